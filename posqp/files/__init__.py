@@ -1,0 +1,1 @@
+"""Problem files, matrix files and saved results."""

@@ -1,0 +1,15 @@
+"""Sizes beyond which input is refused before anything is allocated. docs/promises.md lists them."""
+
+from posqp.errors import InputError
+
+MAX_DIMENSION = 5_000  # states, inputs or outputs
+MAX_STEPS = 1_000_000  # steps or intervals
+MAX_ENTRIES = 200_000_000  # of any one array, such as the reachability matrix
+MAX_LIMIT_ENTRIES = 40_000_000  # of the rows that x_max adds
+MAX_EXPONENT = 300  # a nonzero number lies between 1e-300 and 1e300
+MAX_DIGITS = 4_000  # of one number written as text
+
+
+def require_at_most(key: str, found: int, limit: int, what: str) -> None:
+    if found > limit:
+        raise InputError(f"{key}: found {found:,} {what}, expected at most {limit:,}")

@@ -1,0 +1,281 @@
+"""The problem: a system, a start, a target, a horizon, a weight and bounds. Frozen and validated once."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from posqp import limits
+from posqp.data import Data, Floats, describe, read, read_count, read_flag, read_one_or_each, read_vector
+from posqp.errors import InputError
+from posqp.systems.base import Frozen, System, require_same_order
+from posqp.tolerances import TIE
+from posqp.version import FORMAT
+
+if TYPE_CHECKING:
+    from posqp.qp.model import CvxpyModel
+
+PROBLEM_KEYS = (
+    "xf",
+    "yf",
+    "x0",
+    "steps",
+    "tf",
+    "intervals",
+    "Q",
+    "U",
+    "strict",
+    "start",
+    "x_max",
+    "normalize",
+)
+
+
+class Problem(Frozen):
+    """Find the input of least energy Σ uᵀQu (or its integral) from x0 to the target, with 0 ≤ u < U.
+
+    docs/problem-files.md explains each argument. As attributes, `Q` is always a matrix, and `U` has one
+    entry for each input, or one row for each step. What was left out is None, but `x0` is then zero.
+    """
+
+    system: System
+    xf: Floats | None
+    yf: Floats | None
+    x0: Floats
+    steps: int | None
+    tf: float | None
+    intervals: int | None
+    U: Floats | None
+    strict: bool
+    start: str
+    x_max: Floats | None
+    _data: dict[str, Data]
+
+    def __init__(
+        self,
+        system: System,
+        xf: object = None,
+        steps: int | None = None,
+        *,
+        yf: object = None,
+        x0: object = None,
+        tf: object = None,
+        intervals: int | None = None,
+        Q: object = None,
+        U: object = None,
+        strict: bool = True,
+        start: str | None = None,
+        x_max: object = None,
+        normalize: bool = False,
+    ) -> None:
+        if not isinstance(system, System):
+            raise InputError(
+                f"system: found {type(system).__name__}, expected one such as DiscreteSystem(A, B)"
+            )
+        _require_applicable(system, steps=steps, tf=tf, intervals=intervals, start=start)
+        steps = None if steps is None else read_count("steps", steps)
+        intervals = None if intervals is None else read_count("intervals", intervals)
+        if start not in (None, "full", "slow"):
+            raise InputError(f'start: found {start!r}, expected "full" or "slow"')
+        strict = read_flag("strict", strict)
+        for key, vector in (("xf", xf), ("x0", x0), ("x_max", x_max)):
+            require_same_order(key, vector, "index", system.state_names)
+        data = _read_target(system, xf, yf)
+        if x0 is not None:
+            data["x0"] = read_one_or_each("x0", x0, system.n, "state")
+            if data["x0"].value.any():
+                data["x0"] = read_vector("x0", data["x0"], system.n, "state")
+            else:
+                del data["x0"]
+        if tf is not None:
+            data["tf"] = _read_time(tf)
+        if x_max is not None:
+            data["x_max"] = read_one_or_each("x_max", x_max, system.n, "state", infinite=True)
+        x_limit = np.broadcast_to(data["x_max"].value, system.n) if "x_max" in data else None
+        require_size(system, "intervals" if intervals else "steps", steps or intervals or 1, x_limit)
+        if Q is not None:
+            data["Q"] = _read_weight(Q, system.m)
+        if U is not None:
+            data["U"] = _read_bound(U, system, steps or intervals, strict)
+        bound = data["U"].value if "U" in data else None
+        vars(self).update(
+            system=_normalized(system) if read_flag("normalize", normalize) else system,
+            xf=data["xf"].value if "xf" in data else None,
+            yf=data["yf"].value if "yf" in data else None,
+            x0=data["x0"].value if "x0" in data else Data(np.zeros(system.n)).value,
+            steps=steps,
+            tf=float(data["tf"].value) if "tf" in data else None,
+            intervals=intervals,
+            U=bound if bound is None or bound.ndim else np.broadcast_to(bound, system.m),
+            strict=strict,
+            start=start or "full",
+            x_max=x_limit,
+            _data=data,
+        )
+
+    @property
+    def Q(self) -> Floats:
+        weight = self._weight.value
+        return weight if weight.ndim == 2 else np.diag(weight)
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with some arguments changed, the system's (such as `alpha`) among them. None removes one."""
+        system = changes.pop("system", self.system)
+        for key in changes.keys() - {*PROBLEM_KEYS, *system._keys, *system._optional_keys}:
+            raise InputError(f"{key}: found a key that a {system.kind} problem does not have")
+        if of_system := {key: changes.pop(key) for key in list(changes) if key not in PROBLEM_KEYS}:
+            system = system.replace(**of_system)
+        arguments: dict[str, Any] = {**self._data, **self._options()}
+        if changes.get("xf") is not None or changes.get("yf") is not None:
+            arguments.update(xf=None, yf=None)
+        return Problem(system, **{**arguments, **changes})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a problem file. They hold every number exactly."""
+        return {
+            "format": FORMAT,
+            "kind": self.system.kind,
+            **{key: data.plain() for key, data in self.system._data.items()},
+            **{key: list(names) for key, names in self.system._given_names.items()},
+            **{key: data.plain() for key, data in self._data.items()},
+            **self._options(),
+        }
+
+    def to_cvxpy(self) -> CvxpyModel:
+        """The same problem as cvxpy objects, to which constraints or another cost can be added."""
+        from posqp.qp.model import CvxpyModel
+
+        return CvxpyModel(self)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.system.kind, self.steps, *self._target.value.tolist()))
+
+    def __repr__(self) -> str:
+        horizon = f"steps={self.steps}" if self.tf is None else f"tf={self.tf:g}"
+        target = np.array2string(self._target.value, separator=", ", threshold=8)
+        return f"Problem({self.system!r}, {'xf' if self.yf is None else 'yf'}={target}, {horizon})"
+
+    def _options(self) -> dict[str, Any]:
+        options = {"steps": self.steps, "intervals": self.intervals, "start": self.start}
+        kept = {key: value for key, value in options.items() if value and key in self.system._problem_keys}
+        return {**kept, "strict": self.strict}
+
+    @property
+    def _target(self) -> Data:
+        return self._data["xf" if self.yf is None else "yf"]
+
+    @property
+    def _target_names(self) -> tuple[str, ...]:
+        return self.system.state_names if self.yf is None else self.system.output_names
+
+    @property
+    def _weight(self) -> Data:
+        """The diagonal of Q, or all of Q where it is not diagonal."""
+        weight = self._data.get("Q") or Data(np.ones(self.system.m))
+        return weight if weight.shape else weight.rearranged(lambda a: np.full(self.system.m, a))
+
+    def _bound(self, count: int) -> Data:
+        """U for each of `count` steps and each input, inf where there is none."""
+        bound = self._data.get("U") or Data(np.array(np.inf))
+        return bound.rearranged(lambda a: np.broadcast_to(a, (count, self.system.m)))
+
+
+def require_size(system: System, key: str, count: int, x_max: Floats | None = None) -> None:
+    entries = "entries in the reachability matrix (states × inputs × steps)"
+    limits.require_at_most(key, system.n * system.m * count, limits.MAX_ENTRIES, entries)
+    if x_max is not None:
+        entries = f"entries in the rows for state limits (limited states × inputs × {key}²)"
+        rows = int(np.isfinite(x_max).sum()) * count
+        limits.require_at_most("x_max", rows * system.m * count, limits.MAX_LIMIT_ENTRIES, entries)
+
+
+def _require_applicable(system: System, **options: object) -> None:
+    for key, value in options.items():
+        if value is not None and key not in system._problem_keys:
+            raise InputError(
+                f"{key}: found on a {system.kind} system, whose horizon is given by {system._problem_keys[0]}"
+                if key != "start"
+                else f"start: found on a {system.kind} system, expected only on a descriptor system"
+            )
+
+
+def _read_target(system: System, xf: object, yf: object) -> dict[str, Data]:
+    if (xf is None) == (yf is None):
+        found = "no target" if xf is None else "both xf and yf"
+        raise InputError(f"xf: found {found}, expected xf for the state or yf for the output C x")
+    if yf is None:
+        return {"xf": read_vector("xf", xf, system.n, "state")}
+    if "C" not in system._data:
+        raise InputError("yf: found an output target but no C, expected C in the system, or xf")
+    require_same_order("yf", yf, "index", system.output_names)
+    return {"yf": read_vector("yf", yf, len(system.output_names), "row of C")}
+
+
+def _read_time(tf: object) -> Data:
+    time = read("tf", tf)
+    if time.value.size != 1 or time.value.item() <= 0:
+        found = time.value.item() if time.value.size == 1 else describe(time.shape)
+        raise InputError(f"tf: found {found}, expected one positive number")
+    return time.rearranged(lambda a: a.reshape(()))
+
+
+def _read_weight(Q: object, m: int) -> Data:
+    weight = read("Q", Q)
+    if weight.shape == (m, m) and np.count_nonzero(weight.value) > np.count_nonzero(weight.value.diagonal()):
+        return _positive_definite(weight)
+    if weight.shape == (m, m):
+        weight = weight.rearranged(np.diagonal)
+    elif weight.value.size not in (1, m) or weight.value.size != max(weight.shape, default=1):
+        expected = f"one number, {m} for the diagonal, or {describe((m, m))}" if m > 1 else "one number"
+        raise InputError(f"Q: found {describe(weight.shape)}, expected {expected}")
+    if weight.value.min() <= 0:
+        raise InputError(f"Q: found {weight.value.min():g} on the diagonal, expected positive weights")
+    return read_one_or_each("Q", weight, m, "input")
+
+
+def _positive_definite(weight: Data) -> Data:
+    Q = weight.value
+    root = np.sqrt(np.abs(Q.diagonal()))
+    for i, j in np.argwhere(np.abs(Q - Q.T) > TIE * np.outer(root, root)):
+        raise InputError(
+            f"Q: found Q[{i + 1}, {j + 1}] = {Q[i, j]:g} and Q[{j + 1}, {i + 1}] = {Q[j, i]:g}, "
+            "expected a symmetric matrix"
+        )
+    if Q.diagonal().min() <= 0 or np.linalg.eigvalsh(Q / np.outer(root, root))[0] <= TIE:
+        least = np.linalg.eigvalsh(Q)[0]
+        raise InputError(f"Q: found the eigenvalue {least:.3g}, expected a clearly positive definite matrix")
+    if weight.overrides is None and np.array_equal(Q, Q.T):
+        return weight
+    exact = weight.fractions()
+    return Data.from_fractions((exact + exact.T) / 2)
+
+
+def _read_bound(U: object, system: System, count: int | None, strict: bool) -> Data:
+    bound, m = read("U", U, infinite=True), system.m
+    rows = None if count is None else count + system._lead
+    size, flat = bound.value.size, bound.value.size == max(bound.shape, default=1)
+    if size == 1 or (flat and size == m):
+        bound = read_one_or_each("U", bound, m, "input", infinite=True)
+    elif bound.shape == (rows, m) or (flat and m == 1 and size == rows):
+        bound = bound.rearranged(lambda a: a.reshape(-1, m))
+    else:
+        each_step = "a row for each step once the horizon is given" if rows is None else f"{rows} rows of {m}"
+        raise InputError(
+            f"U: found {describe(bound.shape)}, expected one number, one for each input ({m}), or {each_step}"
+        )
+    least = bound.value.min()
+    if least < 0 or (least == 0 and strict):
+        hint = "" if least < 0 else "; to switch an input off with U = 0, set strict = false"
+        raise InputError(f"U: found {least:g}, expected a positive bound{hint}")
+    return bound
+
+
+def _normalized(system: System) -> System:
+    """A / (1 + ρ(A)), less the identity in continuous time: the convention for network data."""
+    A = system.A
+    radius = np.abs(np.linalg.eigvalsh(A) if np.array_equal(A, A.T) else np.linalg.eigvals(A)).max()
+    return system.replace(A=A / (1 + radius) - np.eye(system.n) * ("tf" in system._problem_keys))

@@ -1,0 +1,1 @@
+"""The constrained optimum: solvers that propose, and proofs that decide."""

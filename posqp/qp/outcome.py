@@ -1,0 +1,59 @@
+"""What is known of a Transfer once it is decided, before it is put in the user's terms."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+
+from posqp.data import Array, Floats
+from posqp.results import Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`status` is optimal, infeasible or undecided.
+
+    `multiplier` has one entry for each row, at most 0 on a state limit. When optimal, u minimises
+    uᵀHu − 2 (columns · multiplier)ᵀu within its bounds. When infeasible, it is the separator.
+    """
+
+    status: str
+    u: Floats | None = None  # flat, and exactly within its bounds
+    multiplier: Floats | None = None
+    lower_bound: float | None = None
+    upper_bound: float | None = None  # when undecided: the energy of an input that seems to reach the target
+    target_miss: float | None = None
+    attained: bool | None = None
+    reason: str | None = None
+    bound_needed: float | None = None
+    tie: bool = False
+    arithmetic: str = "double"
+    obstacle: str = ""  # when undecided: what stopped the proof
+    multiplier_exact: Array | None = None
+    u_exact: Array | None = None
+    energy_exact: Fraction | None = None
+    bound_needed_exact: Fraction | None = None
+
+
+@dataclass
+class Run:
+    status: str = "stopped"
+    iterations: int = 0
+
+
+class Log:
+    """The stages of one solve, in order."""
+
+    def __init__(self) -> None:
+        self.stages: list[Stage] = []
+
+    @contextmanager
+    def stage(self, solver: str) -> Iterator[Run]:
+        run, began = Run(), time.perf_counter()
+        try:
+            yield run
+        finally:
+            self.stages.append(Stage(solver, run.status, run.iterations, time.perf_counter() - began))

@@ -1,0 +1,208 @@
+"""The results: frozen objects whose `to_dict()` is what `--json` prints. docs/results.md has each field."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from fractions import Fraction
+from typing import Any, ClassVar
+
+import numpy as np
+
+from posqp.data import Array, Floats, fraction_text
+from posqp.errors import InputError
+from posqp.problem import Problem
+from posqp.version import FORMAT
+from posqp.witness import Condition
+
+
+def plain(value: Any) -> Any:
+    """Standard JSON: fractions become text such as "20/333", and what is not finite becomes null."""
+    if isinstance(value, np.ndarray):
+        simple = value.dtype.kind in "bi" or (value.dtype.kind == "f" and np.isfinite(value).all())
+        return value.tolist() if simple else plain(value.tolist())
+    if isinstance(value, Problem):
+        return value.to_dict()
+    if is_dataclass(value):
+        names = [f.name for f in fields(value) if f.name != "problem" and not f.name.startswith("_")]
+        entries = {name: getattr(value, name) for name in names}
+        return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith("_exact")}
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, Fraction):
+        return fraction_text(value)
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class Result:
+    """What all results share. `problem` is the problem that was answered, where there is one."""
+
+    format: ClassVar[int] = FORMAT
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def to_dict(self) -> dict[str, Any]:
+        """Standard JSON, with the problem, so that a saved result can be checked again."""
+        saved = {"format": FORMAT, "result": type(self).__name__, **plain(self)}
+        if (problem := getattr(self, "problem", None)) is not None:
+            saved["problem"] = problem.to_dict()
+        return saved
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw on matplotlib axes, new ones by default, and return them."""
+        from posqp.report.plots import plot
+
+        return plot(self, axes)
+
+    def __str__(self) -> str:
+        from posqp.report.terminal import as_text
+
+        return as_text(self)
+
+    def __repr__(self) -> str:
+        headline = ("status", "verdict", "defined", "reason", "steps", "tf", "energy", "energy_gap")
+        shown = [f"{name}={vars(self)[name]!r}" for name in headline if vars(self).get(name) is not None]
+        return f"{type(self).__name__}({', '.join([*shown, '...'])})"
+
+    def _repr_html_(self) -> str:
+        from posqp.report.html import fragment
+
+        return fragment(self)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One solver's run, with its own word on the outcome, which is never taken as the answer."""
+
+    solver: str
+    status: str
+    iterations: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The proof. With z = Rᵀ·multiplier + Sᵀ·start_multiplier − Gᵀ·limit_multiplier, u minimises uᵀHu − 2zᵀu.
+
+    An infeasible problem has `separator` in place of `multiplier`. The `_exact` fields hold fractions, in
+    exact mode and wherever doubles were too short for the proof.
+    """
+
+    arithmetic: str = "double"
+    multiplier: Floats | None = None
+    lower_bound: float | None = None
+    target_miss: float | None = None
+    separator: Floats | None = None
+    start_multiplier: Floats | None = None
+    limit_multiplier: Floats | None = None
+    multiplier_exact: Array | None = None
+    lower_bound_exact: Fraction | None = None
+    separator_exact: Array | None = None
+    start_multiplier_exact: Array | None = None
+    limit_multiplier_exact: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Result):
+    """The constrained optimum, or the reason why there is none, with its proof."""
+
+    status: str
+    message: str
+    energy: float | None = None
+    attained: bool | None = None
+    reason: str | None = None
+    bound_needed: float | None = None
+    tie: bool = False
+    steps: int | None = None
+    u: Floats | None = None
+    x: Floats | None = None
+    time_to_go: Floats | None = None
+    certificate: Certificate | None = None
+    stages: tuple[Stage, ...] = ()
+    energy_exact: Fraction | None = None
+    bound_needed_exact: Fraction | None = None
+    u_exact: Array | None = None
+    problem: Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One subsystem's share of the closed form."""
+
+    energy: float | None
+    gramian: Floats | None
+    energy_exact: Fraction | None = None
+    gramian_exact: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ClosedForm(Result):
+    """The papers' Gramian solution, never clipped or repaired."""
+
+    defined: bool
+    message: str
+    energy: float | None = None
+    violations: list[str] = field(default_factory=list)
+    u: Floats | None = None
+    x: Floats | None = None
+    time_to_go: Floats | None = None
+    gramian: Floats | None = None
+    parts: Mapping[str, Part] = field(default_factory=dict)
+    energy_exact: Fraction | None = None
+    u_exact: Array | None = None
+    gramian_exact: Array | None = None
+    problem: Problem
+    _input: Callable[[Floats], Floats] | None = None  # continuous: the inputs at each time to go
+
+    def input_at(self, t: object = None, *, time_to_go: object = None) -> Floats:
+        """A continuous system's input at the times `t`, or at `time_to_go`, which stays sharp near tf."""
+        if self._input is None or self.problem.tf is None:
+            raise InputError(
+                "input_at: found no input in continuous time here, expected a defined closed form"
+            )
+        if (t is None) == (time_to_go is None):
+            raise InputError("input_at: found both or neither of t and time_to_go, expected one")
+        left = self.problem.tf - np.asarray(t, float) if time_to_go is None else np.asarray(time_to_go, float)
+        if not np.all((left >= 0) & (left <= self.problem.tf)):
+            raise InputError(f"input_at: found a time outside the horizon, expected 0 to {self.problem.tf:g}")
+        return self._input(left.ravel()).reshape(*left.shape, -1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Result):
+    """The closed form beside the constrained optimum, with the papers' conditions."""
+
+    verdict: str
+    message: str  # is the formula right here?
+    predicted: bool | None  # whether the assumptions of the paper's theorem hold
+    explanation: str  # what the conditions predict, beside what happened
+    energy_gap: float | None
+    input_gap: float | None
+    conditions: Mapping[str, Condition]
+    closed_form: ClosedForm
+    qp: Solution
+    at_zero: Array  # step and input of each entry of the optimum that is 0
+    at_bound: Array  # and of each that sits on U
+    problem: Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Horizon(Result):
+    """The fewest steps, or the least time, beside the papers' add-one-step procedure."""
+
+    status: str
+    message: str
+    steps: int | None = None
+    closed_form_steps: int | None = None
+    tf: float | None = None
+    separator: Floats | None = None  # for `never`: a direction in which the target lies beyond every horizon
+    solution: Solution | None = None
+    problem: Problem

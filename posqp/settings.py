@@ -1,0 +1,71 @@
+"""How one call is to be solved, and the time that it has left."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+from posqp.data import read_flag, read_number
+from posqp.errors import Error, InputError
+
+DEFAULT_TIME_LIMIT = 30.0
+_OWN_SOLVERS = ("auto", "newton", "osqp")
+_MAX_WORDS = 100_000_000  # of memory in one array of long numbers
+
+
+class OutOfTime(Error):
+    """The work would pass the time limit."""
+
+
+@dataclass(frozen=True)
+class Deadline:
+    seconds: float
+    began: float
+
+    @classmethod
+    def after(cls, seconds: float) -> Deadline:
+        return cls(seconds, time.perf_counter())
+
+    @property
+    def left(self) -> float:
+        return self.began + self.seconds - time.perf_counter()
+
+    def spend(self, expected_seconds: float = 0.0) -> None:
+        """Raise OutOfTime unless work of about this length still fits."""
+        if expected_seconds >= self.left:
+            raise OutOfTime(f"it would pass the time limit of {self.seconds:g} s")
+
+    def hold(self, words: float) -> None:
+        """Raise OutOfTime if long numbers would fill the memory."""
+        if words > _MAX_WORDS:
+            raise OutOfTime("its numbers grow too long to hold in memory")
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str
+    exact: bool
+    deadline: Deadline
+
+    @classmethod
+    def read(
+        cls, solver: str = "auto", exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT
+    ) -> Settings:
+        """Check the arguments that the public functions share, and start the clock."""
+        seconds = float(read_number("time_limit", time_limit))
+        if math.isnan(seconds) or seconds <= 0:
+            raise InputError(f"time_limit: found {time_limit!r}, expected a positive number of seconds")
+        return cls(_read_solver(solver), read_flag("exact", exact), Deadline.after(seconds))
+
+
+def _read_solver(given: object) -> str:
+    name = str(given).lower()
+    if name in _OWN_SOLVERS:
+        return name
+    import cvxpy
+
+    known = [*_OWN_SOLVERS, *(s.lower() for s in cvxpy.installed_solvers() if s != "OSQP")]
+    if name not in known:
+        raise InputError(f"solver: found {given!r}, expected one of {', '.join(known)}")
+    return name

@@ -1,0 +1,245 @@
+"""What every kind of system has: matrices, names, and the hooks that the core calls."""
+
+from __future__ import annotations
+
+import reprlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+
+import numpy as np
+
+from posqp import limits
+from posqp.data import Data, Floats, describe, read, read_one_or_each, read_vector
+from posqp.errors import InputError
+from posqp.witness import Condition
+
+if TYPE_CHECKING:
+    from posqp.problem import Problem
+    from posqp.results import Part
+    from posqp.settings import Settings
+    from posqp.transfer import Transfer
+
+Names = Iterable[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """States `x` and outputs `y`, one row for each step or time. An input that was not given counts as 0."""
+
+    x: Floats
+    y: Floats
+
+
+class Frozen:
+    """Attributes are set once, through `vars(self)`."""
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"{type(self).__name__} is frozen: use replace({name}=...) for a changed copy")
+
+
+class System(Frozen, ABC):
+    """A linear system with n states, m inputs and the outputs y = C x + D u.
+
+    Members with a leading underscore are for the rest of the package. See docs/architecture.md.
+    """
+
+    kind: ClassVar[str]
+    _keys: ClassVar[tuple[str, ...]] = ("A", "B")  # that a problem file must give for this kind
+    _optional_keys: ClassVar[tuple[str, ...]] = ("C", "D", "state_names", "input_names", "output_names")
+    _problem_keys: ClassVar[tuple[str, ...]]  # those of steps, tf, intervals and start that apply
+    _sources: ClassVar[Mapping[str, str]]  # where the paper states each condition on Q and the Gramian
+    _theorem: ClassVar[str]  # the paper's promise that the closed form is the optimum
+    _assumptions: ClassVar[tuple[str, ...]]  # the conditions that the theorem asks for
+
+    A: Floats
+    B: Floats
+    n: int
+    m: int
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    _data: dict[str, Data]
+    _given_names: dict[str, tuple[str, ...]]
+
+    def __init__(
+        self,
+        A: object,
+        B: object,
+        *,
+        C: object = None,
+        D: object = None,
+        state_names: Names = None,
+        input_names: Names = None,
+        output_names: Names = None,
+    ) -> None:
+        data = {"A": read_square("A", A)}
+        n = len(data["A"].value)
+        states = _frame_labels(A, "index") or _frame_labels(A, "columns")
+        for key, frame, axis in (("A", A, "columns"), ("B", B, "index"), ("C", C, "columns")):
+            require_same_order(key, frame, axis, states)
+        data["B"] = _read_gain("B", B, n, 0)
+        m, outputs = data["B"].shape[1], n
+        if C is not None:
+            data["C"] = _read_gain("C", C, n, 1)
+            outputs = len(data["C"].value)
+        if D is not None:
+            data["D"] = _read_feedthrough(D, outputs, m)
+        names = {
+            "state_names": _read_names("state_names", states if state_names is None else state_names, n),
+            "input_names": _read_names(
+                "input_names", _frame_labels(B, "columns") if input_names is None else input_names, m
+            ),
+            "output_names": _read_names(
+                "output_names", _frame_labels(C, "index") if output_names is None else output_names, outputs
+            ),
+        }
+        state_labels = names["state_names"] or _numbered("x", n)
+        vars(self).update(
+            A=data["A"].value,
+            B=data["B"].value,
+            n=n,
+            m=m,
+            state_names=state_labels,
+            input_names=names["input_names"] or _numbered("u", m),
+            output_names=names["output_names"] or (state_labels if C is None else _numbered("y", outputs)),
+            _data=data,
+            _given_names={key: given for key, given in names.items() if given},
+        )
+
+    @property
+    def C(self) -> Floats:
+        return self._data["C"].value if "C" in self._data else np.eye(self.n)
+
+    @property
+    def D(self) -> Floats:
+        return self._data["D"].value if "D" in self._data else np.zeros((len(self.output_names), self.m))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed."""
+        arguments: dict[str, Any] = {**self._data, **self._given_names, **changes}
+        return type(self)(**arguments)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}, m={self.m})"
+
+    @abstractmethod
+    def positivity(self) -> Condition:
+        """The paper's test of positivity, with the entries that break it."""
+
+    @abstractmethod
+    def _transfer(self, problem: Problem) -> Transfer:
+        """The problem in the common form R u = d."""
+
+    @abstractmethod
+    def _states(self, problem: Problem, u: Floats) -> Floats:
+        """The states that the inputs of a solution produce."""
+
+    @abstractmethod
+    def _conditions(self, problem: Problem, transfer: Transfer, settings: Settings) -> dict[str, Condition]:
+        """`reachable`, and the conditions that only this kind's paper has."""
+
+    def _parts(self, problem: Problem, settings: Settings) -> dict[str, Part]:
+        """The closed form's Gramian and energy for each subsystem, where the paper splits the system."""
+        return {}
+
+    @property
+    def _lead(self) -> int:
+        """How many inputs past the horizon the final state depends on."""
+        return 0
+
+    def _read_start(self, x0: object) -> Floats:
+        return np.zeros(self.n) if x0 is None else read_vector("x0", x0, self.n, "state").value
+
+    def _read_inputs(self, u: object) -> Floats:
+        inputs = read("u", u, tiny=True).value
+        if inputs.ndim < 2 and (self.m == 1 or inputs.size == self.m):
+            return inputs.reshape(-1, self.m)
+        if inputs.shape[1:] != (self.m,):
+            raise InputError(f"u: found {describe(inputs.shape)}, expected a row of {self.m} for each step")
+        return inputs
+
+    def _trajectory(self, x: Floats, u: Floats) -> Trajectory:
+        y = x @ self.C.T if "C" in self._data else x.copy()
+        if "D" in self._data:
+            y[: len(u)] += u[: len(y)] @ self.D.T
+        return Trajectory(x, y)
+
+    def _output_matrices(self) -> dict[str, Floats]:
+        return {key: self._data[key].value for key in "CD" if key in self._data}
+
+
+def read_square(key: str, given: object) -> Data:
+    limits.require_at_most(key, max(getattr(given, "shape", ()), default=1), limits.MAX_DIMENSION, "states")
+    data = read(key, given)
+    if data.value.size == 1:
+        return data.rearranged(lambda a: a.reshape(1, 1))
+    if data.value.ndim != 2 or data.shape[0] != data.shape[1]:
+        raise InputError(f"{key}: found {describe(data.shape)}, expected a square matrix")
+    return data
+
+
+def read_orders(alpha: object, n: int) -> Data:
+    """One order for all states, or one for each, in (0, 1]."""
+    orders = read_one_or_each("alpha", alpha, n, "state")
+    for order in orders.fractions().flat:
+        if not 0 < order <= 1:
+            raise InputError(f"alpha: found {float(order):g}, expected an order above 0 and at most 1")
+    return orders
+
+
+def _read_gain(key: str, given: object, n: int, state_axis: int) -> Data:
+    """B or C. A flat list is one column of B, or one row of C."""
+    if isinstance(given, str) and given.strip().lower() == "identity":
+        return Data(np.eye(n))
+    data = read(key, given)
+    found = describe(data.shape)
+    if data.value.ndim < 2:
+        data = data.rearranged(lambda a: a.reshape((1, -1) if state_axis else (-1, 1)))
+    along, across = ("columns", "outputs") if state_axis else ("rows", "inputs")
+    if data.shape[state_axis] != n:
+        raise InputError(f"{key}: found {found}, expected {n} {along}, one for each state")
+    limits.require_at_most(key, data.shape[1 - state_axis], limits.MAX_DIMENSION, across)
+    return data
+
+
+def _read_feedthrough(given: object, outputs: int, m: int) -> Data:
+    data = read("D", given)
+    if data.shape == () and data.value == 0:
+        return Data(np.zeros((outputs, m)))
+    flat_fits = data.value.ndim < 2 and 1 in (outputs, m) and data.value.size == outputs * m
+    if not flat_fits and data.shape != (outputs, m):
+        raise InputError(f"D: found {describe(data.shape)}, expected {describe((outputs, m))}")
+    return data.rearranged(lambda a: a.reshape(outputs, m))
+
+
+def _numbered(letter: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{letter}{i}" for i in range(1, count + 1))
+
+
+def _frame_labels(frame: object, axis: str) -> list[str] | None:
+    """The text labels along one axis of a pandas frame or series."""
+    labels = list(getattr(frame, axis, ())) if hasattr(frame, "iloc") else []
+    return labels if labels and all(isinstance(label, str) for label in labels) else None
+
+
+def require_same_order(key: str, frame: object, axis: str, names: Iterable[str] | None) -> None:
+    """Refuse a pandas object that has the states' labels in another order, which would be misread."""
+    labels, expected = _frame_labels(frame, axis), list(names or ())
+    if labels and labels != expected and sorted(labels) == sorted(expected):
+        raise InputError(
+            f"{key}: found the labels {reprlib.repr(labels)}, expected the order {reprlib.repr(expected)}"
+        )
+
+
+def _read_names(key: str, given: Names, count: int) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if len(names) != count or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"{key}: found {reprlib.repr(given)}, expected {count} names as text")
+    if len(set(names)) < count:
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{key}: found {twice!r} twice, expected names that differ")
+    return tuple(map(str, names))

@@ -1,0 +1,98 @@
+"""The form that every kind reduces to: minimise uᵀHu subject to R u = d, G u ≤ h and 0 ≤ u ≤ U."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from posqp.arithmetic.doubles import Ball
+from posqp.data import Array, Data, Floats, spelled
+from posqp.tolerances import IDLE_SHARE
+
+if TYPE_CHECKING:
+    from posqp.arithmetic.precise import Field
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """The rows are the target's, then those that pin a descriptor system's start, then the state limits.
+
+    The variables are the inputs in time order: all of step 0, then all of step 1, and so on.
+    """
+
+    columns: Ball  # the transpose of the rows: one vector for each variable
+    rhs: Ball  # d and h: the target or limit, less the free response
+    scale: Floats  # |target| + |free response| for each row: what rounding of the data is relative to
+    names: tuple[str, ...]  # of the target's rows
+    weight: Data  # the diagonal of Q, or all of Q
+    bound: Data  # U, with one row for each step
+    strict: bool
+    durations: Floats | None = None  # of held inputs: each step's weight is its duration times Q
+    pinned: tuple[int, ...] = ()  # the state of each start row
+    limited: Array = field(default_factory=lambda: np.zeros((0, 2), int))  # step and state of each limit row
+    # The columns and the right side in another arithmetic. None where they are only known to rounding.
+    precise: Callable[[Field], tuple[Array, Array]] | None = None
+    # Whether underflow may have hidden nonzero entries. It takes a pass over the response, so it is lazy.
+    may_underflow: Callable[[], bool] = bool
+    # Work that depends on the columns and the weight alone, which the transfers of a batch share.
+    shared: dict[str, object] = field(default_factory=dict)
+
+    @property
+    def targets(self) -> int:
+        return len(self.names)
+
+    @property
+    def equalities(self) -> int:
+        return len(self.names) + len(self.pinned)
+
+    @cached_property
+    def upper(self) -> Floats:
+        return self.bound.value.ravel()
+
+    @cached_property
+    def ceiling(self) -> Floats:
+        """The largest double that obeys each bound exactly."""
+        lowered = np.full(self.upper.shape, self.strict)
+        if not self.strict and self.bound.overrides is not None:
+            for j, exact in enumerate(self.bound.overrides.flat):
+                lowered[j] = exact is not None and max(spelled(self.upper[j]), self.upper[j]) > exact
+        return np.where(lowered & np.isfinite(self.upper), np.nextafter(self.upper, 0), self.upper)
+
+    def energy(self, u: Floats) -> float:
+        steps, Q = u.reshape(self.bound.shape), self.weight.value
+        power = np.einsum("km,km->k", steps, steps @ Q if Q.ndim == 2 else steps * Q)
+        return float(np.sum(power if self.durations is None else power * self.durations))
+
+    def row_scales(self, u: Floats) -> Floats:
+        """The size of the terms that make up each row, by which a miss is measured."""
+        size = np.abs(u.ravel())
+        if self.precise is None:
+            size = size + IDLE_SHARE * size.max()
+        scales: Floats = self.scale + size @ self.columns.size
+        return scales
+
+    def first_rows(self, count: int) -> Transfer:
+        """Without the state limits (`equalities`), or without the start rows too (`targets`)."""
+        if count == len(self.scale):
+            return self
+        whole = self.precise
+
+        def precise(arithmetic: Field) -> tuple[Array, Array]:
+            assert whole is not None
+            columns, rhs = whole(arithmetic)
+            return columns[:, :count], rhs[:count]
+
+        return replace(
+            self,
+            columns=self.columns[..., :count],
+            rhs=self.rhs[:count],
+            scale=self.scale[:count],
+            pinned=self.pinned[: count - self.targets],
+            limited=self.limited[:0],
+            precise=whole and precise,
+            shared={},
+        )
