@@ -1,24 +1,76 @@
 """Minimum-energy control of positive linear systems: closed forms, the constrained optimum, and proofs.
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names in `__all__` are the public interface, and every submodule is private. Each name loads on first
+use, so that `import posqp` stays light.
 """
 
-from posqp.errors import Error, InputError
-from posqp.problem import Problem
-from posqp.results import ClosedForm, Comparison, Horizon, Solution
-from posqp.systems.discrete import DiscreteSystem
-from posqp.systems.fractional import FractionalSystem
-from posqp.version import __version__
+import importlib
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "ClosedForm",
-    "Comparison",
-    "DiscreteSystem",
-    "Error",
-    "FractionalSystem",
-    "Horizon",
-    "InputError",
-    "Problem",
-    "Solution",
-    "__version__",
-]
+from posqp.errors import Error as Error
+from posqp.errors import InputError as InputError
+from posqp.version import __version__ as __version__
+
+_HOMES = {
+    "compare": "comparator",
+    "load": "files.problems",
+    "save": "files.problems",
+    "from_network": "files.libraries",
+    "from_statespace": "files.libraries",
+    "Problem": "problem",
+    "ClosedForm": "results",
+    "Comparison": "results",
+    "Horizon": "results",
+    "Solution": "results",
+    "closed_form": "solver",
+    "solve": "solver",
+    "audit": "studies.audit",
+    "solve_many": "studies.batch",
+    "falsify": "studies.falsify",
+    "random_problems": "studies.families",
+    "shortest_horizon": "studies.horizon",
+    "sweep": "studies.sweep",
+    "verify": "studies.verify",
+    "ContinuousSystem": "systems.continuous",
+    "DescriptorSystem": "systems.descriptor",
+    "DiscreteSystem": "systems.discrete",
+    "FractionalSystem": "systems.fractional",
+    "circuit": "systems.netlist",
+}
+
+if TYPE_CHECKING:
+    from posqp.comparator import compare as compare
+    from posqp.files.libraries import from_network as from_network
+    from posqp.files.libraries import from_statespace as from_statespace
+    from posqp.files.problems import load as load
+    from posqp.files.problems import save as save
+    from posqp.problem import Problem as Problem
+    from posqp.results import ClosedForm as ClosedForm
+    from posqp.results import Comparison as Comparison
+    from posqp.results import Horizon as Horizon
+    from posqp.results import Solution as Solution
+    from posqp.solver import closed_form as closed_form
+    from posqp.solver import solve as solve
+    from posqp.studies.audit import audit as audit
+    from posqp.studies.batch import solve_many as solve_many
+    from posqp.studies.falsify import falsify as falsify
+    from posqp.studies.families import random_problems as random_problems
+    from posqp.studies.horizon import shortest_horizon as shortest_horizon
+    from posqp.studies.sweep import sweep as sweep
+    from posqp.studies.verify import verify as verify
+    from posqp.systems.continuous import ContinuousSystem as ContinuousSystem
+    from posqp.systems.descriptor import DescriptorSystem as DescriptorSystem
+    from posqp.systems.discrete import DiscreteSystem as DiscreteSystem
+    from posqp.systems.fractional import FractionalSystem as FractionalSystem
+    from posqp.systems.netlist import circuit as circuit
+else:
+    __all__ = ["Error", "InputError", "__version__", *_HOMES]
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'posqp' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"posqp.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,13 +1,21 @@
-"""The kinds of system. A new kind is one module and one entry in KINDS."""
+"""The kinds of system. A new kind is one module, named after it, and one line in KINDS."""
 
+import importlib
+
+from posqp.errors import InputError
 from posqp.systems.base import System
-from posqp.systems.discrete import DiscreteSystem
-from posqp.systems.fractional import FractionalSystem
 
-KINDS: dict[str, type[System]] = {
-    system.kind: system
-    for system in (
-        DiscreteSystem,
-        FractionalSystem,
-    )
+KINDS = {
+    "discrete": "DiscreteSystem",
+    "fractional": "FractionalSystem",
+    "descriptor": "DescriptorSystem",
+    "continuous": "ContinuousSystem",
 }
+
+
+def system_class(kind: object) -> type[System]:
+    if not isinstance(kind, str) or kind not in KINDS:
+        found = "nothing" if kind is None else repr(kind)
+        raise InputError(f"kind: found {found}, expected one of {', '.join(KINDS)}")
+    chosen: type[System] = getattr(importlib.import_module(f"{__name__}.{kind}"), KINDS[kind])
+    return chosen
