@@ -85,6 +85,14 @@ def spelled(number: float) -> Fraction:
     return Fraction(Decimal(repr(float(number))))
 
 
+def nearest_float(number: Fraction) -> float:
+    """Infinite past the range of doubles."""
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
 def fraction_text(number: Fraction) -> str:
     """Text such as "20/333". Decimal is used because `str` refuses integers of many digits."""
     top, bottom = (format(Decimal(part), "f") for part in (number.numerator, number.denominator))

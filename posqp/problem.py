@@ -178,6 +178,12 @@ class Problem(Frozen):
         weight = self._data.get("Q") or Data(np.ones(self.system.m))
         return weight if weight.shape else weight.rearranged(lambda a: np.full(self.system.m, a))
 
+    def _edges(self) -> Floats | None:
+        """The time to go at the edges of `intervals`."""
+        return (
+            None if self.tf is None or self.intervals is None else np.linspace(self.tf, 0, self.intervals + 1)
+        )
+
     def _bound(self, count: int) -> Data:
         """U for each of `count` steps and each input, inf where there is none."""
         bound = self._data.get("U") or Data(np.array(np.inf))

@@ -148,6 +148,7 @@ class ClosedForm(Result):
     """The papers' Gramian solution, never clipped or repaired."""
 
     defined: bool
+    decided: bool = True  # False where it may exist, but could not be computed
     message: str
     energy: float | None = None
     violations: list[str] = field(default_factory=list)

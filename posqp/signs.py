@@ -17,14 +17,14 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
 _Answer = TypeVar("_Answer")
-_SMALL = 400  # entries up to which fractions are as fast as balls
+SMALL = 400  # entries up to which fractions are as fast as balls
 
 
 def precisions(entries: int, deadline: Deadline, exact: bool = False) -> Iterator[Field]:
     """Ever finer arithmetics. Only fractions can show that something is exactly zero, so they come last."""
     from posqp.arithmetic.precise import Field
 
-    if entries > _SMALL and not exact:
+    if entries > SMALL and not exact:
         yield from (Field(bits, deadline) for bits in (192, 640, 2560))
     yield Field(None, deadline)
 

@@ -75,6 +75,21 @@ class Transfer:
         scales: Floats = self.scale + size @ self.columns.size
         return scales
 
+    def miss(self, u: Floats) -> float:
+        """The most by which u can miss a row, as a share of that row's scale."""
+        columns, scales = self.columns, self.row_scales(u)
+        over = u @ columns.mid - self.rhs.mid
+        over[: self.equalities] = np.abs(over[: self.equalities])
+        if self.precise is not None:
+            over += self.rhs.error() + columns.relative.max() * scales
+            over += 0 if columns.radius is None else np.abs(u) @ columns.radius
+        else:  # a row that is all rounding has no scale of its own
+            over[
+                ~np.any(columns.size > columns.error(), axis=0)
+                & (over <= self.rhs.error() + np.abs(u) @ columns.error())
+            ] = 0
+        return float(np.max(over / np.where(scales > 0, scales, 1e-300), initial=0))
+
     def first_rows(self, count: int) -> Transfer:
         """Without the state limits (`equalities`), or without the start rows too (`targets`)."""
         if count == len(self.scale):

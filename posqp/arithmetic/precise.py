@@ -79,7 +79,7 @@ class Field:
         self.deadline.spend(count * vectors.size * 1e-6)
         out = np.empty((count, *vectors.shape), dtype=object)
         out[0], step, current = vectors, self.matrix(matrix.T), self.matrix(vectors)
-        held = 0
+        held = 0.0
         for k in range(1, count):
             self.deadline.spend(vectors.size * len(matrix) * self._product_seconds(out[k - 1], matrix))
             current *= step
@@ -119,7 +119,7 @@ class Field:
         return 5e-9 * (4 + math.pow(self._words(left) * self._words(right), 0.75))
 
     def _elimination_seconds(self, matrix: Array, sides: int) -> float:
-        n, words = min(matrix.shape), self._words(matrix)
+        n, words = int(min(matrix.shape)), self._words(matrix)
         if self.exact:
             return 4e-9 * n**3 * (4 + words**2) + 2e-8 * n * sides * math.pow(n * words, 1.5)
         return 3 * n * n * (n + sides) * self._product_seconds(matrix, matrix)

@@ -48,7 +48,7 @@ class ExplicitSystem(SteppedSystem):
         }
 
     def _all_monomial(self, problem: Problem, settings: Settings) -> Condition:
-        """The test is on n + 1 blocks, whatever the horizon. Short stretches go first, since most fail early."""
+        """On n + 1 blocks, whatever the horizon. Short stretches go first, since most fail early."""
         source = "bounded paper, Lemma 1 and Theorem 4"
         plain = problem.replace(xf=np.zeros(self.n), x0=None, U=None, x_max=None, steps=1)
         blocks = 0

@@ -57,7 +57,7 @@ class SteppedSystem(System):
         steps = self._read_steps("k", k, self.n, least=0)
         with np.errstate(all="ignore"):
             free: Floats = self._free(DOUBLES, Data(np.eye(self.n)), steps).mid
-        return free[-1].T.copy()
+        return np.array(free[-1].T)
 
     def reachability_matrix(self, steps: int) -> Floats:
         """[B, Φ₁B, Φ₂B, …] as the papers write it: the first columns belong to the last input."""

@@ -1,0 +1,156 @@
+"""`compare`: is the formula right here, why or why not, and what is the true optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from posqp.conditions import gramian_conditions
+from posqp.data import Array
+from posqp.problem import Problem
+from posqp.results import ClosedForm, Comparison, Solution
+from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, Settings
+from posqp.solver import closed_form_with, needs_grid, solve_with, transfer_of
+from posqp.tolerances import ENERGY, REFINED_ENERGY, TIE
+from posqp.witness import Condition, listing
+
+_FAULTS = {
+    "negative": "needs a negative input",
+    "bound": "breaks the bound U",
+    "start": "does not start from x0",
+    "state_limit": "passes x_max",
+}
+
+
+def compare(
+    problem: Problem, solver: str = "osqp", *, exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT
+) -> Comparison:
+    """The closed form, the constrained optimum, the paper's conditions, and a verdict.
+
+    OSQP gets no hint from the closed form, so the two sides are independent. The arguments are `solve`'s.
+    """
+    settings = Settings.read(solver, exact, time_limit)
+    refined = needs_grid(problem)
+    transfer = None if refined or (problem.steps is None and problem.tf is None) else transfer_of(problem)
+    qp = solve_with(problem, settings, transfer)
+    if refined:
+        from posqp.continuous.formula import quadrature_transfer
+
+        transfer = quadrature_transfer(problem)
+    elif transfer is None:
+        # Where no horizon was found, the conditions are shown at n + 1 steps, as in the papers' tests.
+        problem = problem.replace(steps=qp.problem.steps or problem.system.n + 1)
+        transfer = transfer_of(problem)
+    # A QP that used up the time must not cost the other two their answers.
+    settings = replace(
+        settings, deadline=Deadline.after(max(settings.deadline.left, settings.deadline.seconds / 4))
+    )
+    formula = closed_form_with(problem, settings, None if refined else transfer)
+    system: Any = problem.system
+    with np.errstate(all="ignore"):
+        own = system._conditions(problem, transfer, settings)
+    conditions = {"positive": system.positivity(), "reachable": own["reachable"]}
+    conditions |= {**gramian_conditions(problem, transfer, settings), **own}
+    gap = None if qp.energy is None or formula.energy is None else qp.energy - formula.energy
+    verdict = _verdict(qp, formula, gap, REFINED_ENERGY if refined else ENERGY)
+    assumed = [conditions[name].holds for name in system._assumptions]
+    predicted = False if False in assumed else None if None in assumed else True
+    at_zero, at_bound = _on_bounds(qp)
+    return Comparison(
+        verdict=verdict,
+        message=_headline(verdict, qp, formula),
+        predicted=predicted,
+        explanation=_explanation(problem, conditions, predicted, verdict, formula),
+        energy_gap=gap,
+        input_gap=_input_gap(qp, formula, refined),
+        conditions=conditions,
+        closed_form=formula,
+        qp=qp,
+        at_zero=at_zero,
+        at_bound=at_bound,
+        problem=problem,
+    )
+
+
+def _verdict(qp: Solution, formula: ClosedForm, gap: float | None, tolerance: float) -> str:
+    if qp.status != "optimal":
+        return qp.status
+    if gap is None or qp.energy is None:
+        return "qp_only"
+    if formula.violations:
+        return "differ"
+    return "agree" if abs(gap) <= 2 * tolerance * qp.energy else "undecided"
+
+
+def _headline(verdict: str, qp: Solution, formula: ClosedForm) -> str:
+    faults = listing([_FAULTS[kind] for kind in formula.violations])
+    if verdict == "agree":
+        return "The formula is right here: its input is admissible, and it is the optimum."
+    if verdict == "differ":
+        assert qp.energy is not None and formula.energy is not None
+        rise = qp.energy / formula.energy - 1 if formula.energy else 0.0
+        cost = f" The true optimum costs {100 * rise:.3g}% more." * (rise > ENERGY)
+        return f"The formula is wrong here: it {faults}.{cost}"
+    if verdict == "qp_only":
+        lack = "gives no answer here" if formula.decided else "could not be computed here"
+        return f"The formula {lack}, but the constrained problem has an optimum."
+    if verdict == "infeasible":
+        return "No admissible input reaches the target." + f" The formula's input {faults}." * bool(faults)
+    if verdict == "ill_posed":
+        return "There is no least energy here, so no formula can give one."
+    if qp.status == "optimal":
+        return (
+            "The formula seems admissible, yet the optimum costs more. It may break a constraint by a hair."
+        )
+    return "posqp could not prove whether the formula is right here."
+
+
+def _explanation(
+    problem: Problem,
+    conditions: Mapping[str, Condition],
+    predicted: bool | None,
+    verdict: str,
+    formula: ClosedForm,
+) -> str:
+    theorem, assumptions = problem.system._theorem, problem.system._assumptions
+    if predicted is None:
+        return f"Whether {theorem} applies could not be decided."
+    if not predicted:
+        failed = [name for name in assumptions if conditions[name].holds is False]
+        promise = f"{theorem} promises nothing here, since {listing(failed)} fail{'s' * (len(failed) == 1)}."
+        return promise + " The formula works for this target all the same." * (verdict == "agree")
+    hold = f"The assumptions of {theorem} hold"
+    if verdict == "agree":
+        return f"{hold}, and the formula works as predicted."
+    if verdict == "undecided":
+        return f"{hold}."
+    unforeseen = {
+        "bound": "say nothing of the bound U",
+        "start": "ignore what the first inputs do to x0",
+        "state_limit": "say nothing of x_max",
+        "negative": "do not keep it nonnegative for this start and target",
+    }
+    why = listing([unforeseen[kind] for kind in formula.violations])
+    return f"{hold}, yet the formula fails" + (f": they {why}." if why else ".")
+
+
+def _input_gap(qp: Solution, formula: ClosedForm, refined: bool) -> float | None:
+    """The largest difference of two inputs. In continuous time, the root mean square difference."""
+    if qp.u is None or formula.u is None:
+        return None
+    if not refined:
+        return float(np.abs(qp.u - formula.u).max())
+    assert qp.time_to_go is not None
+    edges = qp.time_to_go
+    squares = (qp.u - formula.input_at(time_to_go=(edges[:-1] + edges[1:]) / 2)) ** 2
+    return float(np.sqrt(-np.diff(edges) @ squares.sum(axis=1) / edges[0]))
+
+
+def _on_bounds(qp: Solution) -> tuple[Array, Array]:
+    if qp.u is None:
+        return np.zeros((0, 2), int), np.zeros((0, 2), int)
+    upper = np.inf if qp.problem.U is None else qp.problem.U
+    return np.argwhere(qp.u == 0), np.argwhere(qp.u >= upper * (1 - TIE))

@@ -1,0 +1,144 @@
+"""The conditions on Q and the Gramian that all four papers have, each with its witness."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from posqp.data import Floats
+from posqp.gramian import Gramian, precise_gramian
+from posqp.problem import Problem
+from posqp.settings import OutOfTime, Settings
+from posqp.signs import ball_signs, escalate
+from posqp.tolerances import ROUNDOFF
+from posqp.transfer import Transfer
+from posqp.witness import Condition
+
+if TYPE_CHECKING:
+    from posqp.arithmetic.precise import Field
+
+_Signed: TypeAlias = tuple[Floats, Floats]  # entries, and their signs with NaN where unknown
+_NO_INVERSE = "W has no inverse"
+
+
+def gramian_conditions(
+    problem: Problem, transfer: Transfer | None, settings: Settings
+) -> dict[str, Condition]:
+    """A transfer of None stands for a Gramian that diverges."""
+    with np.errstate(all="ignore"):
+        found = (
+            _without_inverse("the Gramian diverges")
+            if transfer is None
+            else _tests(problem, transfer, settings)
+        )
+    found["weight_inverse_nonnegative"] = _weight_inverse(problem, settings)
+    return {name: Condition(*test, problem.system._sources[name]) for name, test in found.items()}
+
+
+def _without_inverse(why: str, holds: bool | None = False) -> dict[str, tuple[bool | None, str]]:
+    rest = (holds, _NO_INVERSE if holds is False else why)
+    return {"gramian_invertible": (holds, why), "gramian_inverse_nonnegative": rest, "gain_nonnegative": rest}
+
+
+def _tests(problem: Problem, transfer: Transfer, settings: Settings) -> dict[str, tuple[bool | None, str]]:
+    gramian = Gramian(transfer)
+    pair = _in_doubles(gramian)
+    if pair is None and (why := gramian.singularity()):
+        return _without_inverse(why)
+    if transfer.precise is not None and (pair is None or not all(map(_is_settled, pair))):
+        with suppress(OutOfTime):
+            pair = escalate(
+                lambda field: _precisely(transfer, field), transfer.columns.mid.size, settings.deadline
+            )
+            if pair is None:
+                return _without_inverse("the rows of R are linearly dependent")
+    if pair is None:
+        return _without_inverse("W is too near singular to call", None)
+    system, names = problem.system, transfer.names
+    when = "step {}" if transfer.durations is None else "interval {}" if problem.intervals else "some time"
+
+    def lowered(j: int, i: int) -> str:
+        step, input_ = divmod(j, system.m)
+        return f"a target for {names[i]} alone makes {system.input_names[input_]} at {when.format(step)}"
+
+    return {
+        "gramian_invertible": (True, f"W has rank {len(names)}"),
+        "gramian_inverse_nonnegative": _nonnegative(pair[0], "W⁻¹", lambda i, j: f"W⁻¹[{i + 1}, {j + 1}]"),
+        "gain_nonnegative": _nonnegative(pair[1], "Q⁻¹RᵀW⁻¹", lowered, with_value=transfer.durations is None),
+    }
+
+
+def _is_settled(matrix: _Signed) -> bool:
+    return bool(np.any(matrix[1] < 0) or not np.isnan(matrix[1]).any())
+
+
+def _nonnegative(
+    matrix: _Signed, name: str, place: Callable[[int, int], str], with_value: bool = True
+) -> tuple[bool | None, str]:
+    values, signs = matrix
+    if np.any(signs < 0):
+        i, j = np.unravel_index(np.argmin(np.where(signs < 0, values, np.inf)), signs.shape)
+        return False, place(int(i), int(j)) + (f" = {values[i, j]:.4g}" if with_value else " negative")
+    if np.isnan(signs).any():
+        return None, f"some entries of {name} are too close to zero to call"
+    return True, f"no negative entry in {name}"
+
+
+def _in_doubles(gramian: Gramian) -> tuple[_Signed, _Signed] | None:
+    """W⁻¹ and the gain from the target to the inputs."""
+    if (factor := gramian.factor) is None:
+        return None
+    columns, transfer = gramian.program.columns, gramian.transfer
+    inverse = factor.T.T @ factor.T
+    lengths = np.sqrt(inverse.diagonal())
+    doubt = (2 * factor.defect + 4 * len(lengths) * ROUNDOFF) * np.outer(lengths, lengths)
+    noise = columns.error()
+    possible = columns.size + noise > 0
+    if possible.sum(axis=1).max() <= 1 and not transfer.may_underflow():
+        doubt = np.diag(doubt.diagonal())  # each column moves one row, so W is diagonal
+        inverse = np.diag(inverse.diagonal())
+    gain = gramian.to_inputs(columns.mid @ inverse)
+    gain_doubt = gramian.to_inputs(columns.size @ doubt + noise @ np.abs(inverse), bound=True)
+    signs = ball_signs(inverse, doubt), ball_signs(gain, gain_doubt)
+    if transfer.precise is None:  # data known only to rounding: within it, an entry is zero
+        signs = np.nan_to_num(signs[0]), np.nan_to_num(signs[1])
+    return (inverse, signs[0]), (gain, signs[1])
+
+
+def _precisely(transfer: Transfer, field: Field) -> tuple[_Signed, _Signed] | None:
+    from posqp.arithmetic.precise import Ambiguous, signs, to_floats
+
+    W, soft = precise_gramian(transfer, field)
+    try:
+        inverse = field.solve(W, field.array(np.eye(len(W))))
+    except Ambiguous:
+        if field.exact:
+            return None
+        raise
+    gain = field.dot(soft, inverse)
+    pair = (to_floats(inverse), signs(inverse)), (to_floats(gain), signs(gain))
+    if not all(map(_is_settled, pair)):
+        raise Ambiguous
+    return pair
+
+
+def _weight_inverse(problem: Problem, settings: Settings) -> tuple[bool | None, str]:
+    weight = problem._weight
+    if weight.value.ndim == 1:
+        return True, "Q is diagonal"
+    from posqp.arithmetic.precise import Ambiguous, signs, to_floats
+
+    def invert(field: Field) -> _Signed:
+        inverse = field.solve(field.lift(weight), field.array(np.eye(problem.system.m)))
+        if not _is_settled(signed := (to_floats(inverse), signs(inverse))):
+            raise Ambiguous
+        return signed
+
+    try:
+        inverse = escalate(invert, weight.value.size, settings.deadline)
+    except OutOfTime as error:
+        return None, f"not tested, because {error}"
+    return _nonnegative(inverse, "Q⁻¹", lambda i, j: f"Q⁻¹[{i + 1}, {j + 1}]")

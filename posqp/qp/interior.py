@@ -1,0 +1,141 @@
+"""An interior-point method for what Newton's method on the dual leaves: a full Q, state limits, and reach.
+
+General solvers factor a matrix as large as the inputs are many. This one factors a matrix of the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from posqp.arithmetic.doubles import Ball
+from posqp.data import Array, Floats
+from posqp.qp.factors import damped_cholesky, solve_factored, whitening
+from posqp.qp.outcome import Run
+from posqp.qp.program import Point, Program
+from posqp.settings import Deadline
+
+_MAX_ITERATIONS = 70
+
+
+def conditioned(program: Program, floor: float) -> tuple[Program, Floats]:
+    """The equalities made orthonormal and the other rows of length 1, with the matrix that does it."""
+    count = program.equalities
+    white, _ = whitening(program.V[:, :count], floor)
+    norms = np.linalg.norm(program.V[:, count:], axis=0)
+    scale = 1 / np.where(norms > 0, norms, np.maximum(np.abs(program.d[count:]), 1e-300))
+    T = np.zeros((len(program.d), white.shape[1] + len(norms)))
+    T[:count, : white.shape[1]], T[count:, white.shape[1] :] = white, np.diag(scale)
+    V, d = np.hstack([program.V[:, :count] @ white, program.V[:, count:] * scale]), program.d @ T
+    return Program(Ball.around(V), d, 0 * d, program.upper, white.shape[1], program.coupling), T
+
+
+def minimise(program: Program, run: Run, deadline: Deadline, floor: float) -> Point:
+    """The least energy, to about ten digits."""
+    white, T = conditioned(program, floor)
+    size = max(float(np.linalg.norm(np.r_[white.d[: white.equalities], white.d.min(initial=0)])), 1e-300)
+    unit = replace(white, d=white.d / size, upper=white.upper / size)
+    v, multiplier, run.status = np.zeros(len(unit.V)), 0 * unit.d, "stalled"
+    for v, multiplier, gap, miss in _path(unit, None, run, deadline):  # noqa: B007
+        if gap < 1e-13 * (v @ v) and miss < 1e-9:
+            run.status = "converged"
+            break
+    return Point(v * size, T @ multiplier * size, run.status == "converged")
+
+
+def reaches(program: Program, run: Run, deadline: Deadline, floor: float) -> Iterator[tuple[float, Point]]:
+    """Ever better answers to: what is the largest share, up to 2, of the right side that can be reached?
+
+    Each is the share, variables that reach it, and a direction in which no more can be reached.
+    """
+    finite = np.isfinite(program.upper)
+    white, first = conditioned(program, floor)
+    norms = np.linalg.norm(white.V, axis=1)
+    spans = np.where(finite, program.upper, np.linalg.norm(white.d) / np.where(norms > 0, norms, np.inf))
+    V = np.vstack([white.V * spans[:, None], -white.d])
+    upper = np.r_[np.where(spans == 0, 0, np.where(finite, 1, np.inf)), 2.0]
+    unit, second = conditioned(
+        Program(Ball.around(V), 0 * white.d, 0 * white.d, upper, white.equalities), floor
+    )
+    cost = np.r_[np.zeros(len(spans)), -1.0]
+    for v, y, gap, miss in _path(unit, cost, run, deadline):
+        if gap < 1e-4 and miss < 1e-7:
+            yield v[-1], Point(v[:-1] * spans, first @ (second @ y), gap < 1e-8 * v[-1])
+
+
+def _path(
+    program: Program, cost: Floats | None, run: Run, deadline: Deadline
+) -> Iterator[tuple[Floats, Floats, float, float]]:
+    """Mehrotra's iterates for ½vᵀHv, or for a linear cost: variables, multipliers, gap and residual."""
+    count, rows, equalities = len(program.V), len(program.d), program.equalities
+    # Each inequality gets a slack variable. Variables that are closed keep a dummy value, with no effect.
+    is_open = program.upper > 0
+    V = program.V * is_open[:, None]
+    upper = np.r_[np.where(is_open, program.upper, 1.0), np.full(rows - equalities, np.inf)]
+    capped = np.isfinite(upper)
+    x = np.minimum(upper / 2, 1.0)
+    room, y = np.where(capped, upper - x, 1.0), np.zeros(rows)
+    below, above = 1 / x, capped / room
+    for run.iterations in range(1, _MAX_ITERATIONS + 1):  # noqa: B020
+        deadline.spend()
+        v, slack = x[:count] * is_open, np.r_[np.zeros(equalities), x[count:]]
+        gradient = np.r_[(program.weigh(v) if cost is None else cost) * is_open - V @ y, -y[equalities:]]
+        residual, gap = program.d - v @ V - slack, float(x @ below + room @ above)
+        if not np.isfinite(gap) or not 1e-22 < gap < 1e30:
+            return
+        yield v, y, gap, float(np.abs(residual).max(initial=0))
+        stiffness = below / x + above / room
+        soften = _Softener(program if cost is None else None, stiffness[:count], is_open)
+        soft = soften(V)
+        normal = V.T @ soft + np.diag(np.r_[np.zeros(equalities), 1 / stiffness[count:]])
+        lower = damped_cholesky(normal, 1e-15 * normal.diagonal() + 1e-40) if rows else normal
+        aim_below, aim_above = np.zeros(len(x)), np.zeros(len(x))
+        for corrected in (False, True):
+            force = aim_below / x - aim_above / room - gradient
+            dx = np.r_[soften(force[:count, None])[:, 0], force[count:] / stiffness[count:]]
+            dy = np.zeros(rows)
+            for _ in range(2 if rows else 0):
+                extra = solve_factored(
+                    lower, residual - dx[:count] @ V - np.r_[np.zeros(equalities), dx[count:]]
+                )
+                dx, dy = dx + np.r_[soft @ extra, extra[equalities:] / stiffness[count:]], dy + extra
+            d_room = -dx * capped
+            d_below = (aim_below - below * dx) / x - below
+            d_above = (aim_above - above * d_room) / room - above
+            pairs = ((x, dx), (room, d_room), (below, d_below), (above[capped], d_above[capped]))
+            length = 1 / max(1.0, *(float(np.max(-move / at, initial=0)) / 0.995 for at, move in pairs))
+            if not corrected:
+                after = (x + length * dx) @ (below + length * d_below)
+                after += (room + length * d_room) @ (above + length * d_above)
+                centre = max(after / gap, 0.03) ** 3 * gap / (len(x) + capped.sum())
+                aim_below = centre - length * dx * d_below
+                aim_above = (centre - length * d_room * d_above) * capped
+        x, room, y = x + length * dx, room + length * d_room, y + length * dy
+        below, above = below + length * d_below, above + length * d_above
+
+
+class _Softener:
+    """Applies the inverse of H + diag(stiffness) to columns. Without a program, H is zero."""
+
+    def __init__(self, program: Program | None, stiffness: Floats, is_open: Array) -> None:
+        self.diagonal, self.blocks = stiffness + (program is not None), None
+        if program is not None and program.coupling is not None:
+            self.blocks = masked_inverse(program.coupling, is_open, stiffness)
+
+    def __call__(self, columns: Floats) -> Floats:
+        return columns / self.diagonal[:, None] if self.blocks is None else by_blocks(self.blocks, columns)
+
+
+def masked_inverse(coupling: Floats, free: Array, extra: Floats | None = None) -> Floats:
+    """For each step, the inverse of the free variables' block plus a diagonal. The others get 1/(1 + extra)."""
+    m = len(coupling)
+    mask = free.reshape(-1, m)
+    blocks = coupling * (mask[:, :, None] & mask[:, None, :])
+    blocks[:, range(m), range(m)] = 1 if extra is None else 1 + extra.reshape(-1, m)
+    return np.linalg.inv(blocks).astype(float)
+
+
+def by_blocks(blocks: Floats, columns: Floats) -> Floats:
+    return (blocks @ columns.reshape(*blocks.shape[:2], columns.shape[1])).reshape(columns.shape)

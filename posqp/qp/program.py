@@ -1,0 +1,159 @@
+"""A Transfer in doubles, scaled so that the weight has a unit diagonal, with trivial rows removed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from posqp.arithmetic.doubles import Ball
+from posqp.data import Array, Floats
+from posqp.tolerances import ROUNDOFF, TIE
+from posqp.transfer import Transfer
+
+_CHUNK = 1024  # long sums go in pieces, which keeps the bound on their rounding small
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solver's proposal. The multiplier is at most 0 on an inequality."""
+
+    v: Floats
+    multiplier: Floats
+    converged: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise vᵀHv subject to Vᵀv = d on the first rows, Vᵀv ≤ d on the rest, and 0 ≤ v ≤ upper.
+
+    H is the identity, or has `coupling` as its block for each step.
+    """
+
+    columns: Ball
+    d: Floats
+    d_error: Floats
+    upper: Floats
+    equalities: int
+    coupling: Floats | None = None
+    shared: dict[str, Any] = field(default_factory=dict)  # factors of the columns, kept between solves
+
+    @classmethod
+    def plain(cls, V: Floats, d: Floats, upper: Floats) -> Program:
+        return cls(Ball.around(V), d, np.zeros(len(d)), upper, len(d))
+
+    @property
+    def V(self) -> Floats:
+        return self.columns.mid
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """Bounds on the least and the largest eigenvalue of H."""
+        if self.coupling is None:
+            return 1.0, 1.0
+        values = np.linalg.eigvalsh(self.coupling)
+        return float(values[0]) / 2, float(values[-1]) * 1.01
+
+    def weigh(self, v: Floats) -> Floats:
+        return v if self.coupling is None else (v.reshape(-1, len(self.coupling)) @ self.coupling).ravel()
+
+    def rows(self, kept: Array) -> Program:
+        """Only the rows with these sorted indices."""
+        if len(kept) == len(self.d):
+            return self
+        columns, equalities = self.columns[..., kept], int(np.sum(kept < self.equalities))
+        return Program(columns, self.d[kept], self.d_error[kept], self.upper, equalities, self.coupling)
+
+    def residual(self, v: Floats, spread: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """d − Vᵀv, and a bound on its error that also covers a move of each variable by `spread`."""
+        count, columns = len(v), self.columns
+        reached = sum(v[k : k + _CHUNK] @ self.V[k : k + _CHUNK] for k in range(0, count, _CHUNK))
+        rounding = (min(count, _CHUNK) + count // _CHUNK + 4) * ROUNDOFF
+        error = self.d_error + ((columns.relative[:, 0] + rounding) * np.abs(v) + spread) @ columns.size
+        if columns.radius is not None:
+            error = error + (np.abs(v) + spread) @ columns.radius
+        return self.d - reached, error
+
+    def pull(self, multiplier: Floats) -> tuple[Floats, Floats]:
+        """V·multiplier, and a bound on its error."""
+        columns, size = self.columns, np.abs(multiplier)
+        error = (columns.relative[:, 0] + (len(size) + 2) * ROUNDOFF) * (columns.size @ size)
+        return self.V @ multiplier, error if columns.radius is None else error + columns.radius @ size
+
+
+def scaled(transfer: Transfer) -> tuple[Program, Floats]:
+    """The program, and the factor on each input that makes it a variable: v = root·u."""
+    if "scaled" not in transfer.shared:
+        transfer.shared["scaled"] = (*_scaled_columns(transfer), {})
+    kept: Any = transfer.shared["scaled"]
+    columns, root, coupling, shared = kept
+    rhs = transfer.rhs
+    upper = transfer.upper * root
+    return Program(columns, rhs.mid, rhs.error(), upper, transfer.equalities, coupling, shared), root
+
+
+def _scaled_columns(transfer: Transfer) -> tuple[Ball, Floats, Floats | None]:
+    Q, columns = transfer.weight.value, transfer.columns
+    each = np.sqrt(Q.diagonal() if Q.ndim == 2 else Q)
+    durations = np.ones(transfer.bound.shape[0]) if transfer.durations is None else transfer.durations
+    root = np.outer(np.sqrt(durations), each).ravel()
+    if np.any(root != 1):
+        radius = None if columns.radius is None else columns.radius / root[:, None]
+        columns = Ball(columns.mid / root[:, None], columns.relative + 6 * ROUNDOFF, radius)
+    return columns, root, Q / np.outer(each, each) if Q.ndim == 2 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A program less its rows that ask for zero and whose entries share a sign.
+
+    Such a row forces its inputs to zero. Left in, it would make the Gramian of the free inputs singular.
+    """
+
+    whole: Program
+    program: Program
+    kept: Array
+    forcing: tuple[tuple[int, Array], ...] = ()  # each removed row, with the variables that it closed
+
+    @classmethod
+    def of(cls, whole: Program, transfer: Transfer) -> Reduction:
+        kept, count = np.ones(len(whole.d), bool), whole.equalities
+        exact = transfer.precise is not None
+        size, error = np.abs(whole.d[:count]), whole.d_error[:count]
+        idle = np.flatnonzero(size + error == 0 if exact else size <= error + TIE * transfer.scale[:count])
+        if not len(idle) or (exact and transfer.may_underflow()):
+            return cls(whole, whole, np.flatnonzero(kept))
+        entries = whole.columns[..., idle]
+        noise = entries.error()
+        sure = entries.size > noise
+        unsure = ~sure & (noise > 0) & exact
+        is_open, forcing = np.ones(len(whole.upper), bool), []
+        for _ in idle:
+            before = len(forcing)
+            for k, row in enumerate(idle):
+                moving = np.flatnonzero(sure[:, k] & is_open)
+                one_sign = len(np.unique(np.sign(entries.mid[moving, k]))) < 2
+                if kept[row] and one_sign and not unsure[is_open, k].any():
+                    kept[row], is_open[moving] = False, False
+                    forcing.append((int(row), moving))
+            if len(forcing) == before:
+                break
+        rows = np.flatnonzero(kept)
+        program = replace(whole.rows(rows), upper=np.where(is_open, whole.upper, 0.0))
+        return cls(whole, program, rows, tuple(forcing))
+
+    def multiplier(self, reduced: Floats, v: Floats | None = None) -> Floats:
+        """For all rows: each removed one gets enough to hold its inputs at zero."""
+        full = np.zeros(len(self.whole.d))
+        full[self.kept] = reduced
+        for row, closed in reversed(self.forcing):
+            if len(closed):
+                columns = self.whole.V[closed]
+                push = columns @ full + 1e-6 * (np.abs(columns) @ np.abs(full))
+                if v is not None:
+                    push = push - self.whole.weigh(v)[closed]
+                needed = np.max(np.maximum(push, 0) / np.abs(columns[:, row]))
+                full[row] = -2 * needed * np.sign(columns[0, row])
+        return full
