@@ -1,0 +1,145 @@
+"""The commands that answer many problems: batch and sweep."""
+
+from __future__ import annotations
+
+import math
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import posqp
+from posqp.cli.common import (
+    Commands,
+    add_command,
+    add_problem_options,
+    emit,
+    exit_status,
+    read_problem,
+    solver_options,
+)
+from posqp.errors import InputError, import_extra
+
+_CONNECT_SECONDS = 10
+
+
+def add_commands(commands: Commands) -> None:
+    batch = add_command(commands, "batch", _batch, "solve many transitions of one system")
+    add_problem_options(batch)
+    batch.add_argument("--targets", required=True, metavar="MATRIX", help="one row for each target")
+    batch.add_argument("--starts", metavar="MATRIX", help="one start, or one row for each target")
+    batch.add_argument(
+        "--pairs", action="store_true", help="from every start (by default, every target) to every target"
+    )
+    _add_worker_options(batch)
+    sweep = add_command(commands, "sweep", _sweep, "compare over a grid of parameters")
+    add_problem_options(sweep)
+    sweep.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=VALUES",
+        help="FIRST:LAST for whole numbers, FIRST:LAST:COUNT, or a list such as 1,2,5; may repeat",
+    )
+    sweep.add_argument("--resume", action="store_true", help="complete the table in --output FILE.csv")
+    _add_worker_options(sweep)
+
+
+def _add_worker_options(parser: ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("-j", "--jobs", type=int, default=1, metavar="N", help="processes on this machine")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+@contextmanager
+def _run_options(args: Namespace) -> Iterator[dict[str, Any]]:
+    options = {**solver_options(args, "jobs"), "progress": sys.stderr.isatty()}
+    if args.scheduler is None:
+        yield options
+        return
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(args.scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler: found no Dask scheduler at {args.scheduler!r} ({error}), "
+            "expected the address of a running one, as tcp://HOST:PORT"
+        ) from error
+    with client:
+        yield {**options, "executor": client.get_executor(pure=False)}
+
+
+def _batch(args: Namespace) -> int:
+    problem = read_problem(args)
+    targets = _read_rows("--targets", args.targets, problem._target_names)
+    starts = None if args.starts is None else _read_rows("--starts", args.starts, problem.system.state_names)
+    with _run_options(args) as options:
+        batch = posqp.solve_many(problem, targets, starts, pairs=args.pairs, **options)
+    emit(batch, args)
+    return exit_status(row["status"] for row in batch.rows)
+
+
+def _read_rows(key: str, spec: str, names: Sequence[str]) -> object:
+    """A matrix, or its rows by name where the file names them."""
+    from posqp.files.matrices import read_matrix
+
+    matrix = read_matrix(spec, Path(), key)
+    header = list(matrix.column_names or ())
+    if header != list(names) and sorted(header) == sorted(names):
+        raise InputError(f"{key}: found the columns {header}, expected the order {list(names)}")
+    labels = matrix.row_names or ()
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{key}: found a row name twice, expected names that differ")
+    return dict(zip(labels, matrix.data.fractions(), strict=True)) if labels else matrix.data
+
+
+def _sweep(args: Namespace) -> int:
+    from posqp.studies.sweep import require_variable
+
+    problem, vary = read_problem(args), dict(map(_parse_variation, args.vary))
+    if len(vary) < len(args.vary):
+        raise InputError("--vary: found a key twice, expected all of its values in one place")
+    require_variable(problem, vary)
+    journal = None
+    if args.output and args.output.suffix.lower() == ".csv":
+        journal, args.output = args.output, None  # the sweep writes it, row by row
+    with _run_options(args) as options:
+        sweep = posqp.sweep(problem, output=journal, resume=args.resume, **options, **vary)
+    emit(sweep, args)
+    return exit_status(row["verdict"] for row in sweep.rows)
+
+
+def _parse_variation(text: str) -> tuple[str, Any]:
+    from posqp.files.problems import parse_setting
+
+    key, _, values = (part.strip() for part in text.partition("="))
+    if not key or not all(map(str.strip, values.split(","))):
+        raise InputError(f"--vary: found {text!r}, expected such as steps=2:12, U=0.2:1:17 or Q=1,2,5")
+    if values.startswith("["):
+        return key, parse_setting(text)[1]
+    if ":" in values:
+        return key, _parse_range(f"--vary {key}", values)
+    return key, [parse_setting(f"{key}={value}")[1] for value in values.split(",")]
+
+
+def _parse_range(key: str, text: str) -> Sequence[int | Fraction]:
+    """In fractions, so that 0.1:0.5:5 holds 0.3 and not a double beside it."""
+    from posqp.data import read_count, read_number
+    from posqp.studies.parallel import MAX_PROBLEMS
+
+    parts = text.split(":")
+    ends = [read_number(key, part) for part in parts[:2]]
+    if len(parts) <= 3 and all(map(math.isfinite, ends)):
+        first, last = map(Fraction, ends)
+        if len(parts) == 3:
+            count = read_count(f"{key} COUNT", parts[2], MAX_PROBLEMS, least=2)
+            return [first + (last - first) * k / (count - 1) for k in range(count)]
+        if first.denominator == last.denominator == 1 and 0 <= last - first < MAX_PROBLEMS:
+            return range(int(first), int(last) + 1)
+    raise InputError(
+        f"{key}: found {text!r}, expected FIRST:LAST:COUNT, or FIRST:LAST for up to {MAX_PROBLEMS:,} "
+        "rising whole numbers"
+    )

@@ -1,0 +1,264 @@
+"""Results as text: in colour on a terminal, and plain elsewhere.
+
+Every piece of text enters as a `Text`, which rich never reads as markup.
+"""
+
+from __future__ import annotations
+
+import io
+import sys
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import Any
+
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from posqp.data import fraction_text
+from posqp.problem import Problem
+from posqp.report.printable import printable
+from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+
+_WIDTH = 100
+_MOST_STEPS = 14  # rows of a table of inputs
+_MOST_ROWS = 60  # of any other table
+_MOST_COLUMNS = 7
+_LONGEST_FRACTION = 40
+_WHOLE = "--json and --output have everything"
+_COLOURS = {
+    **dict.fromkeys(("agree", "optimal", "found", "yes"), "green"),
+    **dict.fromkeys(("differ", "qp_only", "undecided", "not_within_limit", "unknown"), "yellow"),
+    **dict.fromkeys(("infeasible", "ill_posed", "never", "error", "no"), "red"),
+}
+
+Blocks = Iterator[RenderableType]
+
+
+def as_text(result: Result) -> str:
+    """The report with no colour, the same whatever the terminal."""
+    page = io.StringIO()
+    console = Console(file=page, width=_WIDTH, color_system=None, force_jupyter=False, legacy_windows=False)
+    for block in _report(result):
+        console.print(block)
+    return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+
+def show(result: Result) -> None:
+    """Print the report to standard output."""
+    if not sys.stdout.isatty():
+        print(as_text(result))
+        return
+    console = Console()
+    for block in _report(result):
+        console.print(block, width=_WIDTH)
+
+
+def _report(result: Any) -> Blocks:
+    if getattr(result, "problem", None) is not None:
+        yield _text(_summary(result.problem), "dim")
+    if isinstance(result, Comparison):
+        yield from _comparison(result)
+    elif isinstance(result, Solution):
+        yield from _solution("Solution", result)
+    elif isinstance(result, ClosedForm):
+        yield from _closed_form(result)
+    elif isinstance(result, Horizon):
+        yield from _horizon(result)
+    else:
+        yield _text(result.message, "bold")
+        yield from _table(*result._table(), _MOST_ROWS)
+
+
+def _summary(problem: Problem) -> str:
+    system = problem.system
+    facts = [_counted(system.n, "state"), _counted(system.m, "input")]
+    if problem.tf is not None:
+        facts.append(f"tf = {problem.tf:g}")
+    if problem.steps or problem.intervals:
+        facts.append(
+            _counted(problem.steps or problem.intervals or 0, "step" if problem.steps else "interval")
+        )
+    if problem.U is None:
+        facts.append("u ≥ 0")
+    else:
+        bound = problem._data["U"]
+        facts.append(f"0 ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
+    return f"{system.kind.capitalize()} system: {', '.join(facts)}"
+
+
+def _comparison(comparison: Comparison) -> Blocks:
+    yield from _section("Is the formula right here?", comparison.message, comparison.verdict)
+    yield from _section("Why?", comparison.explanation)
+    conditions = [
+        [name, "unknown" if test.holds is None else test.holds, f"{test.detail} ({test.source})"]
+        for name, test in comparison.conditions.items()
+    ]
+    yield from _table(["condition", "holds", "witness"], conditions, _MOST_ROWS)
+    formula, qp = comparison.closed_form, comparison.qp
+    yield from _section("What is the true optimum?", _unless_said(qp.message, comparison), qp.status)
+    facts = {
+        "formula": _energy(formula),
+        "energy gap": comparison.energy_gap,
+        "input gap": comparison.input_gap,
+    }
+    if formula.violations and formula.energy is not None:
+        facts["formula"] = f"{_energy(formula)}, not admissible: {', '.join(formula.violations)}"
+    yield from _facts({"energy": _energy(qp), **facts, **_proof(qp)})
+    marks = {(int(k), int(i)): "at 0" for k, i in comparison.at_zero}
+    marks |= {(int(k), int(i)): "at U" for k, i in comparison.at_bound}
+    yield from _inputs({"optimum": qp, "formula": formula}, marks)
+
+
+def _unless_said(message: str, comparison: Comparison) -> str:
+    return "" if message in comparison.message else message
+
+
+def _solution(title: str, solution: Solution) -> Blocks:
+    yield from _section(title, solution.message, solution.status)
+    yield from _facts({"energy": _energy(solution), **_proof(solution)})
+    yield from _inputs({"optimum": solution}, {})
+
+
+def _closed_form(formula: ClosedForm) -> Blocks:
+    yield from _section("Closed form", formula.message)
+    parts = {f"energy, {name}": _exactly(p.energy, p.energy_exact) for name, p in formula.parts.items()}
+    yield from _facts({"energy": _energy(formula), **parts, "breaks": ", ".join(formula.violations) or None})
+    yield from _inputs({"formula": formula}, {})
+
+
+def _horizon(horizon: Horizon) -> Blocks:
+    yield from _section("Shortest horizon", horizon.message, horizon.status)
+    yield from _facts(
+        {
+            "fewest steps": horizon.steps,
+            "least time": horizon.tf,
+            "the papers' procedure stops at": horizon.closed_form_steps,
+        }
+    )
+    if horizon.solution is not None:
+        yield from _solution("Solution at that horizon", horizon.solution)
+
+
+def _energy(result: Solution | ClosedForm) -> str | None:
+    return _exactly(result.energy, result.energy_exact)
+
+
+def _exactly(number: float | None, exact: Fraction | None) -> str | None:
+    """A number, with its fraction in front where that is short enough to read."""
+    if number is None or exact is None:
+        return None if number is None else f"{number:.8g}"
+    text = fraction_text(exact)
+    if len(text) > _LONGEST_FRACTION:
+        return f"{number:.8g} (--json has the exact fraction)"
+    return text if exact.denominator == 1 else f"{text} ≈ {number:.8g}"
+
+
+def _proof(solution: Solution) -> dict[str, object]:
+    facts: dict[str, object] = {
+        "reason": solution.reason,
+        "factor needed on U": _exactly(solution.bound_needed, solution.bound_needed_exact),
+    }
+    if (proof := solution.certificate) is not None:
+        if proof.lower_bound is not None:
+            facts["proved lower bound"] = f"{proof.lower_bound:.8g}"
+        if proof.target_miss is not None:
+            facts["target miss"] = f"{proof.target_miss:.2g}"
+        facts["arithmetic"] = proof.arithmetic
+    facts["solvers"] = ", ".join(dict.fromkeys(stage.solver for stage in solution.stages)) or None
+    return facts
+
+
+def _inputs(results: dict[str, Solution | ClosedForm], marks: dict[tuple[int, int], str]) -> Blocks:
+    """The inputs side by side, one row a step. `marks` belong to the first of the results."""
+    shown = [(label, result, result.u) for label, result in results.items() if result.u is not None]
+    if not shown:
+        return
+    _, first, leading = shown[0]
+    # On another grid, a row would hold inputs of different times.
+    shown = [(label, r, u) for label, r, u in shown if u.shape == leading.shape and _same_grid(r, first)]
+    names, left = first.problem.system.input_names, first.time_to_go
+    inputs = range(min(len(names), (_MOST_COLUMNS - 1) // len(shown)))
+    titled = len(results) > 1
+    header = [f"{names[i]} ({label})" if titled else names[i] for i in inputs for label, _, _ in shown]
+
+    def row(k: int) -> list[object]:
+        cells: list[object] = [k if left is None else float(left[k])]
+        for i in inputs:
+            for _, result, u in shown:
+                exact = "" if result.u_exact is None else fraction_text(Fraction(result.u_exact[k, i]))
+                cell = exact if 0 < len(exact) <= _LONGEST_FRACTION // 2 else _cell(u[k, i])
+                cells.append(f"{cell} ({marks[k, i]})" if result is first and (k, i) in marks else cell)
+        return cells
+
+    rows = [None if k is None else row(k) for k in _kept(len(leading), _MOST_STEPS)]
+    yield from _grid(["step" if left is None else "time to go", *header], rows)
+    yield from _left_out(len(leading), _MOST_STEPS, len(names) - len(inputs), "input")
+
+
+def _same_grid(one: Solution | ClosedForm, other: Solution | ClosedForm) -> bool:
+    if one.time_to_go is None or other.time_to_go is None:
+        return one.time_to_go is other.time_to_go
+    return one.time_to_go.tolist() == other.time_to_go.tolist()
+
+
+def _section(title: str, message: str, status: str = "") -> Blocks:
+    yield Text()
+    yield Text.assemble((title, "bold"), "  ", (status, f"bold {_COLOURS.get(status, '')}"))
+    if message:
+        yield _text(message)
+
+
+def _facts(facts: dict[str, Any]) -> Blocks:
+    yield from _grid(None, [[name, value] for name, value in facts.items() if value is not None])
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]], most: int) -> Blocks:
+    """A table without its empty columns, cut down to what a screen holds."""
+    filled = [j for j in range(len(header)) if any(row[j] not in (None, "") for row in rows)]
+    columns = filled[:_MOST_COLUMNS]
+    kept = [None if k is None else [rows[k][j] for j in columns] for k in _kept(len(rows), most)]
+    yield from _grid([header[j] for j in columns], kept)
+    yield from _left_out(len(rows), most, len(filled) - len(columns), "column")
+
+
+def _kept(count: int, most: int) -> list[int | None]:
+    """The first and the last rows of a long table, with None for the gap."""
+    return [*range(count)] if count <= most else [*range(most // 2), None, *range(count - most // 2, count)]
+
+
+def _left_out(count: int, most: int, columns: int, noun: str) -> Blocks:
+    hidden = [_counted(n, what) for n, what in ((count - most, "row"), (columns, noun)) if n > 0]
+    if hidden:
+        yield Text(f"  {' and '.join(hidden)} not shown: {_WHOLE}.", "dim")
+
+
+def _grid(header: Sequence[str] | None, rows: Sequence[Sequence[object] | None]) -> Blocks:
+    if not rows:
+        return
+    cells = [["..."] if row is None else [_cell(value) for value in row] for row in rows]
+    table = Table(box=None, show_header=header is not None, padding=(0, 0, 0, 2))
+    for title in header or [""] * len(cells[0]):
+        table.add_column(_text(title), overflow="fold")
+    for row in cells:
+        table.add_row(*(_text(cell, _COLOURS.get(cell, "")) for cell in row))
+    yield Text()
+    yield table
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value + 0.0:.6g}"  # the sum turns -0 into 0
+    if isinstance(value, Fraction):
+        return fraction_text(value)
+    return "" if value is None else str(value)
+
+
+def _text(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

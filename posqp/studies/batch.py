@@ -1,0 +1,167 @@
+"""Many transitions of one system, which share the reachability matrix and its factors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from posqp import limits
+from posqp.data import Data, Floats, describe, read, read_flag
+from posqp.errors import InputError
+from posqp.problem import Problem
+from posqp.results import Result, Solution, plain
+from posqp.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.solver import solve_with
+from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
+from posqp.systems.base import _frame_labels, require_same_order
+from posqp.systems.stepped import SteppedSystem
+from posqp.transfer import Transfer
+
+_LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
+_RUNS_ON_EXECUTOR = 32  # whose number of workers is not known
+_FIELDS = ("status", "energy", "attained", "reason", "bound_needed", "tie")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Batch(Result):
+    """One row for each transition, by start and then by target."""
+
+    message: str
+    rows: list[dict[str, Any]]
+    energies: Floats  # for each transition, or with `pairs` starts by targets; NaN where there is no optimum
+    problem: Problem
+    _solutions: tuple[Solution | None, ...]
+
+    @property
+    def solutions(self) -> tuple[Solution | None, ...]:
+        """Each row's solution with its proof, or None where the row has an error."""
+        return self._solutions
+
+    def __repr__(self) -> str:
+        return f"Batch({self.message.removesuffix('.')})"
+
+    def _table(self) -> tuple[list[str], list[list[object]]]:
+        return list(self.rows[0]), [list(row.values()) for row in self.rows]
+
+
+class _Vector(NamedTuple):
+    label: object
+    data: Data | None  # None is the problem's own start
+
+
+def solve_many(
+    problem: Problem,
+    targets: object,
+    starts: object = None,
+    *,
+    pairs: bool = False,
+    solver: str = "auto",
+    exact: bool = False,
+    time_limit: float = DEFAULT_TIME_LIMIT,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Batch:
+    """Solve `problem` for each row of `targets`, from its own x0, from one start, or from a start for each.
+
+    With `pairs`, go from every start to every target; the starts are then the targets unless they are
+    given. Rows may come by name, in a mapping or a pandas frame. `time_limit` is for each transition.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    Settings.read(solver, exact, time_limit)
+    workers, pairs = Workers.read(jobs, executor), read_flag("pairs", pairs)
+    goals = _read_vectors("targets", targets, problem._target_names)
+    transitions = _transitions(problem, goals, starts, pairs)
+    count = len(transitions)
+    runs = workers.jobs if executor is None else _RUNS_ON_EXECUTOR
+    length = min(_LONGEST_RUN, math.ceil(count / runs)) if _shares_columns(problem) else 1
+    tasks = [(first, transitions[first : first + length]) for first in range(0, count, length)]
+    answers: list[Solution | str] = [""] * count
+    with progress_bar(progress, count) as advance:
+        for (first, run), found in workers.run(
+            partial(_solve_run, problem, (solver, exact, time_limit)), tasks
+        ):
+            answers[first : first + len(run)] = [found] * len(run) if isinstance(found, str) else found
+            advance(len(run))
+    names = (*_FIELDS, *["steps"] * (problem.steps is None and problem.tf is None), *["energy_exact"] * exact)
+    rows = [_row(*transition, answer, names) for transition, answer in zip(transitions, answers, strict=True)]
+    energies = np.array([row["energy"] if row["status"] == "optimal" else None for row in rows], dtype=float)
+    return Batch(
+        message=tally("transition", map(itemgetter("status"), rows)),
+        rows=rows,
+        energies=energies.reshape(-1, len(goals)) if pairs else energies,
+        problem=problem,
+        _solutions=tuple(None if isinstance(answer, str) else answer for answer in answers),
+    )
+
+
+def _read_vectors(key: str, given: object, names: Sequence[str]) -> list[_Vector]:
+    require_same_order(key, given, "columns" if getattr(given, "ndim", 2) == 2 else "index", names)
+    labels: list[Any] | None = _frame_labels(given, "index") if getattr(given, "ndim", 0) == 2 else None
+    if isinstance(given, Mapping):
+        for vector in given.values():
+            require_same_order(key, vector, "index", names)
+        labels, given = [str(label) for label in given], list(given.values())
+    data = read(key, given)
+    if data.value.ndim < 2 and len(names) in (1, data.value.size):
+        data = data.rearranged(lambda a: a.reshape(-1, len(names)))
+    if data.shape[1:] != (len(names),) or (labels and len(labels) != data.shape[0]):
+        raise InputError(f"{key}: found {describe(data.shape)}, expected rows of {len(names)} numbers")
+    return [_Vector(labels[i] if labels else i, data.rearranged(itemgetter(i))) for i in range(data.shape[0])]
+
+
+def _transitions(
+    problem: Problem, goals: list[_Vector], starts: object, pairs: bool
+) -> list[tuple[_Vector, _Vector]]:
+    if starts is not None:
+        origins = _read_vectors("starts", starts, problem.system.state_names)
+    elif pairs and problem.yf is not None:
+        raise InputError("starts: found none, expected states to start from, since the targets are outputs")
+    else:
+        origins = goals if pairs else [_Vector(None, None)]
+    if pairs or len(origins) == 1:
+        limits.require_at_most("targets", len(origins) * len(goals), MAX_PROBLEMS, "transitions")
+        return list(product(origins, goals))
+    if len(origins) != len(goals):
+        raise InputError(
+            f"starts: found {len(origins)}, expected one, or one for each target ({len(goals)}), or pairs"
+        )
+    return list(zip(origins, goals, strict=True))
+
+
+def _shares_columns(problem: Problem) -> bool:
+    """A continuous grid and a horizon that was left out both depend on the target."""
+    return isinstance(problem.system, SteppedSystem) and problem.steps is not None
+
+
+def _solve_run(
+    problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[_Vector, _Vector]]]
+) -> list[Solution | str]:
+    like: Transfer | None = None
+
+    def solve_one(start: _Vector, goal: _Vector) -> Solution:
+        nonlocal like
+        changes = {"xf" if problem.yf is None else "yf": goal.data}
+        changed = problem.replace(**changes, **({} if start.data is None else {"x0": start.data}))
+        settings = Settings.read(*options)
+        if isinstance(changed.system, SteppedSystem) and _shares_columns(changed):
+            like = changed.system._transfer(changed, like=like)
+        return solve_with(changed, settings, like)
+
+    return [attempt(partial(solve_one, *transition)) for transition in task[1]]
+
+
+def _row(start: _Vector, goal: _Vector, answer: Solution | str, names: Sequence[str]) -> dict[str, Any]:
+    labels = {"start": start.label, "target": goal.label}
+    if isinstance(answer, str):
+        return {**labels, **dict.fromkeys(names), "status": "error", "error": answer}
+    return {**labels, **{name: plain(getattr(answer, name)) for name in names}, "error": None}

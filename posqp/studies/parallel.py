@@ -1,0 +1,140 @@
+"""Running many tasks: here, on this machine's processes, or on any executor."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import TypeVar
+
+from posqp.data import read_count
+from posqp.errors import Error, InputError
+
+MAX_PROBLEMS = 1_000_000  # in one batch or sweep
+_MAX_JOBS = 1_024
+_IN_FLIGHT = 512  # tasks that a caller's executor holds at once; each carries a copy of the problem
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Workers:
+    jobs: int
+    executor: futures.Executor | None
+
+    @classmethod
+    def read(cls, jobs: object, executor: object) -> Workers:
+        count = read_count("jobs", jobs, _MAX_JOBS)
+        if executor is not None and not isinstance(executor, futures.Executor):
+            raise InputError(
+                f"executor: found {type(executor).__name__}, expected a concurrent.futures executor, "
+                "such as a Dask client's get_executor()"
+            )
+        if executor is not None and count > 1:
+            raise InputError("jobs: found beside an executor, which has its own workers, expected only one")
+        return cls(count, executor)
+
+    def run(self, work: Callable[[Task], Answer], tasks: list[Task]) -> Iterator[tuple[Task, Answer | str]]:
+        """Each task as it finishes, with its answer, or with the text of what it raised."""
+        jobs = min(self.jobs, len(tasks))
+        try:
+            if self.executor is not None:
+                yield from _submit(self.executor, work, tasks, _IN_FLIGHT)
+            elif jobs > 1:
+                share = max(1, _cores() // jobs)
+                with futures.ProcessPoolExecutor(jobs, initializer=_start_worker, initargs=(share,)) as pool:
+                    # No task waits in a queue, so Ctrl-C reaches all that were handed out.
+                    yield from _submit(pool, partial(_interruptibly, work), tasks, jobs)
+            else:
+                yield from ((task, attempt(partial(work, task))) for task in tasks)
+        except (futures.BrokenExecutor, futures.CancelledError) as error:
+            raise Error("the workers stopped: one was killed, ran out of memory or was cut off") from error
+
+
+def attempt(work: Callable[[], Answer]) -> Answer | str:
+    """The answer, or one line on why there is none: one failure must not cost the other answers."""
+    try:
+        return work()
+    except (futures.BrokenExecutor, futures.CancelledError):
+        raise
+    except Exception as error:
+        return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+def tally(noun: str, statuses: Iterable[object]) -> str:
+    """Text such as "5 points: 3 agree, 2 differ."."""
+    counts = Counter(statuses)
+    parts = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
+    return f"{counts.total():,} {noun}{'' if counts.total() == 1 else 's'}: {parts}."
+
+
+@contextmanager
+def progress_bar(shown: bool, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """A function that advances a bar on standard error."""
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    columns = (BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    # No refreshing thread: the pool may fork, and a fork copies the locks that other threads hold.
+    with Progress(*columns, console=Console(stderr=True), auto_refresh=False, transient=True) as bar:
+        task = bar.add_task("", total=total, completed=done)
+        yield lambda count: bar.update(task, advance=count, refresh=True)
+
+
+def _submit(
+    executor: futures.Executor, work: Callable[[Task], Answer], tasks: list[Task], at_once: int
+) -> Iterator[tuple[Task, Answer | str]]:
+    waiting = iter(tasks)
+    running = {executor.submit(work, task): task for task in islice(waiting, at_once)}
+    try:
+        while running:
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                yield running.pop(future), attempt(future.result)
+                running.update({executor.submit(work, task): task for task in islice(waiting, 1)})
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _start_worker(threads: int) -> None:
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threads = min([threads, *(pool["num_threads"] for pool in threadpool_info())])
+    threadpool_limits(threads)
+    # SciPy's own BLAS may load later, and then reads its limit from here.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """The workers of a killed process would otherwise wait for tasks forever."""
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)
+
+
+def _interruptibly(work: Callable[[Task], Answer], task: Task) -> Answer:
+    """Ctrl-C ends a running task. In an idle worker it would only print a traceback."""
+    try:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        return work(task)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)

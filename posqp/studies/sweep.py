@@ -1,0 +1,158 @@
+"""A comparison at each point of a grid of parameters, as a tidy table."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice, product
+from typing import Any
+
+from posqp import limits
+from posqp.comparator import compare
+from posqp.data import read, read_number
+from posqp.errors import Error, InputError
+from posqp.problem import PROBLEM_KEYS, Problem
+from posqp.results import Result, plain
+from posqp.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.studies.parallel import MAX_PROBLEMS, Workers, progress_bar, tally
+from posqp.studies.sweep_table import Row, SweepTable
+
+_WORD_KEYS = ("strict", "start", "normalize")  # whose values are not numbers
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sweep(Result):
+    """One row for each point, with the last varied key changing fastest."""
+
+    message: str
+    varied: tuple[str, ...]
+    rows: list[Row]
+    problem: Problem
+
+    def __repr__(self) -> str:
+        return f"Sweep({self.message.removesuffix('.')})"
+
+    def _table(self) -> tuple[list[str], list[list[object]]]:
+        return list(self.rows[0]), [list(row.values()) for row in self.rows]
+
+
+def sweep(
+    problem: Problem,
+    *,
+    solver: str = "osqp",
+    exact: bool = False,
+    time_limit: float = DEFAULT_TIME_LIMIT,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+    **vary: Iterable[object],
+) -> Sweep:
+    """Compare `problem.replace(**point)` for each combination of the values, as in `U=[1, 2], steps=[3, 4]`.
+
+    A point that fails gets the verdict "error", and the rest go on. `output` is a CSV file that gains each
+    row as it finishes, and `resume` completes it. `time_limit` is for each point.
+    """
+    require_variable(problem, vary)
+    options = {"solver": Settings.read(solver, exact, time_limit).solver, "exact": exact}
+    workers = Workers.read(jobs, executor)
+    axes = {key: _read_axis(key, values) for key, values in vary.items()}
+    limits.require_at_most(", ".join(axes), math.prod(map(len, axes.values())), MAX_PROBLEMS, "points")
+    grid = {key: [_spelling(key, value) for value in values] for key, values in axes.items()}
+    cells = product(*([_cell(key, value) for value in values] for key, values in grid.items()))
+    points = [dict(zip(axes, point, strict=True)) for point in cells]
+    table = SweepTable(points, output, partial(_fingerprint, problem, grid, options), resume)
+    tasks = [
+        (number, dict(zip(axes, values, strict=True)))
+        for number, values in enumerate(product(*axes.values()))
+        if number not in table.found
+    ]
+    work = partial(_compare_at, problem, {**options, "time_limit": time_limit})
+    try:
+        with progress_bar(progress, len(points), len(table.found)) as advance:
+            for (number, _), found in workers.run(work, tasks):
+                table.add(number, {"verdict": "error", "error": found} if isinstance(found, str) else found)
+                advance(1)
+    except (KeyboardInterrupt, Error) as stop:
+        if output is not None:
+            stop.add_note(
+                f"{output} has {len(table.found):,} of {len(points):,} points; resume to complete it"
+            )
+        raise
+    table.write()
+    rows = table.rows()
+    message = tally("point", (row["verdict"] for row in rows))
+    return Sweep(message=message, varied=tuple(axes), rows=rows, problem=problem)
+
+
+def require_variable(problem: Problem, keys: Iterable[str]) -> None:
+    """Refuse a key at which every point would fail."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    system = problem.system
+    of_others = {"steps", "tf", "intervals", "start"}.difference(system._problem_keys)
+    known = [key for key in (*PROBLEM_KEYS, *system._keys, *system._optional_keys) if key not in of_others]
+    known = [key for key in dict.fromkeys(known) if not key.endswith("_names")]
+    if not list(keys):
+        raise InputError("sweep: found nothing to vary, expected such as U=[0.5, 1] or steps=range(2, 13)")
+    for key in keys:
+        if key not in known:
+            raise InputError(f"{key}: found a key that cannot vary here, expected one of {', '.join(known)}")
+
+
+def _read_axis(key: str, given: Any) -> list[object]:
+    listed = (
+        isinstance(given, Iterable) and not isinstance(given, str | Mapping) and getattr(given, "ndim", 1)
+    )
+    values = list(islice(given, MAX_PROBLEMS + 1)) if listed else []
+    if not values:
+        raise InputError(f"{key}: found {reprlib.repr(given)}, expected a list of values to sweep over")
+    return values
+
+
+def _spelling(key: str, value: object) -> Any:
+    """A value as a problem file would hold it. Whether it suits the problem shows at its point."""
+    return plain(value) if value is None or key in _WORD_KEYS else read(key, value, infinite=True).plain()
+
+
+def _cell(key: str, spelling: Any) -> object:
+    """A value as a table shows it: "1/3" as a number, and a vector or matrix as text."""
+    if isinstance(spelling, list):
+        return json.dumps(spelling)
+    return (
+        float(read_number(key, spelling)) if isinstance(spelling, str) and key not in _WORD_KEYS else spelling
+    )
+
+
+def _fingerprint(problem: Problem, grid: Mapping[str, list[Any]], options: Mapping[str, object]) -> str:
+    """The same for two sweeps only if their problem, points and solver are."""
+    text = json.dumps([problem.to_dict(), list(grid.items()), options], sort_keys=True, default=str)
+    return "s" + hashlib.sha256(text.encode()).hexdigest()[:15]  # the letter keeps it text in a spreadsheet
+
+
+def _compare_at(problem: Problem, options: dict[str, Any], task: tuple[int, dict[str, object]]) -> Row:
+    changed = problem.replace(**task[1])
+    comparison = compare(changed, **options)
+    qp = comparison.qp
+    found: Row = {
+        "verdict": comparison.verdict,
+        "energy": qp.energy,
+        "closed_form_energy": comparison.closed_form.energy,
+        "energy_gap": comparison.energy_gap,
+        "reason": qp.reason,
+        "predicted": comparison.predicted,
+        **{name: condition.holds for name, condition in comparison.conditions.items()},
+    }
+    if changed.steps is None and changed.tf is None:
+        found["fewest_steps"] = qp.steps
+    if options["exact"]:
+        found["energy_exact"] = qp.energy_exact
+    return {name: plain(value) for name, value in found.items()}
