@@ -1,0 +1,35 @@
+"""Files are written whole or not at all."""
+
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+from posqp.errors import InputError
+
+
+def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Write beside `path`, then rename. Text is UTF-8. A link is followed, and permissions are kept."""
+    payload = content.encode(errors="backslashreplace") if isinstance(content, str) else content
+    target = Path(os.path.expanduser(path))
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(payload)  # a pipe or a device must not be replaced
+        else:
+            _replace(Path(os.path.realpath(target)), payload)
+    except OSError as error:
+        raise InputError(f"{path}: could not be written ({error.strerror})") from error
+
+
+def _replace(target: Path, payload: bytes) -> None:
+    draft = target.with_name(f".posqp-{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(payload)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
