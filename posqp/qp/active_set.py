@@ -70,7 +70,7 @@ class WorkingSet:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """The optimum and its multiplier, or no optimum and a separator, with the variables that it wants high."""
+    """The optimum and its multiplier, or else a separator and the variables that it wants high."""
 
     u: Array | None
     multiplier: Array

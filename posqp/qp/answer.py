@@ -98,10 +98,11 @@ def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
     if np.any(y[targets:equalities]):
         pinned = listing(_involved(y[targets:equalities], [states[i] for i in transfer.pinned]))
         if outcome.reason == "inconsistent_start":
-            return f'No input of any sign fits x0: the equations tie {pinned} at step 0. Change x0, or set start = "slow".'
+            remedy = 'Change x0, or set start = "slow".'
+            return f"No input of any sign fits x0: the equations tie {pinned} at step 0. {remedy}"
         goal = f"{goal}, with the start of {pinned}," if names else f"The start of {pinned}"
     if outcome.reason == "outside_range":
-        return f"{goal} cannot be met {within} by any input, of any sign or size. More time or another input may do."
+        return f"{goal} cannot be met {within} by any input, of any sign or size."
     if outcome.reason == "outside_cone":
         return f"{goal} cannot be met {within} without a negative input, however large U is."
     if outcome.reason == "touches_bound":
@@ -119,7 +120,7 @@ def _remedy(problem: Problem, needed: float | None) -> str:
     bounds = np.unique(problem.U[np.isfinite(problem.U)])
     least = "above" if problem.strict else "at least"
     if len(bounds) == 1:
-        return f"U must be {least} {bounds[0] * needed:.{digits}g}, which is {needed:.{digits}g} times its value."
+        return f"U must be {least} {bounds[0] * needed:.{digits}g}, or {needed:.{digits}g} times its value."
     return f"U must be {least} {needed:.{digits}g} times its value."
 
 

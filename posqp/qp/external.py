@@ -14,7 +14,7 @@ from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
 from posqp.settings import Deadline
 
-_OSQP_WORK = 4e8  # matrix entries that its iterations may visit. Refinement is faster from there on
+_OSQP_WORK = 6e7  # matrix entries that its iterations may visit. Refinement is faster from there on
 
 
 def propose(solver: str, program: Program, run: Run, deadline: Deadline, floor: float) -> Point | None:
@@ -61,9 +61,9 @@ def _osqp(program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] |
             scaling=0,
             rho=1.0,
             adaptive_rho=constraints.nnz < 200_000,  # each change of rho costs a new factorisation
-            eps_abs=1e-7,
-            eps_rel=1e-6,
-            max_iter=int(np.clip(_OSQP_WORK / constraints.nnz, 50, 4000)),
+            eps_abs=1e-6,
+            eps_rel=1e-5,
+            max_iter=int(np.clip(_OSQP_WORK / constraints.nnz, 25, 4000)),
             time_limit=seconds,
         )
     except osqp.OSQPException:

@@ -78,7 +78,7 @@ def _path(
     x = np.minimum(upper / 2, 1.0)
     room, y = np.where(capped, upper - x, 1.0), np.zeros(rows)
     below, above = 1 / x, capped / room
-    for run.iterations in range(1, _MAX_ITERATIONS + 1):  # noqa: B020
+    for run.iterations in range(1, _MAX_ITERATIONS + 1):
         deadline.spend()
         v, slack = x[:count] * is_open, np.r_[np.zeros(equalities), x[count:]]
         gradient = np.r_[(program.weigh(v) if cost is None else cost) * is_open - V @ y, -y[equalities:]]
@@ -129,7 +129,7 @@ class _Softener:
 
 
 def masked_inverse(coupling: Floats, free: Array, extra: Floats | None = None) -> Floats:
-    """For each step, the inverse of the free variables' block plus a diagonal. The others get 1/(1 + extra)."""
+    """For each step, the inverse of H plus a diagonal, less the coupling of variables that are not free."""
     m = len(coupling)
     mask = free.reshape(-1, m)
     blocks = coupling * (mask[:, :, None] & mask[:, None, :])

@@ -18,7 +18,7 @@ def polish(program: Program, point: Point, run: Run) -> Point:
     strength = np.maximum(np.einsum("jr,jr->r", V, V), 1e-300)
     is_equality = np.arange(len(d)) < program.equalities
     previous, run.status = None, "stalled"
-    for run.iterations in range(_MAX_ROUNDS):  # noqa: B020
+    for run.iterations in range(_MAX_ROUNDS):
         wish = v - program.weigh(v) + V @ multiplier
         free, full = (wish > 0) & (wish < upper), wish >= upper
         active = is_equality | (multiplier + (d - v @ V) / strength < 0)

@@ -57,8 +57,11 @@ class Oracle:
 
     def ask(self, question: Question, warm: bool = False) -> Answer:
         """`warm` starts from the last answer's working set, for a question that differs little from it."""
-        working = self.last if warm and self.last is not None else self._guess(question)
-        self.last = working
+        count = len(self.bounds) + (0 if question.leeway is None else len(question.rows))
+        if not (warm and self.last is not None and len(self.last.places) == count):
+            self.last = self._guess(question, count)
+        working = self.last
+        working.limits = [row for row in working.limits if row in question.rows]
 
         def attempt(field: Field) -> Answer:
             with self.log.stage(f"active set, {field.name}") as run:
@@ -144,10 +147,9 @@ class Oracle:
         multiplier[rows] = to_fractions(y)
         return Answer(question, field.name, multiplier, firm=bool(firm), needed=needed)
 
-    def _guess(self, question: Question) -> WorkingSet:
+    def _guess(self, question: Question, variables: int) -> WorkingSet:
         """From Newton's method in doubles, on rows that are first made orthonormal with many bits."""
-        extra = 0 if question.leeway is None else len(question.rows)
-        places = np.full(len(self.bounds) + extra, FREE)
+        places = np.full(variables, FREE)
         if self.entries <= SMALL // 4 or question.signed:
             return WorkingSet(places)
         field = Field(640, self.settings.deadline)
@@ -176,7 +178,7 @@ def working_set(z: Array, upper: Array, rows: int) -> WorkingSet:
 
 
 def _orthonormal(field: Field, stacked: Array) -> Array:
-    """In doubles: the columns recombined until all but the last row are orthonormal. A round gains 12 digits."""
+    """In doubles: the columns recombined until, less the last row, they are well conditioned."""
     rows = np.zeros((len(stacked), 0))
     for _ in range(10):
         sizes = np.array([max(abs(middle(x)) for x in column) for column in stacked[:-1].T])

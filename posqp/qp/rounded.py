@@ -50,7 +50,7 @@ class Attempt:
         return self._first_proved(self._interior_proposals())
 
     def nearby_optimum(self) -> Outcome | None:
-        """The best point as the optimum for data within a tie, if the problem is degenerate but not delicate."""
+        """The best point as the optimum for data within a tie: for a degenerate but not delicate problem."""
         if self.best is None:
             return None
         point, found = self.best
