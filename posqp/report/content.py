@@ -1,0 +1,133 @@
+"""A result as tables of plain cells, which the HTML, LaTeX and Markdown writers share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from posqp.data import fraction_text
+from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+
+MOST_ROWS = 200
+_MOST_INPUTS = 6
+_LONGEST_PART = 10**12  # of a fraction that is still easier to read than its decimals
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    keys: int = 1  # how many columns on the left say which row this is
+
+
+def is_number(cell: object) -> bool:
+    return isinstance(cell, int | float | Fraction | np.number) and not isinstance(cell, bool)
+
+
+def cell_text(cell: object) -> str:
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return "–"
+    if isinstance(cell, bool | np.bool_):
+        return "yes" if cell else "no"
+    if isinstance(cell, Fraction):
+        return fraction_text(cell)
+    if isinstance(cell, float):
+        return f"{cell + 0.0:.6g}"
+    if isinstance(cell, list | tuple | np.ndarray):
+        return ", ".join(map(cell_text, cell))
+    return "".join(c if c.isprintable() else " " for c in str(cell))
+
+
+def numeric_columns(table: Table) -> list[bool]:
+    columns = [[row[j] for row in table.rows if row[j] is not None] for j in range(len(table.header))]
+    return [bool(column) and all(map(is_number, column)) for column in columns]
+
+
+def headline(result: Result) -> str:
+    """The result in a word."""
+    if isinstance(result, ClosedForm):
+        return "undefined" if not result.defined else "not admissible" if result.violations else "admissible"
+    if isinstance(ok := getattr(result, "ok", None), bool):
+        return getattr(result, "verdict", "passed" if ok else "failed")
+    return (
+        getattr(result, "verdict", None) or getattr(result, "status", None) or type(result).__name__.lower()
+    )
+
+
+def tables(result: Result) -> list[Table]:
+    if isinstance(result, Comparison):
+        rows = [
+            [name, "undecided" if c.holds is None else c.holds, c.detail, c.source]
+            for name, c in result.conditions.items()
+        ]
+        conditions = Table("The papers' conditions", ["condition", "holds", "witness", "source"], rows)
+        sides = [result.closed_form, result.qp]
+        return [_summary(sides), conditions, *_inputs(sides)]
+    if isinstance(result, Solution | ClosedForm):
+        return [_summary([result]), *_inputs([result])]
+    if isinstance(result, Horizon):
+        facts = {"status": result.status, "fewest steps": result.steps, "least time": result.tf}
+        facts["the papers' procedure stops at"] = result.closed_form_steps
+        known = [[name, value] for name, value in facts.items() if value is not None]
+        return [
+            Table("Horizon", ["quantity", "value"], known),
+            *(tables(result.solution) if result.solution else []),
+        ]
+    study: Any = result
+    header, body = study._table()
+    title = type(result).__name__ + excerpt(len(body), MOST_ROWS, "rows")
+    return [Table(title, header, body[:MOST_ROWS], len(getattr(result, "varied", ())) or 1)]
+
+
+def excerpt(count: int, most: int, things: str) -> str:
+    return f" (the first {most} of {count:,} {things})" if count > most else ""
+
+
+def _best(approximate: Any, exact: Any) -> Any:
+    """The fractions, where there are some and all of them are short."""
+    if exact is None or any(max(abs(f.numerator), f.denominator) >= _LONGEST_PART for f in np.ravel(exact)):
+        return approximate
+    return exact
+
+
+def _side(result: Solution | ClosedForm) -> str:
+    return "closed form" if isinstance(result, ClosedForm) else "optimum"
+
+
+def _summary(sides: Sequence[Solution | ClosedForm]) -> Table:
+    rows = []
+    for side in sides:
+        if isinstance(side, ClosedForm):
+            remarks = list(side.violations)
+        else:
+            remarks = [side.reason] if side.reason else ["energy only approached"] * (side.attained is False)
+            if side.bound_needed is not None:
+                factor = cell_text(_best(side.bound_needed, side.bound_needed_exact))
+                remarks.append(f"needs more than {factor} times U")
+            remarks += ["tie"] * side.tie
+        rows.append([_side(side), headline(side), _best(side.energy, side.energy_exact), remarks or None])
+    return Table("Energy", ["method", "outcome", "energy", "remarks"], rows)
+
+
+def _inputs(sides: Sequence[Solution | ClosedForm]) -> list[Table]:
+    """None where posqp chose the grid, since the two sides then stand at different times."""
+    problem = sides[0].problem
+    known = [(side, _best(side.u, side.u_exact)) for side in sides if side.u is not None]
+    if not known or (problem.tf is not None and problem.intervals is None):
+        return []
+    first, names = known[0][0], problem.system.input_names
+    count = len(known[0][1])
+    when = range(count) if first.time_to_go is None else (first.time_to_go[0] - first.time_to_go).tolist()
+    header, columns = ["step" if problem.tf is None else "from time"], [list(when)[:count]]
+    for j, name in enumerate(names[:_MOST_INPUTS]):
+        for side, u in known:
+            header.append(f"{name}, {_side(side)}" if len(sides) > 1 else name)
+            columns.append(u[:MOST_ROWS, j].tolist())
+    title = "Inputs" + excerpt(len(names), _MOST_INPUTS, "inputs") + excerpt(count, MOST_ROWS, "steps")
+    return [Table(title, header, list(zip(*columns, strict=False)))]

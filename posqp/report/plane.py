@@ -1,0 +1,60 @@
+"""The plane of a two-state problem: what can be reached, the target, and the separator between them."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from posqp.data import Floats
+from posqp.problem import Problem
+from posqp.report import style
+from posqp.report.regions import HELD_INTERVALS, Regions, regions
+from posqp.report.style import Panel
+from posqp.results import Solution
+
+
+def panels(problem: Problem, solution: Solution | None) -> list[Panel]:
+    if solution is not None and problem.tf is None and problem.steps is None and solution.steps:
+        problem = problem.replace(steps=solution.steps)
+    if len(problem._target_names) != 2 or (problem.steps or problem.tf) is None:
+        return []
+    found = regions(problem)
+    if found is None:
+        return []
+    certificate = None if solution is None else solution.certificate
+    separator = None if certificate is None else certificate.separator
+    if problem.tf is None:
+        title = f"Targets in {problem.steps} step{'s' * (problem.steps != 1)}"
+    else:
+        title = f"Targets at time {problem.tf:g}, on {problem.intervals or HELD_INTERVALS} intervals"
+    return [Panel(title, partial(_draw, problem, found, separator))]
+
+
+def _draw(problem: Problem, found: Regions, separator: Floats | None, axes: Any) -> None:
+    target, keys = problem._target.value, []
+    for polygon, name, look in (
+        (found.reachable, "reachable", {"facecolor": "#CFE6F5", "edgecolor": style.BLUE}),
+        (
+            found.admissible,
+            "closed form admissible",
+            {"facecolor": "#FBE3AE", "edgecolor": "#9A6A00", "hatch": "///"},
+        ),
+    ):
+        if polygon is not None and len(polygon):
+            keys += axes.fill(*polygon.T, label=name, linewidth=1.5, **look)
+            if (np.ptp(polygon, axis=0) < 0.01 * np.ptp(found.window, axis=0)).all():
+                axes.plot(*polygon[0], "o", color=look["edgecolor"], markersize=8)
+    keys += axes.plot(*target, color="white", label="target", zorder=5, **style.TARGET)
+    if found.free.any():
+        keys += axes.plot(*found.free, "o", color="black", markersize=4, label="without input")
+    if separator is not None and separator.any() and len(found.reachable):
+        normal = separator / np.abs(separator).max()
+        gap = max(0.0, normal @ target - (found.reachable @ normal).max())
+        middle = target - normal * gap / (2 * normal @ normal)
+        along = np.array([-normal[1], normal[0]]) * np.ptp(found.window, axis=0).max()
+        keys.append(axes.axline(middle, middle + along, color=style.RED, linestyle="-.", label="separator"))
+    across, up = map(style.label, problem._target_names)
+    axes.set(xlim=found.window[:, 0], ylim=found.window[:, 1], xlabel=across, ylabel=up)
+    style.legend(axes, keys)

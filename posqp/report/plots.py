@@ -1,0 +1,106 @@
+"""Which panels a result has, and their way onto axes, into a file or into a page."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from posqp.errors import InputError
+from posqp.files.atomic import write_whole
+from posqp.report import plane, study_plots, trajectories
+from posqp.report.style import Panel
+from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+
+PANEL_INCHES = (4.3, 3.9)
+_FORMATS = ("png", "svg", "pdf")
+
+
+def panels(result: Result) -> list[Panel]:
+    """The main panel comes first. A result that has no plot has no panels."""
+    if isinstance(result, Comparison):
+        return _of_problem(result.qp, result.closed_form)
+    if isinstance(result, Solution):
+        return _of_problem(result, None)
+    if isinstance(result, ClosedForm):
+        return [*trajectories.panels(result.problem, None, result), *plane.panels(result.problem, None)]
+    if isinstance(result, Horizon):
+        solved = result.solution is not None and result.solution.u is not None
+        return [
+            study_plots.horizon_panel(result),
+            *(panels(result.solution) if result.solution and solved else []),
+        ]
+    study: Any = result
+    if type(result).__name__ == "Sweep":
+        return study_plots.sweep_panels(study.rows, study.varied)
+    return [study_plots.batch_panel(study.rows)] if type(result).__name__ == "Batch" else []
+
+
+def _of_problem(solution: Solution, formula: ClosedForm | None) -> list[Panel]:
+    in_plane = plane.panels(solution.problem, solution)
+    if in_plane and solution.u is None and (formula is None or formula.u is None):
+        return in_plane
+    return [*trajectories.panels(solution.problem, solution, formula), *in_plane]
+
+
+def plot(result: Result, axes: Any = None) -> Any:
+    """Draw one panel on each of `axes` and return them, or all on a new figure and return the first."""
+    found = _required_panels(result)
+    if axes is None:
+        from matplotlib import pyplot
+
+        return _fill(pyplot.figure(), found).axes[0]
+    given = np.ravel(np.array(axes, dtype=object))
+    if not len(given) or not all(hasattr(each, "plot") for each in given):
+        raise InputError(f"axes: found {type(axes).__name__}, expected matplotlib axes, or a list of them")
+    for each, panel in zip(given, found, strict=False):
+        _draw(each, panel)
+    return axes
+
+
+def save_plot(result: Result, path: str | os.PathLike[str]) -> None:
+    extension = Path(path).suffix.lower().lstrip(".")
+    if extension not in _FORMATS:
+        raise InputError(
+            f"{path}: found no known picture format, expected a name ending in .png, .svg or .pdf"
+        )
+    write_whole(Path(path), render(_required_panels(result), extension))
+
+
+def render(found: Sequence[Panel], extension: str) -> bytes:
+    """Without pyplot, so no display is needed and no window or figure stays open."""
+    from matplotlib.figure import Figure
+
+    picture = io.BytesIO()
+    _fill(Figure(), found).savefig(picture, format=extension, dpi=150)
+    return picture.getvalue()
+
+
+def _required_panels(result: Result) -> list[Panel]:
+    if found := panels(result):
+        return found
+    raise InputError(
+        f"plot: found a result of the type {type(result).__name__}, expected a comparison, solution, "
+        "closed form, horizon, sweep or batch"
+    )
+
+
+def _fill(figure: Any, found: Sequence[Panel]) -> Any:
+    across = len(found) if len(found) <= 3 else (len(found) + 1) // 2
+    down = -(-len(found) // across)
+    figure.set_size_inches(PANEL_INCHES[0] * across, PANEL_INCHES[1] * down)
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(down, across)
+    for axes, panel in [(figure.add_subplot(grid[i]), panel) for i, panel in enumerate(found)]:
+        _draw(axes, panel)
+    return figure
+
+
+def _draw(axes: Any, panel: Panel) -> None:
+    axes.set_title(panel.title, loc="left", fontsize="medium", fontweight="bold")
+    axes.spines[["top", "right"]].set_visible(False)
+    panel.draw(axes)

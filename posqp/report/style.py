@@ -1,0 +1,78 @@
+"""The look that all plots share. The colours are Okabe and Ito's, and a marker or a dash doubles each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
+YELLOW, GREY, PALE = "#F0E442", "#777777", "#DDDDDD"
+SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "D"), (SKY, "v"))
+HEAT = "cividis"
+OPTIMUM: dict[str, Any] = {"linestyle": "-", "linewidth": 1.9}
+FORMULA: dict[str, Any] = {"linestyle": "--", "linewidth": 1.4, "markerfacecolor": "white"}
+LIMIT: dict[str, Any] = {"linestyle": ":", "linewidth": 1.3}
+BROKEN: dict[str, Any] = {"linestyle": "", "marker": "x", "color": "black", "markersize": 8, "zorder": 5}
+TARGET: dict[str, Any] = {"linestyle": "", "marker": "*", "markersize": 13, "markeredgecolor": "black"}
+
+_LONGEST_LABEL = 24
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One plot of a result, not yet drawn."""
+
+    title: str
+    draw: Callable[[Any], None]
+
+
+def label(name: object) -> str:
+    """A user's name, shortened, and safe from being read as mathematics."""
+    text = "".join(c if c.isprintable() else " " for c in str(name))
+    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def key(text: str, **style: Any) -> Any:
+    """A legend entry that stands for several lines."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], label=text, **{"color": "black", **style})
+
+
+def legend(axes: Any, handles: Sequence[Any]) -> None:
+    """Below the plot, where it hides nothing. A tuple of handles is drawn as one."""
+    from matplotlib.transforms import offset_copy
+
+    if handles:
+        labels = [(h[0] if isinstance(h, tuple) else h).get_label() for h in handles]
+        axes.legend(
+            handles,
+            labels,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=offset_copy(axes.transAxes, axes.figure, y=-30, units="points"),
+            ncols=3 if max(map(len, labels)) < 15 else 2,
+            fontsize="small",
+            frameon=False,
+            columnspacing=1.2,
+        )
+
+
+def name_ticks(axis: Any, names: Sequence[object], most: int) -> None:
+    """Names at 0, 1, 2, …, thinned to at most `most`."""
+    places = np.arange(0, len(names), -(-len(names) // most))
+    axis.set_ticks(places, [label(names[i]) for i in places], fontsize="small")
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True)
+
+
+def note(axes: Any, text: str) -> None:
+    """In place of a plot that has nothing to show."""
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
+    axes.set(xticks=[], yticks=[])

@@ -1,0 +1,241 @@
+"""Inputs and states over time: lines for a few, heat maps for many."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from posqp.data import Array, Floats
+from posqp.problem import Problem
+from posqp.report import style
+from posqp.report.style import Panel
+from posqp.results import ClosedForm, Solution
+from posqp.tolerances import TIE
+
+_MOST_INPUT_LINES = 4
+_MOST_MARKERS = 30
+_MOST_HEAT_COLUMNS = 1000
+_SAMPLES = 240
+_DECADES = 6  # of time to go that a logarithmic axis shows
+
+
+@dataclass(frozen=True, eq=False)
+class _Signal:
+    """Inputs as drawn: row k holds between edges k and k + 1, on the axis that the plot uses."""
+
+    name: str
+    u: Floats
+    edges: Floats
+    broken: Array
+    held: bool
+    is_formula: bool
+
+
+def panels(problem: Problem, optimum: Solution | None, formula: ClosedForm | None) -> list[Panel]:
+    results = [r for r in (optimum, formula) if r is not None and r.u is not None and np.isfinite(r.u).all()]
+    if not results:
+        return [Panel("Inputs", partial(style.note, text="There is no input to show"))]
+    signals = [_signal(result) for result in results]
+    if problem.system.m <= _MOST_INPUT_LINES:
+        found = [Panel("Inputs", partial(_input_lines, problem, signals))]
+    else:
+        found = [Panel(f"Inputs: {s.name}", partial(_input_heat, problem, s, signals)) for s in signals]
+    if runs := [r for r in results if r.x is not None and np.isfinite(r.x).all()]:
+        title = "States" if problem.yf is None else "Outputs"
+        if len(problem._target_names) <= len(style.SERIES):
+            found.append(Panel(title, partial(_state_lines, runs)))
+        else:
+            found.append(Panel(f"{title}: {_name(runs[0])}", partial(_state_heat, runs[0])))
+    return found
+
+
+def _name(result: Solution | ClosedForm) -> str:
+    return "closed form" if isinstance(result, ClosedForm) else "optimum"
+
+
+def _singular(problem: Problem) -> bool:
+    """Below order 1 the action crowds toward the final time, which only a logarithmic axis shows."""
+    orders = getattr(problem.system, "alpha", 1)
+    return problem.tf is not None and problem.intervals is None and bool(np.min(orders) < 1)
+
+
+def _times(result: Solution | ClosedForm, count: int) -> Floats:
+    if result.time_to_go is None or result.problem.tf is None:
+        return np.arange(count, dtype=float)
+    return result.problem.tf - result.time_to_go
+
+
+def _signal(result: Solution | ClosedForm) -> _Signal:
+    problem, u, held = result.problem, result.u, True
+    assert u is not None
+    edges = _times(result, len(u) + 1)
+    if problem.tf is not None and problem.intervals is None:
+        singular, nearest = _singular(problem), problem.tf * 10.0**-_DECADES
+        if isinstance(result, ClosedForm):
+            ends = (problem.tf, nearest if singular else 0)
+            left = (np.geomspace if singular else np.linspace)(*ends, _SAMPLES + 1)
+            u, held = result.input_at(time_to_go=_middles(left, singular)), False
+            edges = left if singular else problem.tf - left
+        elif singular and result.time_to_go is not None:
+            count = int((result.time_to_go > nearest).sum())
+            u, edges = u[:count], np.maximum(result.time_to_go[: count + 1], nearest)
+    broken = np.zeros(u.shape, bool)
+    if isinstance(result, ClosedForm):
+        if "negative" in result.violations:
+            broken |= u < -TIE * np.abs(u).max(axis=0)
+        if "bound" in result.violations and problem.U is not None:
+            broken |= u >= problem.U * (1 - TIE) if problem.strict else u > problem.U * (1 + TIE)
+    return _Signal(_name(result), u, edges, broken, held, isinstance(result, ClosedForm))
+
+
+def _middles(edges: Floats, logarithmic: bool) -> Floats:
+    return np.sqrt(edges[:-1]) * np.sqrt(edges[1:]) if logarithmic else (edges[:-1] + edges[1:]) / 2
+
+
+def _time_axis(axes: Any, problem: Problem, logarithmic: bool = False) -> None:
+    if logarithmic and problem.tf is not None:
+        axes.set(xscale="log", xlim=(problem.tf, problem.tf * 10.0**-_DECADES), xlabel="time to go")
+    elif problem.tf is None:
+        axes.set_xlabel("step")
+        style.whole_ticks(axes.xaxis)
+    else:
+        axes.set_xlabel("time")
+
+
+def _thinned(places: Array, most: int = _MOST_MARKERS) -> Array:
+    return places[:: max(1, -(-len(places) // most))]
+
+
+def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
+    singular, several, keys = _singular(problem), problem.system.m > 1, []
+    axes.axhline(0, color=style.GREY, linewidth=0.7)
+    for signal in signals:
+        look = style.FORMULA if signal.is_formula else style.OPTIMUM
+        middles = _middles(signal.edges, singular)
+        for j, u in enumerate(signal.u.T):
+            colour, marker = style.SERIES[j if several else signal.is_formula]
+            x, y = (np.repeat(signal.edges, 2)[1:-1], np.repeat(u, 2)) if signal.held else (middles, u)
+            axes.plot(x, y, color=colour, label=f"{signal.name}, {_input_name(problem, j)}", **look)
+            if several:
+                marked = np.arange(len(u)) if len(u) <= _MOST_MARKERS else _spread(signal.edges, singular, j)
+                dots = {**look, "linestyle": "", "markersize": 4.5}
+                axes.plot(middles[marked], u[marked], marker=marker, color=colour, **dots)
+            if len(bad := _thinned(np.flatnonzero(signal.broken[:, j]), 16)):
+                axes.plot(middles[bad], u[bad], label="violation", **style.BROKEN)
+        keys.append(style.key(signal.name, color="black" if several else colour, **look))
+    peak = max(np.abs(signal.u).max() for signal in signals)
+    if problem.U is not None and _bounds(axes, problem.U, signals[0].edges, peak, several):
+        keys.append(style.key("bound U", **style.LIMIT))
+    if any(signal.broken.any() for signal in signals):
+        keys.append(style.key("violation", **style.BROKEN))
+    if several:
+        keys += _series_keys(problem.system.input_names)
+    usual = np.abs(signals[0].u[: len(signals[0].u) // 2 + 1]).max()
+    if singular and peak > 20 * usual > 0:
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
+    axes.set_ylabel("input" if several else _input_name(problem, 0))
+    _time_axis(axes, problem, singular)
+    style.legend(axes, keys)
+
+
+def _spread(edges: Floats, logarithmic: bool, shift: int) -> Array:
+    """A few rows that are evenly spaced on the axis, and differ from one series to the next."""
+    place = -np.log(edges) if logarithmic else edges
+    wanted = place[0] + (place[-1] - place[0]) * (np.arange(6) + (shift + 0.5) / len(style.SERIES)) / 6
+    rows: Array = np.clip(np.searchsorted(place, wanted) - 1, 0, len(edges) - 2)
+    return rows
+
+
+def _input_name(problem: Problem, j: int) -> str:
+    return style.label(problem.system.input_names[j])
+
+
+def _series_keys(names: tuple[str, ...]) -> list[Any]:
+    return [
+        style.key(style.label(name), color=colour, marker=marker, linestyle="")
+        for name, (colour, marker) in zip(names, style.SERIES, strict=False)
+    ]
+
+
+def _bounds(axes: Any, U: Floats, edges: Floats, peak: float, several: bool) -> bool:
+    """Draw the bounds that are near enough not to flatten the inputs, and say whether there was one."""
+    near = np.where(U <= 5 * peak, U, np.nan)
+    each = np.broadcast_to(near, (len(edges) - 1, U.shape[-1]))
+    shared = not several or bool((U == U[..., :1]).all())
+    for j in range(1 if shared else U.shape[-1]):
+        colour = "black" if shared else style.SERIES[j][0]
+        axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(each[:, j], 2), color=colour, **style.LIMIT)
+    return bool(np.isfinite(near).any())
+
+
+def _heat(axes: Any, edges: Floats, values: Floats, names: tuple[str, ...], **limits: float) -> None:
+    """Long horizons show the entry of largest size in each stretch, so that no spike is lost."""
+    starts = _thinned(np.arange(len(values)), _MOST_HEAT_COLUMNS)
+    high, low = np.maximum.reduceat(values, starts), np.minimum.reduceat(values, starts)
+    shown, rows = np.where(high >= -low, high, low).T, np.arange(len(names) + 1) - 0.5
+    across = np.append(edges[starts], edges[-1])
+    mesh = axes.pcolormesh(across, rows, shown, cmap=style.HEAT, rasterized=True, **limits)
+    axes.figure.colorbar(mesh, ax=axes)
+    axes.set_ylim(rows[-1], rows[0])
+    style.name_ticks(axes.yaxis, names, 12)
+
+
+def _input_heat(problem: Problem, signal: _Signal, signals: list[_Signal], axes: Any) -> None:
+    low, high = min(0, *(s.u.min() for s in signals)), max(s.u.max() for s in signals)
+    singular = _singular(problem)
+    _heat(axes, signal.edges, signal.u, problem.system.input_names, vmin=low, vmax=high)
+    _time_axis(axes, problem, singular)
+    count = int(signal.broken.sum())
+    if count:
+        order = np.random.default_rng(0).permutation(count)  # an even stride would draw false stripes
+        step, j = np.argwhere(signal.broken)[order[:400]].T
+        mark = {"marker": "X", "linestyle": "", "color": "white", "mec": "black", "mew": 0.5}
+        axes.plot(_middles(signal.edges, singular)[step], j, markersize=7 if count < 60 else 4, **mark)
+        text = "violation" if count <= len(j) else f"violation ({len(j)} of {count:,} marked)"
+        style.legend(axes, [style.key(text, **mark)])
+
+
+def _observed(result: Solution | ClosedForm) -> Floats:
+    assert result.x is not None
+    return result.x if result.problem.yf is None else result.x @ result.problem.system.C.T
+
+
+def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
+    problem, keys = runs[0].problem, []
+    for result in runs:
+        look = style.FORMULA if isinstance(result, ClosedForm) else style.OPTIMUM
+        x = _observed(result)
+        times = _times(result, len(x))
+        for i, (state, (colour, marker)) in enumerate(zip(x.T, style.SERIES, strict=False)):
+            every = None if len(x) <= _MOST_MARKERS else _spread(times, False, i).tolist()
+            axes.plot(times, state, color=colour, marker=marker, markersize=4.5, markevery=every, **look)
+        keys.append(style.key(_name(result), **look))
+    for goal, (colour, _) in zip(problem._target.value, style.SERIES, strict=False):
+        axes.plot(problem.tf or times[-1], goal, color=colour, **style.TARGET)
+    keys.append(style.key("target", color="white", **style.TARGET))
+    if problem.x_max is not None and problem.yf is None:
+        for i in np.flatnonzero(np.isfinite(problem.x_max)):
+            axes.axhline(problem.x_max[i], color=style.SERIES[i][0], **style.LIMIT)
+        keys.append(style.key("limit", **style.LIMIT))
+    axes.set_ylabel("state" if problem.yf is None else "output")
+    _time_axis(axes, problem)
+    style.legend(axes, keys + _series_keys(problem._target_names))
+
+
+def _state_heat(result: Solution | ClosedForm, axes: Any) -> None:
+    """The target stands in a strip on the right, beside the final state."""
+    problem, x = result.problem, _observed(result)
+    times, goal = _times(result, len(x)), problem._target.value
+    half = 0.5 if problem.tf is None else 0.0
+    edges = np.r_[times[0] - half, _middles(times, False), times[-1] + half]
+    limits = {"vmin": min(x.min(), goal.min()), "vmax": max(x.max(), goal.max())}
+    _heat(axes, edges, x, problem._target_names, **limits)
+    strip = edges[-1] + (edges[-1] - edges[0]) * np.array([0.015, 0.09])
+    axes.pcolormesh(strip, np.arange(len(goal) + 1) - 0.5, goal[:, None], cmap=style.HEAT, **limits)
+    _time_axis(axes, problem)
+    axes.set_xticks([tick for tick in axes.get_xticks() if edges[0] <= tick <= edges[-1]])
+    axes.set_xlim(edges[0], strip[1])
+    axes.text(strip.mean(), 1.01, "target", transform=axes.get_xaxis_transform(), ha="center", size="small")
