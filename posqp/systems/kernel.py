@@ -1,0 +1,87 @@
+"""The matrix functions Φ0(t) and Φ(t) of D^α x = A x, applied to vectors at many times at once."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from posqp.data import Array, Floats
+from posqp.systems.kernel_contour import Unresolved, find_poles, invert
+from posqp.tolerances import ROUNDOFF
+
+_TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
+
+
+class Kernel:
+    """Φ is the inverse Laplace transform of (diag(s^α) − A)⁻¹, and Φ0 that of the same times diag(s^(α−1))."""
+
+    def __init__(self, A: Floats, orders: Floats) -> None:
+        self.A, self.orders = A, orders
+        self.ordinary = bool(np.all(orders == 1))
+        self.metzler = bool(np.all((A >= 0) | np.eye(len(A), dtype=bool)))
+        with np.errstate(over="ignore"):
+            # No pole is larger than this, by Gershgorin's theorem.
+            self.fastest = float(np.max(np.abs(A).sum(axis=1) ** (1 / orders)))
+        self._poles: tuple[float, Array] = (0.0, np.zeros(0))
+
+    @cached_property
+    def paths(self) -> Array:
+        """Whether state j can move state i. Elsewhere the response is exactly zero."""
+        linked = (self.A != 0) | np.eye(len(self.A), dtype=bool)
+        while not np.array_equal(wider := linked.astype(float) @ linked > 0, linked):
+            linked = wider
+        return np.asarray(linked)
+
+    def apply(self, vectors: Floats, times: Floats, *, free: bool = False) -> tuple[Floats, Floats]:
+        """Φ(t)·vectors, or Φ0(t)·vectors if `free`, and an estimate of each entry's error."""
+        values, errors = np.zeros((2, len(times), *vectors.shape))
+        values[times == 0] = vectors
+        if not (later := times > 0).any() or not vectors.any():
+            return values, errors
+        if not self.fastest < 1e250:
+            raise Unresolved("A: found rates whose time scale at these orders is below 1e-250, expected less")
+        with np.errstate(all="ignore"):
+            if self.ordinary:
+                found, other = (self._exponential(vectors, times[later], norm) for norm in (0.5, 0.37))
+                error = np.abs(found - other) + 8 * ROUNDOFF * np.abs(found)
+            else:
+                poles = self._poles_until(float(times.max()))
+                found, error = invert(self.A, self.orders, poles, vectors, times[later], free=free)
+        if not np.all(np.abs(found) + error < 1e300):
+            raise Unresolved(f"tf: found a response beyond 1e300 by {times.max():g}, expected a shorter time")
+        moved = self.paths @ np.abs(vectors) > 0
+        values[later], errors[later] = found * moved, error * moved
+        return values, errors
+
+    def _poles_until(self, time: float) -> Array:
+        # Poles far below 1 / time lie inside every path, so they need not be found.
+        if time > self._poles[0]:
+            slowest = 0.01 / time
+            self._poles = (time, find_poles(self.A, self.orders, slowest, max(self.fastest, slowest)))
+        return self._poles[1]
+
+    def _exponential(self, vectors: Floats, times: Floats, norm: float) -> Floats:
+        """Scaling and squaring, with the squares shared by all times: t is a remainder plus binary digits."""
+        n, width = vectors.shape
+        step = min(norm / self.fastest if self.fastest else math.inf, 2 * float(times.max()))
+        counts, rest = np.divmod(times, step)
+        terms = [vectors.T]
+        change = term = small = self.A.T * step
+        for k in range(1, _TAYLOR_TERMS):
+            terms.append(terms[-1] @ small / k)
+            term = term @ small / (k + 1)
+            change = change + term
+        rows = np.tensordot(np.vander(rest / step, _TAYLOR_TERMS, increasing=True), np.array(terms), 1)
+        power, excess = change + np.eye(n), change.diagonal()
+        while counts.any():
+            counts, odd = counts // 2, counts % 2 == 1
+            rows[odd] = (rows[odd].reshape(-1, n) @ power).reshape(-1, width, n)
+            # A slow state's diagonal is 1 and a little. The little is carried apart, or stiffness would lose it.
+            across = power - np.diag(power.diagonal())
+            excess = excess * (2 + excess) + np.einsum("ij,ji->i", across, across)
+            power = power @ power
+            np.fill_diagonal(power, np.where(np.abs(excess) < 0.5, 1 + excess, power.diagonal()))
+            excess = np.where(np.abs(excess) < 0.5, excess, power.diagonal() - 1)
+        return rows.transpose(0, 2, 1)

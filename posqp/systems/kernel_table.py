@@ -1,0 +1,180 @@
+"""Φ(τ)B over a whole horizon, as polynomials on panels that shrink toward τ = 0, with their errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from posqp.data import Array, Floats
+from posqp.systems.kernel import Kernel
+from posqp.systems.kernel_contour import Unresolved, gauss
+from posqp.systems.kernel_series import Series
+from posqp.tolerances import ROUNDOFF
+
+NODES = 20  # match τ^(α−1) to rounding on a panel from τ to 2τ
+_SERIES_BELOW = 1e-20  # of the shortest time scale: what the series leaves out is then below 1e-10 of W
+_RESOLVED = 1e-13
+_UNDERFLOW = 1e-280
+_MAX_PANELS = 4_000
+_MAX_ENTRIES = 60_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Below `edges[0]`, which is 0 at order 1, the series takes over."""
+
+    edges: Floats  # rising
+    coefficients: Floats  # of Legendre polynomials: panels by NODES by rows by inputs
+    errors: Floats  # the largest for the series, then for each panel
+    series: Series
+
+    @classmethod
+    def build(cls, kernel: Kernel, B: Floats, orders: Array, tf: float) -> Table:
+        shortest = tf / max(1.0, tf * kernel.fastest)
+        floor = shortest if kernel.ordinary else shortest * _SERIES_BELOW
+        if not floor > _UNDERFLOW:
+            raise Unresolved(
+                f"A: found the time scale {shortest:.3g} at these orders, expected 1e-260 or more"
+            )
+        edges = tf * 2.0 ** np.arange(-math.ceil(math.log2(tf) - math.log2(floor)), 1)
+        edges, coefficients, errors = _fit(kernel, B, np.append(0, edges) if kernel.ordinary else edges)
+        series, below = Series.expand(kernel.A, B, orders), np.zeros(B.shape)
+        if not kernel.ordinary:
+            below = np.abs(legendre.legval(-1, coefficients[0]) - series.at(edges[:1])[0]) + errors[0]
+        return cls(edges, coefficients, np.concatenate([below[None], errors]), series)
+
+    @property
+    def floor(self) -> float:
+        return float(self.edges[0])
+
+    def combined(self, matrix: Floats) -> Table:
+        """The table of matrix·Φ(τ)B."""
+        coefficients, errors = matrix @ self.coefficients, np.abs(matrix) @ self.errors
+        return Table(self.edges, coefficients, errors, self.series.combined(matrix))
+
+    def panels(self, times: Floats) -> Array:
+        """The panel of each time, or −1 for the series."""
+        return np.minimum(np.searchsorted(self.edges, times, "right"), len(self.edges) - 1) - 1
+
+    def at(self, times: Floats) -> Floats:
+        panels, values = self.panels(times), np.empty((len(times), *self.errors.shape[1:]))
+        for panel, chosen in _groups(panels):
+            if panel < 0:
+                values[chosen] = self.series.at(times[chosen])
+            else:
+                basis = legendre.legvander(self._local(panel, times[chosen]), NODES - 1)
+                values[chosen] = np.tensordot(basis, self.coefficients[panel], 1)
+        return values
+
+    def errors_at(self, times: Floats) -> Floats:
+        return np.asarray(self.errors[self.panels(times) + 1])
+
+    def integrals(self, edges: Floats) -> tuple[Floats, Floats]:
+        """The integral between each two of the rising `edges`, which start at 0, and its error."""
+        cuts = np.union1d(edges, self.edges[self.edges < edges[-1]])
+        starts, widths = cuts[:-1], np.diff(cuts)
+        values = np.empty((len(starts), *self.errors.shape[1:]))
+        errors = self.errors_at(starts) * widths[:, None, None]
+        nodes, weights = gauss(NODES // 2)
+        for panel, chosen in _groups(self.panels(starts)):
+            if panel < 0:
+                upto = self.series.integrals(cuts[: len(chosen) + 1])
+                values[chosen] = np.diff(upto, axis=0)
+                errors[chosen] += 16 * ROUNDOFF * np.abs(upto[1:])
+                continue
+            mean = sum(
+                weight
+                * legendre.legvander(self._local(panel, starts[chosen] + node * widths[chosen]), NODES - 1)
+                for node, weight in zip(nodes, weights, strict=True)
+            )
+            values[chosen] = np.tensordot(mean * widths[chosen, None], self.coefficients[panel], 1)
+        firsts = np.searchsorted(cuts, edges[:-1])
+        return np.add.reduceat(values, firsts), np.add.reduceat(errors, firsts)
+
+    def quadrature(self) -> tuple[Floats, Floats, Floats]:
+        """A rule for products of two responses: the weights' roots, and values and errors times those."""
+        nodes, weights = gauss(NODES)
+        roots = np.sqrt(np.outer(np.diff(self.edges), weights)).ravel()
+        values = np.einsum("jk,pk...->pj...", legendre.legvander(2 * nodes - 1, NODES - 1), self.coefficients)
+        values = values.reshape(len(roots), *self.errors.shape[1:]) * roots[:, None, None]
+        errors = np.repeat(self.errors[1:], NODES, axis=0) * roots[:, None, None]
+        if not self.floor:
+            return roots, values, errors
+        near, scaled = self.series.quadrature(self.floor)
+        slack = self.errors[0] * near[:, None, None] + 16 * ROUNDOFF * np.abs(scaled)
+        return np.append(near, roots), np.concatenate([scaled, values]), np.concatenate([slack, errors])
+
+    def forced(self, time_to_go: Floats, u: Floats) -> Floats:
+        """The response from rest, at each edge, to inputs that are held between the falling edges."""
+        jumps, states = np.diff(u, axis=0, prepend=0), np.zeros((len(time_to_go), self.errors.shape[1]))
+        for k in range(1, len(time_to_go)):
+            states[k] = self._superpose(time_to_go[:k] - time_to_go[k], jumps[:k])
+        return states
+
+    def _superpose(self, lags: Floats, jumps: Floats) -> Floats:
+        """Σ (step response at lag)·jump, over falling lags."""
+        panels = self.panels(lags)
+        count = np.count_nonzero(panels >= 0)
+        total = np.einsum("krm,km->r", self.series.integrals(lags[count:]), jumps[count:])
+        if count:
+            panels = panels[:count]
+            basis = legendre.legvander(self._local(panels, lags[:count]), NODES)
+            firsts = np.flatnonzero(np.diff(panels, prepend=-1))
+            weights = np.add.reduceat(basis[:, :, None] * jumps[:count, None], firsts)
+            total += np.einsum("pkrm,pkm->r", self._steps[panels[firsts]], weights)
+        return np.asarray(total)
+
+    @cached_property
+    def _steps(self) -> Floats:
+        """The coefficients of the step response."""
+        widths = np.diff(self.edges)[:, None, None]
+        steps = legendre.legint(self.coefficients, lbnd=-1, axis=1) * widths[:, None] / 2
+        gains = np.concatenate([self.series.integrals(self.edges[:1]), self.coefficients[:, 0] * widths])
+        steps[:, 0] += np.cumsum(gains[:-1], axis=0)
+        return np.asarray(steps)
+
+    def _local(self, panel: int | Array, times: Floats) -> Floats:
+        return np.asarray(2 * (times - self.edges[panel]) / (self.edges[panel + 1] - self.edges[panel]) - 1)
+
+
+def _groups(panels: Array) -> Iterator[tuple[int, Array]]:
+    order = np.argsort(panels, kind="stable")
+    for chosen in np.split(order, np.flatnonzero(np.diff(panels[order])) + 1) if len(order) else ():
+        yield int(panels[chosen[0]]), chosen
+
+
+def _fit(kernel: Kernel, B: Floats, edges: Floats) -> tuple[Floats, Floats, Floats]:
+    """Halve the panels until the last coefficients of each are lost in rounding."""
+    nodes = gauss(NODES)[0]
+    analysis = np.linalg.inv(legendre.legvander(2 * nodes - 1, NODES - 1))
+    starts, widths, tf = edges[:-1], np.diff(edges), edges[-1]
+    kept: list[tuple[Floats, Floats, Floats]] = []
+    total = None
+    while len(starts):
+        count = len(starts) + sum(len(done[0]) for done in kept)
+        if count > _MAX_PANELS or count * NODES * B.size > _MAX_ENTRIES:
+            raise Unresolved(
+                f"tf: found a response that needs over {count:,} panels of {B.size:,} entries up to {tf:g}, "
+                "expected fewer oscillations, states or inputs"
+            )
+        times = (starts[:, None] + widths[:, None] * nodes).ravel()
+        values, noise = (part.reshape(len(starts), NODES, -1) for part in kernel.apply(B, times))
+        fitted = analysis @ values
+        size, noise, tail = (
+            np.abs(part).max(axis=1).reshape(-1, *B.shape) for part in (values, noise, fitted[:, -3:])
+        )
+        total = np.tensordot(widths, size, 1) if total is None else total
+        # An entry may stay rough where it adds nothing to its own integral, nor to its input's column.
+        slight = np.minimum(total / widths[:, None, None] / 100, size.max(axis=1, keepdims=True))
+        done = np.all(tail <= _RESOLVED * np.maximum(size, slight) + 8 * noise + _UNDERFLOW, axis=(1, 2))
+        errors = 2 * (tail + noise) + NODES * ROUNDOFF * size
+        kept.append((starts[done], fitted[done].reshape(-1, NODES, *B.shape), errors[done]))
+        starts, widths = np.append(starts[~done], (starts + widths / 2)[~done]), np.tile(widths[~done] / 2, 2)
+    starts, coefficients, errors = map(np.concatenate, zip(*kept, strict=True))
+    order = np.argsort(starts)
+    return np.append(starts[order], tf), coefficients[order], errors[order]
