@@ -1,49 +1,230 @@
-"""Problem files."""
+"""Problem files: from flat keys to a Problem, and back."""
 
 import difflib
-import json
 import os
-import tomllib
+import re
+import reprlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from posqp.data import read, read_count
 from posqp.errors import InputError
+from posqp.files.arrays import ARCHIVES, archive_variables, choose_variable
+from posqp.files.atomic import write_whole
+from posqp.files.documents import json_text, parse_toml, read_document, toml_text
+from posqp.files.labels import names_from_labels
+from posqp.files.matrices import array_matrix, read_matrix, read_names, split_spec
+from posqp.files.text import find_file, read_text, require_file
 from posqp.problem import PROBLEM_KEYS, Problem
-from posqp.systems import system_class
+from posqp.systems import KINDS, system_class
+from posqp.systems.base import System
+from posqp.version import FORMAT
+
+_NAME_KEYS = ("state_names", "input_names", "output_names")
+_FLAG_KEYS = ("strict", "normalize")
+_WORD_KEYS = ("kind", "start")
+_COUNT_KEYS = ("format", "steps", "intervals")
+_SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *_NAME_KEYS)
+_COMMON_KEYS = ("format", "kind", "circuit", *PROBLEM_KEYS)
+# Words that people bring from other tools, which spelling alone would not lead to the right key.
+_SYNONYMS = {
+    "target": "xf", "horizon": "steps", "n": "steps", "t": "tf", "time": "tf", "r": "Q", "weight": "Q",
+    "bound": "U", "umax": "U", "u_max": "U", "order": "alpha", "type": "kind", "netlist": "circuit",
+}  # fmt: skip
 
 
-def load(path: str | os.PathLike[str], **overrides: Any) -> Problem:
-    file = Path(path)
-    try:
-        text = file.read_text("utf-8-sig")
-        keys = json.loads(text) if file.suffix == ".json" else tomllib.loads(text)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from error
-    return from_dict({**keys.get("problem", keys), **overrides}, file.parent)
+def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
+    """The problem in a TOML or JSON file, a saved result, or a .mat or .npz file.
+
+    Keywords add keys or replace the file's, and None removes one. docs/problem-files.md lists the keys.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path: found {type(path).__name__}, expected the path of a problem file")
+    file = Path(os.path.expanduser(path))
+    if not os.path.exists(file):
+        raise InputError(f"{file}: found no such file")
+    changes = {key: _from_here(key, value) for key, value in _spelled(overrides).items()}
+    keys = _archive_keys(file, changes) if file.suffix.lower() in ARCHIVES else _document_keys(file)
+    if changes.get("xf") is not None or changes.get("yf") is not None:
+        keys.update(xf=None, yf=None)
+    return from_dict({**keys, **changes}, file.parent)
 
 
-def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
-    given = {key: value for key, value in keys.items() if value is not None and key != "format"}
-    cls = system_class(given.pop("kind", None))
-    known = [*cls._keys, *cls._optional_keys, *PROBLEM_KEYS]
-    for key, value in given.items():
-        if key not in known:
-            raise InputError(f"{key}: found an unknown key, expected {difflib.get_close_matches(key, known)}")
-        if isinstance(value, str) and value.endswith(".csv"):
-            try:
-                given[key] = [row.split(",") for row in Path(folder or ".", value).read_text().split()]
-            except OSError as error:
-                raise InputError(f"{key}: {error}") from error
-    for key in set(cls._keys) - set(given):
-        raise InputError(f"{key}: found nothing, expected a value")
-    system = cls(**{key: value for key, value in given.items() if key not in PROBLEM_KEYS})
-    return Problem(system, **{key: value for key, value in given.items() if key in PROBLEM_KEYS})
+def save(problem: Problem, path: str | os.PathLike[str]) -> None:
+    """Write a .toml or .json file from which `load` returns an equal problem, every number exact."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    as_text = {".toml": toml_text, ".json": json_text}.get(Path(path).suffix.lower())
+    if as_text is None:
+        raise InputError(f"{path}: found another extension, expected .toml or .json")
+    write_whole(path, as_text(problem.to_dict()))
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    key, _, value = text.partition("=")
+    """KEY=VALUE from the command line. The value is TOML, or else text. "none" or nothing removes the key."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not key or not equals:
+        raise InputError(f"--set: found {text!r}, expected KEY=VALUE, such as steps=5")
+    if value.lower() in ("", "none", "null"):
+        return _known_spelling(key), None
     try:
-        return key.strip(), tomllib.loads(f"v = {value}")["v"]
-    except ValueError:
-        return key.strip(), value
+        return _known_spelling(key), parse_toml(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return _known_spelling(key), value
+
+
+def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
+    """A problem from the keys of a file. Paths are relative to `folder`."""
+    given = {key: value for key, value in _spelled(keys).items() if value is not None}
+    if read_count("format", given.pop("format", FORMAT)) != FORMAT:
+        raise InputError(f"format: found a newer one, expected {FORMAT}; update posqp to read this file")
+    kind = given.pop("kind", None)
+    if not isinstance(kind, str) or read_value("kind", kind, folder) not in KINDS:
+        _refuse_unknown(given, (*_COMMON_KEYS, *_SYSTEM_KEYS))
+    cls = system_class(read_value("kind", kind, folder))
+    _check_keys(given, cls)
+    netlist = given.pop("circuit", None)
+    matrices = {key: read_matrix(v, folder, key) for key, v in given.items() if _is_matrix_text(key, v)}
+    values = {k: matrices[k].data if k in matrices else read_value(k, v, folder) for k, v in given.items()}
+    of_problem = {key: values.pop(key) for key in PROBLEM_KEYS if key in values}
+    if _is_identity(values.get("E")):
+        values["E"] = np.eye(len(np.atleast_2d(read("A", values["A"]).value)))
+    values = {**names_from_labels(matrices, values), **values}
+    system = cls(**values) if netlist is None else _circuit(netlist, folder, values)
+    return Problem(system, **of_problem)
+
+
+def read_value(key: str, value: Any, folder: Path | None = None) -> Any:
+    """One key's value as Problem or a system takes it: text for a matrix is read, and words are tidied."""
+    if _is_matrix_text(key, value):
+        return read_matrix(value, folder, key).data
+    if not isinstance(value, str | Path):
+        return value
+    word = str(value).strip().lower()
+    if key in _NAME_KEYS:
+        return read_names(str(value), folder, key)
+    if key in _FLAG_KEYS:
+        return {"true": True, "false": False}.get(word, value)
+    return 1 if key == "Q" else word
+
+
+def _is_identity(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "identity"
+
+
+def _is_matrix_text(key: str, value: object) -> bool:
+    if key in (*_NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS, *_COUNT_KEYS):
+        return False
+    return isinstance(value, str | Path) and not (_is_identity(value) and key in ("B", "C", "E", "Q"))
+
+
+def _known_spelling(key: str) -> str:
+    known = {name.lower(): name for name in (*_COMMON_KEYS, *_SYSTEM_KEYS)}
+    return known.get(key.strip().lower().replace("-", "_").replace(" ", "_"), key)
+
+
+def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys in their own letter case."""
+    spellings: dict[str, str] = {}
+    for written in keys:
+        key = _known_spelling(str(written))
+        if key in spellings:
+            raise InputError(f"{key}: found both {spellings[key]!r} and {written!r}, expected the key once")
+        spellings[key] = written
+    return {key: keys[written] for key, written in spellings.items()}
+
+
+def _check_keys(given: Mapping[str, Any], cls: type[System]) -> None:
+    own = (*cls._keys, *cls._optional_keys)
+    _refuse_unknown(given, (*_COMMON_KEYS, *_SYSTEM_KEYS, *own))
+    for key in given:
+        if key not in (*_COMMON_KEYS, *own):
+            kinds = [
+                kind for kind in KINDS if key in system_class(kind)._keys + system_class(kind)._optional_keys
+            ]
+            raise InputError(
+                f"{key}: found on a {cls.kind} system, expected only with kind {' or '.join(kinds)}"
+            )
+    if "circuit" not in given:
+        if missing := [key for key in cls._keys if key not in given]:
+            raise InputError(
+                f"{missing[0]}: found nothing, expected {', '.join(cls._keys)} for a {cls.kind} system"
+            )
+    elif cls.kind != "continuous":
+        raise InputError(f"circuit: found on a {cls.kind} system, expected kind continuous")
+    elif "A" in given or "B" in given:
+        raise InputError("circuit: found beside A or B, expected it in their place")
+
+
+def _refuse_unknown(given: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for key, value in given.items():
+        if key in known:
+            continue
+        if isinstance(value, dict):
+            raise InputError(f"{key}: found a table of keys, expected every key at the top level")
+        lowered = {name.lower(): name for name in known} | _SYNONYMS
+        if nearest := difflib.get_close_matches(key.lower(), lowered, 1, 0.5):
+            raise InputError(f"{key}: found an unknown key. Did you mean {lowered[nearest[0]]}?")
+        raise InputError(f"{key}: found an unknown key, expected one of {', '.join(dict.fromkeys(known))}")
+
+
+def _circuit(netlist: object, folder: Path | None, changes: dict[str, Any]) -> System:
+    from posqp.systems.netlist import circuit
+
+    if isinstance(netlist, list) and all(isinstance(line, str) for line in netlist):
+        netlist = "\n".join([*netlist, ""])
+    if not isinstance(netlist, str | Path):
+        raise InputError(f"circuit: found {reprlib.repr(netlist)}, expected a netlist, or the path of one")
+    text = str(netlist)
+    system: System = circuit(text if "\n" in text else read_text(require_file(text, folder)))
+    return system.replace(**changes) if changes else system
+
+
+def _from_here(key: str, value: Any) -> Any:
+    """A path that the caller gives counts from the current folder, if the file is there."""
+    if isinstance(value, str | Path) and key not in (*_WORD_KEYS, *_FLAG_KEYS, *_COUNT_KEYS):
+        text = str(value)
+        if re.search(r"\.[A-Za-z]", text) and find_file(split_spec(text, None)[0], None):
+            return os.path.join(os.getcwd(), os.path.expanduser(text))
+    return value
+
+
+def _document_keys(file: Path) -> dict[str, Any]:
+    keys = read_document(file)
+    if isinstance(keys.get("problem"), dict) and ("result" in keys or len(keys) == 1):
+        keys = keys["problem"]
+    elif "result" in keys:
+        raise InputError(f"{file}: found a saved result without a problem, expected a problem file")
+    return _spelled(keys)
+
+
+def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The variables that are named like keys. A workspace holds others too, so letter case counts."""
+    variables = archive_variables(file)
+    lower_case = "A" not in variables and "a" in variables
+    keys: dict[str, Any] = {}
+    for name in variables:
+        key = name.upper() if lower_case and name in ("a", "b", "c", "d", "e") else name
+        if key in (*_COMMON_KEYS, *_SYSTEM_KEYS) and key not in changes:
+            keys[key] = _archive_value(key, choose_variable(file, variables, name, key), f"{file}:{name}")
+    if "kind" not in keys and "kind" not in changes:
+        raise InputError(
+            f"kind: found none in {file}, expected one of {', '.join(KINDS)}: add --set kind=..."
+        )
+    return keys
+
+
+def _archive_value(key: str, array: Any, source: str) -> Any:
+    if 0 in array.shape:
+        return None
+    if array.dtype.kind == "U" and (key in _NAME_KEYS or array.size == 1):
+        words = [str(word).strip() for word in array.flat]
+        return words if key in _NAME_KEYS else words[0]
+    data = array_matrix(array, source).data
+    if data.value.size > 1:
+        return data
+    number = data.rearranged(lambda a: a.reshape(())).plain()
+    return bool(number) if key in _FLAG_KEYS and number in (0, 1) else number

@@ -1,0 +1,85 @@
+"""What one cell of a table holds: a number, in either convention for the decimal mark, or a label."""
+
+import math
+import re
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import TypeAlias
+
+from posqp.data import read_number
+from posqp.errors import InputError
+from posqp.files.text import MINUS_SIGNS
+
+Cell: TypeAlias = str | float
+
+# With an exponent of three digits, or a whole number of sixteen, rounding to a double can change the meaning.
+LARGEST_SAFE = 1e15
+LONG_EXPONENT = re.compile(r"-0*[3-9]\d\d(?<=[eE]-\d\d\d)|-\d{4}(?<=[eE]-\d{4})")
+
+_PLAIN_SIGNS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | {"⁄": "/"})
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}'’\xa0\u202f\u2009]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eEdD][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_NOT_A_LABEL = re.compile(
+    r"[+-]?(nan|inf|infinity)|n/?a|null|none|true|false|#.*[!?]|#n/a|[+-]?[\d.,]+(e[+-]?\d+| ?[^\W\d]{1,3})",
+    re.IGNORECASE,
+)
+
+
+def read_cell(cell: Cell, mark: str = ".") -> float | Fraction | None:
+    """The number in a cell, or None. A decimal is rounded to a double; fractions and integers stay exact."""
+    if isinstance(cell, float):
+        return cell
+    text = cell.translate(_PLAIN_SIGNS).strip()
+    if text.lower().lstrip("+") in ("inf", "infinity", "∞"):
+        return math.inf
+    parts = [part.strip() for part in text.split("/")]
+    if len(parts) > 2 or not all(map(_SPELLINGS[mark].fullmatch, parts)):
+        return None
+    text = re.sub(rf"[^\d{mark}eEdD/+-]", "", text).replace(",", ".").lower().replace("d", "e")
+    if len(parts) == 1 and 0 < abs(rounded := float(text)) < (LARGEST_SAFE if _is_whole(text) else math.inf):
+        return rounded
+    try:
+        return read_number("", text) or 0.0
+    except InputError:
+        return None
+
+
+def _is_whole(text: str) -> bool:
+    return text.lstrip("+-").isdigit()
+
+
+def is_number(cell: Cell) -> bool:
+    return any(read_cell(cell, mark) is not None for mark in ".,")
+
+
+def is_label(cell: Cell) -> bool:
+    """Words are labels. What looks like a damaged or missing number is not, so that it gets a message."""
+    if not isinstance(cell, str):
+        return False
+    return any(map(str.isalpha, cell)) and not _NOT_A_LABEL.fullmatch(cell) and not is_number(cell)
+
+
+def cell_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def decimal_mark(cells: Iterable[Cell], usual: str) -> tuple[str, str | None]:
+    """The mark that the cells show, and a cell such as 1,234 that stays ambiguous, if there is one.
+
+    `usual` is the mark that goes with the kind of file, which settles such cells where nothing else does.
+    """
+    doubtful = None
+    for cell in cells:
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            marks = [mark for mark in ".," if read_cell(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0], None
+            if marks and usual not in cell:
+                doubtful = doubtful or cell
+    return usual, doubtful

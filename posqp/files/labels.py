@@ -1,0 +1,56 @@
+"""The labels in matrix files become names, once they are seen to agree on the order."""
+
+import reprlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from posqp.errors import InputError
+from posqp.files.grid import Matrix
+
+_STATES, _INPUTS, _OUTPUTS = "state_names", "input_names", "output_names"
+_MATRIX_AXES = {
+    "A": (_STATES, _STATES),
+    "E": (_STATES, _STATES),
+    "B": (_STATES, _INPUTS),
+    "C": (_OUTPUTS, _STATES),
+    "D": (_OUTPUTS, _INPUTS),
+}
+_VECTOR_AXES = {
+    **dict.fromkeys(("xf", "x0", "x_max", "alpha"), _STATES),
+    **dict.fromkeys(("Q", "U"), _INPUTS),
+    "yf": _OUTPUTS,
+}
+
+
+def names_from_labels(matrices: Mapping[str, Matrix], given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    """The first labels found for each of the three lists of names. Another order would be misread."""
+    names: dict[str, tuple[str, ...]] = {}
+    seen = [
+        (axis, axis, tuple(map(str, given[axis])))
+        for axis in (_STATES, _INPUTS, _OUTPUTS)
+        if isinstance(given.get(axis), list | tuple)
+    ]
+    for key, axis, labels in _labels(matrices):
+        for other, other_axis, expected in seen:
+            shared = set(labels) & set(expected)
+            moved = any(
+                a != b and (a in shared or b in shared) for a, b in zip(labels, expected, strict=False)
+            )
+            if axis == other_axis and len(labels) == len(expected) and moved:
+                raise InputError(
+                    f"{key}: found the labels {reprlib.repr(list(labels))}, "
+                    f"expected the order {reprlib.repr(list(expected))}, as in {other}"
+                )
+        seen.append((key, axis, labels))
+        if key in _MATRIX_AXES:
+            names.setdefault(axis, labels)
+    return names
+
+
+def _labels(matrices: Mapping[str, Matrix]) -> Iterator[tuple[str, str, tuple[str, ...]]]:
+    for key in (*_MATRIX_AXES, *_VECTOR_AXES):
+        if key in matrices:
+            axes = _MATRIX_AXES.get(key) or (_VECTOR_AXES[key],) * 2
+            for axis, labels in zip(axes, matrices[key][1:], strict=True):
+                if labels:
+                    yield key, axis, labels

@@ -1,0 +1,124 @@
+"""Systems from other libraries' objects. None of those libraries is imported."""
+
+import re
+import reprlib
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from posqp import limits
+from posqp.data import Data, read_flag, read_number
+from posqp.errors import InputError
+from posqp.problem import _normalized
+from posqp.systems import system_class
+from posqp.systems.base import System, read_square, require_same_order
+
+
+def from_statespace(model: Any, *, kind: str | None = None) -> System:
+    """A DiscreteSystem or ContinuousSystem from a StateSpace of python-control or scipy.signal.
+
+    `kind` is needed only where `dt` leaves the time base open. The sampling time itself is not kept.
+    """
+    if not all(hasattr(model, name) for name in ("A", "B", "C", "D", "dt")):
+        raise InputError(
+            f"model: found {type(model).__name__}, expected a StateSpace of python-control or scipy.signal; "
+            "a transfer function has no states to steer"
+        )
+    stated = _time_base(model)
+    allowed = (stated,) if stated else ("discrete", "continuous")
+    if (kind or stated) not in allowed:
+        expected = " or ".join(f'kind="{word}"' for word in allowed)
+        raise InputError(f"kind: found {kind!r} for a model with dt={model.dt!r}, expected {expected}")
+    names = {f"{axis}_names": _own_labels(model, f"{axis}_labels") for axis in ("state", "input", "output")}
+    return system_class(kind or stated)(model.A, model.B, C=model.C, D=model.D, **names)
+
+
+def _time_base(model: Any) -> str | None:
+    """Continuous time is dt=None in SciPy but dt=0 in python-control, where None means unspecified."""
+    if model.dt:
+        return "discrete"
+    from_scipy = any(base.__module__.startswith("scipy.") for base in type(model).__mro__)
+    return "continuous" if (model.dt is None) == from_scipy else None
+
+
+def _own_labels(model: Any, attribute: str) -> list[str] | None:
+    labels = list(getattr(model, attribute, ()))
+    return None if all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels) else labels
+
+
+def from_network(
+    network: Any,
+    drivers: Iterable[Hashable] | None = None,
+    *,
+    kind: str = "discrete",
+    normalize: bool = False,
+    weight: str | None = "weight",
+    **arguments: Any,
+) -> System:
+    """A system from a networkx graph or an adjacency matrix, with one input at each driver node.
+
+    An edge from i to j lets state i drive state j, so it is A[j, i]. As in networkx, the same edge is
+    adjacency[i, j], so A is the adjacency matrix transposed. Other keywords, such as `alpha`, go to the system.
+    """
+    cls = system_class(kind)
+    if hasattr(network, "is_directed"):
+        nodes, A = _graph_matrix(network, weight)
+    else:
+        nodes, A = _adjacency_matrix(network)
+    driven = _driven_states(nodes, drivers)
+    B = np.zeros((len(nodes), len(driven)))
+    B[driven, range(len(driven))] = 1
+    names = [str(node) for node in nodes]
+    keys = {
+        "A": A,
+        "B": B,
+        "state_names": names,
+        "input_names": [f"u_{names[i]}" for i in driven],
+        **arguments,
+    }
+    for key in keys.keys() - {*cls._keys, *cls._optional_keys}:
+        raise InputError(f"{key}: found a keyword that a {kind} system does not have")
+    for key in set(cls._keys) - keys.keys():
+        raise InputError(f"{key}: found nothing, expected this keyword for a {kind} system")
+    system = cls(**keys)
+    return _normalized(system) if read_flag("normalize", normalize) else system
+
+
+def _graph_matrix(graph: Any, weight: str | None) -> tuple[list[Any], Data]:
+    """Parallel edges add up, and an edge without a weight counts as 1."""
+    states = {node: state for state, node in enumerate(graph)}
+    limits.require_at_most("network", len(states), limits.MAX_DIMENSION, "nodes")
+    edges = list(graph.edges(data=True))
+    if edges and weight not in (None, "weight") and not any(weight in edge[2] for edge in edges):
+        raise InputError(f"weight: found {weight!r}, expected an attribute that the edges have")
+    A = np.full((len(states), len(states)), 0.0, dtype=object)
+    for source, target, attributes in edges:
+        amount = read_number(f"network: edge ({source!r}, {target!r})", attributes.get(weight, 1))
+        i, j = states[source], states[target]
+        A[j, i] = A[j, i] + amount if A[j, i] else amount
+        if not graph.is_directed():
+            A[i, j] = A[j, i]
+    return list(states), read_square("network", Data.from_fractions(A))
+
+
+def _adjacency_matrix(adjacency: Any) -> tuple[list[Any], Data]:
+    A = read_square("network", adjacency).rearranged(lambda a: a.T.copy())
+    if not hasattr(adjacency, "iloc"):
+        return list(range(len(A.value))), A
+    rows, columns = list(adjacency.index), list(adjacency.columns)
+    require_same_order("network", adjacency.rename(columns=str), "columns", map(str, rows))
+    return (columns if rows == list(range(len(rows))) else rows), A
+
+
+def _driven_states(nodes: list[Any], drivers: Iterable[Hashable] | None) -> list[int]:
+    if drivers is None:
+        return list(range(len(nodes)))
+    states = {node: state for state, node in enumerate(nodes)}
+    chosen = list(drivers) if isinstance(drivers, Iterable) and not isinstance(drivers, str) else [drivers]
+    for node in chosen:
+        if isinstance(node, bool | np.bool_) or not isinstance(node, Hashable) or node not in states:
+            raise InputError(f"drivers: found {node!r}, expected nodes out of {reprlib.repr(nodes)}")
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"drivers: found {reprlib.repr(chosen)}, expected one or more nodes, each once")
+    return [states[node] for node in chosen]
