@@ -1,0 +1,223 @@
+"""The fewest steps that any admissible input needs, beside the papers' add-one-step procedure."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from posqp.data import Floats, read_count
+from posqp.errors import InputError
+from posqp.gramian import stops_procedure
+from posqp.problem import Problem
+from posqp.qp.program import scaled
+from posqp.qp.proofs import factor_needed
+from posqp.results import Certificate, Horizon, Solution
+from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Settings
+from posqp.solver import closed_form_with, solve_with, transfer_of
+from posqp.studies.never import Never, Prover
+from posqp.systems.stepped import SteppedSystem
+from posqp.tolerances import TIE
+from posqp.transfer import Transfer
+
+DEFAULT_MAX_STEPS = 1000
+_PATIENCE = 6  # undecided horizons, after which the search stops looking for a way round them
+# Shares of the time limit: for each attempt at `never`, for the last attempt, and for the papers' procedure.
+_PROOF_SHARE, _LAST_PROOF_SHARE, _PROCEDURE_SHARE = 0.04, 0.4, 0.25
+
+
+def shortest_horizon(
+    problem: Problem,
+    solver: str = "auto",
+    *,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    exact: bool = False,
+    time_limit: float = DEFAULT_TIME_LIMIT,
+) -> Horizon:
+    """The fewest steps, or the least time, in which an admissible input reaches the target.
+
+    The problem's own horizon is ignored. See docs/horizon.md.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
+    if not isinstance(problem.system, SteppedSystem):
+        from posqp.continuous.least_time import least_time
+
+        return least_time(problem, settings)
+    with np.errstate(all="ignore"):
+        search = _Search(problem, settings, limit)
+        stop, procedure = _papers_procedure(search)
+    solution = search.best if search.status == "found" else None
+    return Horizon(
+        status=search.status,
+        message=f"{search.message} {procedure}".strip(),
+        steps=solution.problem.steps if solution else None,
+        closed_form_steps=stop,
+        separator=search.never.separator if search.never else None,
+        solution=solution,
+        problem=problem,
+    )
+
+
+def fewest_steps_solution(problem: Problem, settings: Settings) -> Solution:
+    """What `solve` returns for a problem without `steps`."""
+    with np.errstate(all="ignore"):
+        search = _Search(problem, settings, DEFAULT_MAX_STEPS)
+    if search.status == "found" and search.best:
+        return replace(search.best, message=f"{search.message} {search.best.message}")
+    if search.never:
+        return Solution(
+            status="infeasible",
+            message=search.message,
+            reason=search.never.reason,
+            tie=search.never.tie,
+            certificate=Certificate("rational", separator=search.never.separator),
+            problem=problem,
+        )
+    return Solution(status="undecided", message=f"{search.message} Give steps to try one.", problem=problem)
+
+
+class _Search:
+    """Every horizon up to `excluded` is proved infeasible, and `best` is the shortest proved feasible."""
+
+    def __init__(self, problem: Problem, settings: Settings, limit: int) -> None:
+        if problem.U is not None and problem.U.ndim == 2:
+            raise InputError("U: found a bound for each step, expected one that holds at every horizon")
+        self.problem, self.settings, self.limit = problem, settings, limit
+        self.excluded = 0
+        self.best: Solution | None = None
+        self.never: Never | None = None
+        self._shortest = limit + 1
+        self._undecided: dict[int, str] = {}
+        self._prover = Prover(problem)
+        self._separator: Floats | None = None  # of the last horizon that was solved and failed
+        if _can_wait(problem):
+            self._bracket_and_bisect()
+        else:
+            self._scan()
+
+    @property
+    def status(self) -> str:
+        if self.never:
+            return "never"
+        if self.excluded + 1 < self._shortest:
+            return "undecided"
+        return "found" if self.best else "not_within_limit"
+
+    @property
+    def message(self) -> str:
+        if self.never:
+            checked = self.never.depth > 1 and not _can_wait(self.problem)
+            since = (
+                f"shorter ones fail one by one, and from {_steps(self.never.depth)} on " if checked else ""
+            )
+            tie = " This holds for data within rounding (1e-12) of these." if self.never.tie else ""
+            return f"No horizon reaches the target: {since}{self.never.why}.{tie}"
+        if self.status == "found":
+            return f"The shortest horizon is {_steps(self._shortest)}."
+        if self.status == "not_within_limit":
+            return f"No horizon up to {_steps(self.limit)} reaches the target; a longer one is not ruled out."
+        first = min(steps for steps in self._undecided if steps > self.excluded)
+        known = [f"It is more than {_steps(self.excluded)}."] if self.excluded else []
+        known += [f"It is at most {_steps(self._shortest)}."] if self.best else []
+        obstacle = f"At {_steps(first)}: {self._undecided[first]}"
+        return " ".join(["The shortest horizon is undecided.", *known, obstacle])
+
+    def _scan(self) -> None:
+        while self.status == "undecided" and not self._undecided:
+            steps = self.excluded + 1
+            self._try(steps, extend=steps.bit_count() == 1 or steps == self.limit, share=1)
+
+    def _bracket_and_bisect(self) -> None:
+        steps = 0
+        while steps < self.limit and not (self.best or self.never) and len(self._undecided) < _PATIENCE:
+            steps = min(max(1, 2 * steps), self.limit)
+            self._try(steps, extend=True, share=0.5)
+        while not self.never and len(self._undecided) < 2 * _PATIENCE:
+            untried = [q for q in range(self.excluded + 1, self._shortest) if q not in self._undecided]
+            if not untried:
+                return
+            # Without a feasible horizon to work down from, the short ones are the likeliest to be decided.
+            below = [q for q in untried if q < min(self._undecided, default=0)]
+            choices = below if below and not self.best else untried
+            self._try(choices[len(choices) // 2], extend=False, share=0.5)
+
+    def _try(self, steps: int, *, extend: bool, share: float) -> None:
+        """Solve one horizon in a share of the time left. With `extend`, a failure may go on to `never`."""
+        deadline = self.settings.deadline
+        try:
+            deadline.spend()
+            problem = self.problem.replace(steps=steps)
+        except (OutOfTime, InputError) as obstacle:  # the InputError is that of a horizon too large to hold
+            self._undecided[steps] = f"{obstacle}."
+            return
+        transfer = transfer_of(problem)
+        if not extend and self._separator is not None and _separates(self._separator, transfer):
+            self.excluded = steps
+            return
+        solution = solve_with(problem, _within(self.settings, share * deadline.left), transfer)
+        if solution.status == "optimal":
+            self.best, self._shortest = solution, steps
+        elif solution.status == "infeasible":
+            self.excluded = steps
+            self._separator = solution.certificate.separator if solution.certificate else None
+            if extend:
+                seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
+                self.never = self._prover.attempt(solution, transfer, _within(self.settings, seconds))
+        else:
+            self._undecided[steps] = solution.message
+
+
+def _can_wait(problem: Problem) -> bool:
+    """Whether an idle first step does no harm, so that feasibility only grows with the horizon."""
+    if problem.x0.any():
+        return False
+    return problem.x_max is None or (problem.x_max.min() >= 0 and problem.start == "full")
+
+
+def _separates(y: Floats, transfer: Transfer) -> bool:
+    """Whether a nearby horizon's separator proves this one infeasible too, which saves solving it."""
+    if transfer.precise is None or transfer.may_underflow():
+        return False
+    program = scaled(transfer.first_rows(transfer.targets))[0]
+    finite = np.isfinite([*program.pull(y)]).all()
+    return bool(finite and factor_needed(program, y, transfer.scale[: len(y)], True) > 1 + TIE)
+
+
+def _within(settings: Settings, seconds: float) -> Settings:
+    return replace(settings, deadline=Deadline.after(min(seconds, settings.deadline.left)))
+
+
+def _papers_procedure(search: _Search) -> tuple[int | None, str]:
+    """Where adding one step at a time first gives a closed form with 0 ≤ u < U, and a sentence on it."""
+    problem, name = search.problem, "The papers' add-one-step procedure"
+    assert isinstance(problem.system, SteppedSystem)
+    # A closed form within its bounds is a feasible input, unless it breaks rows that the papers do not have.
+    more_rows = problem.x_max is not None or bool(problem.system._pinned(problem))
+    if search.never and not more_rows:
+        return None, f"{name} runs forever."
+    settings = _within(search.settings, _PROCEDURE_SHARE * search.settings.deadline.seconds)
+    for steps in range(1 if more_rows else search.excluded + 1, search.limit + 1):
+        try:
+            settings.deadline.spend()
+            plain = problem.replace(steps=steps, x_max=None)
+            stops = stops_procedure(transfer_of(plain), settings)
+        except (OutOfTime, InputError):
+            stops = None
+        if stops is None:
+            return None, f"{name} does not stop before {_steps(steps)}, and was followed no further."
+        if stops:
+            flaw = _flaw(problem.replace(steps=steps), search.settings) if more_rows else ""
+            return steps, f"{name} stops at {_steps(steps)}{flaw}."
+    return None, f"{name} does not stop within {_steps(search.limit)}."
+
+
+def _flaw(problem: Problem, settings: Settings) -> str:
+    names = {"start": "the start x0", "state_limit": "the limits x_max"}
+    broken = [names[v] for v in closed_form_with(problem, settings).violations if v in names]
+    return f", with an input that breaks {' and '.join(broken)}" if broken else ""
+
+
+def _steps(count: int) -> str:
+    return f"{count:,} step{'s' * (count != 1)}"

@@ -1,0 +1,93 @@
+"""Each kind of proof that no horizon works, and the bounds behind them against plain sums."""
+
+import numpy as np
+import pytest
+
+import posqp
+from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem, Problem
+from posqp.arithmetic.precise import Field, to_float
+from posqp.settings import Deadline
+from posqp.studies.reach import Reach
+
+LEAKY = DiscreteSystem([[0.5]], [1])  # the steady state is 2u
+COUPLED = DiscreteSystem([[0.6, 0.1], [0.3, 0.8]], [1, 0])  # (4u, 6u), and x2 ≤ 3 x1 from rest
+MEMORY = FractionalSystem([[-0.5, 0], [1, -0.2]], [1, 0], 0.5)  # −A⁻¹B u = (2u, 10u)
+MIXED = DescriptorSystem([[1, 0], [0, 0]], [[0.5, 0], [0, -1]], [1, 1])  # (2u, u)
+
+NEVER = {
+    "past the steady state": (Problem(LEAKY, [2.001], U=1), "bound_too_low"),
+    "on the steady state": (Problem(LEAKY, [2], U=1), "touches_bound"),
+    "on it, with u = U allowed": (Problem(LEAKY, [2], U=1, strict=False), "bound_too_low"),
+    "on it, from below": (Problem(LEAKY, [2], x0=[1], U=1, strict=False), "bound_too_low"),
+    "on an alternating sum": (Problem(DiscreteSystem([[-0.5]], [1]), ["4/3"], U=1), "touches_bound"),
+    "negative target": (Problem(DiscreteSystem([[2]], [1]), [-1]), "outside_cone"),
+    "never quite empty": (Problem(LEAKY, [0], x0=[1]), "outside_cone"),
+    "grows past": (Problem(DiscreteSystem([[2]], [1]), [1.5], x0=[1]), "outside_cone"),
+    "conserved total": (
+        Problem(DiscreteSystem([[0.9, 0.2], [0.1, 0.8]], [0, 1]), [6, 3], x0=[5, 5]),
+        "outside_cone",
+    ),
+    "twin states": (Problem(DiscreteSystem(1.5 * np.eye(2), [1, 1]), [1, 2]), "outside_range"),
+    "undriven state": (Problem(DiscreteSystem(np.eye(2) / 2, [1, 0]), [1, 2], x0=[0, 3]), "outside_range"),
+    "outside every cone": (Problem(COUPLED, [0.1, 2]), "outside_cone"),
+    "each state alone is in reach": (Problem(COUPLED, [3.9, 2], U=1), "bound_too_low"),
+    "rotation": (Problem(DiscreteSystem([[0.7, -0.7], [0.7, 0.7]], [1, 0]), [99, 0], U=1), "bound_too_low"),
+    "output": (Problem(COUPLED.replace(C=[1, 1]), yf=[10.1], U=1), "bound_too_low"),
+    "fractional": (Problem(MEMORY, [1, 10.1], U=1), "bound_too_low"),
+    "fractional, not positive": (Problem(FractionalSystem([[-1.2]], [1], 0.5), [5], U=1), "bound_too_low"),
+    "descriptor, slow": (Problem(MIXED, [2.1, 0.5], U=1), "bound_too_low"),
+    "descriptor, fast": (Problem(MIXED, [1, 1.1], U=1), "bound_too_low"),
+    "descriptor, start": (Problem(MIXED, [1, 0.5], x0=[0, 3], U=1), "bound_too_low"),
+    "no slow part": (Problem(DescriptorSystem([[0]], [[-1]], [1]), [2], U=1), "bound_too_low"),
+    "target above its limit": (Problem(COUPLED, [1, 2], x_max=[5, 1.5]), "state_limit"),
+    "limit upstream": (Problem(COUPLED, [1, 2], x_max=[1.1, 5]), "state_limit"),
+    "limit broken at once": (Problem(COUPLED, [1, 2], x0=[9, 0], x_max=[3, 5]), "state_limit"),
+}
+
+
+@pytest.mark.parametrize("name", NEVER)
+def test_never(name):
+    problem, reason = NEVER[name]
+    found = posqp.shortest_horizon(problem, max_steps=64)
+    assert (found.status, found.steps) == ("never", None)
+    assert posqp.solve(problem).reason == reason
+
+
+@pytest.mark.parametrize(
+    ("problem", "steps"),
+    [
+        (Problem(LEAKY, [1.999], U=1), 11),  # 2 − 2·2⁻¹¹ is the first to pass it
+        (Problem(LEAKY, [2], x0=[2], U=1, strict=False), 1),
+        (Problem(LEAKY, [3], x0=[40], U=1), 4),
+        (Problem(DiscreteSystem(np.eye(3, k=-1), [1, 0, 0]), [1, 1, 1], U=1, strict=False), 3),
+        (Problem(DiscreteSystem(np.eye(3, k=-1), [1, 0, 0]), [0, 0, 0], x0=[1, 1, 1]), 3),
+    ],
+)
+def test_targets_close_to_never_are_found(problem, steps):
+    assert posqp.shortest_horizon(problem, max_steps=20).steps == steps
+
+
+def test_a_bound_met_within_rounding_is_a_tie_unless_exact():
+    problem = Problem(LEAKY, [2], U=1 + 1e-14)
+    assert posqp.solve(problem).tie
+    assert posqp.solve(problem, exact=True).steps == 47  # the first q with 2⁻ᑫ < 1e-14
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_ceilings_hold_at_every_later_horizon(seed):
+    rng = np.random.default_rng(seed)
+    low = -0.6 * (seed % 4 < 2)
+    step, B, x0 = (rng.uniform(low, 0.6, shape).round(1) for shape in [(2, 2), (2, 1), 2])
+    alpha = np.array([0.5, 0.75])
+    system = (
+        FractionalSystem((step - np.diag(alpha)).round(2), B, alpha) if seed % 2 else DiscreteSystem(step, B)
+    )
+    exact = Field(None, Deadline.after(60))
+    orders, U = system._orders if seed % 2 else None, exact.array(np.ones(1))
+    reach = Reach(system._step, orders, exact.array(B), exact.array(x0), U, np.array([False]), {})
+    R, free = system.reachability_matrix(150), system.simulate(np.zeros(150), x0).x[1:]
+    for c in np.array([[1, 0], [1, -1], [-1, -2]]):
+        largest = free @ c + np.maximum(c @ R, 0).cumsum()
+        for depth in (1, 2, 7):
+            for ceiling in reach.ceilings(exact, exact.array(c), depth):
+                assert largest[depth - 1 :].max() <= to_float(ceiling.value) + 1e-12
