@@ -146,7 +146,7 @@ def _evaluate(transfer: Transfer, settings: Settings, any_breach: bool = False) 
             lambda field: _precisely(transfer, field, settings.exact),
             transfer.columns.mid.size,
             settings.deadline,
-            settings.exact,
+            settings.least_bits,
         )
     except OutOfTime as error:
         return replace(rough, obstacle=f"{rough.obstacle}, and more precision was given up because {error}")

@@ -48,6 +48,11 @@ class Settings:
     exact: bool
     deadline: Deadline
 
+    @property
+    def least_bits(self) -> float:
+        """Exact mode skips every finite precision."""
+        return math.inf if self.exact else 0
+
     @classmethod
     def read(
         cls, solver: str = "auto", exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT

@@ -20,22 +20,22 @@ _Answer = TypeVar("_Answer")
 SMALL = 400  # entries up to which fractions are as fast as balls
 
 
-def precisions(entries: int, deadline: Deadline, exact: bool = False) -> Iterator[Field]:
+def precisions(entries: int, deadline: Deadline, least_bits: float = 0) -> Iterator[Field]:
     """Ever finer arithmetics. Only fractions can show that something is exactly zero, so they come last."""
     from posqp.arithmetic.precise import Field
 
-    if entries > SMALL and not exact:
-        yield from (Field(bits, deadline) for bits in (192, 640, 2560))
+    if entries > SMALL:
+        yield from (Field(bits, deadline) for bits in (192, 640, 2560) if bits >= least_bits)
     yield Field(None, deadline)
 
 
 def escalate(
-    attempt: Callable[[Field], _Answer], entries: int, deadline: Deadline, exact: bool = False
+    attempt: Callable[[Field], _Answer], entries: int, deadline: Deadline, least_bits: float = 0
 ) -> _Answer:
     """The answer from the first arithmetic that is not ambiguous. It may raise OutOfTime."""
     from posqp.arithmetic.precise import Ambiguous
 
-    for field in precisions(entries, deadline, exact):
+    for field in precisions(entries, deadline, least_bits):
         with suppress(Ambiguous), field.active():
             return attempt(field)
     raise OutOfTime("no precision settled it")

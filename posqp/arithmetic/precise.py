@@ -102,7 +102,9 @@ class Field:
         """The nonzero rows of the reduced row echelon form, and the pivots' columns. Fractions only."""
         if not matrix.size:
             return matrix[:0], []
-        self.deadline.spend(self._elimination_seconds(matrix, abs(matrix.shape[1] - len(matrix))))
+        self.deadline.spend(
+            self._elimination_seconds(matrix, abs(matrix.shape[1] - len(matrix)) + len(matrix) // 8)
+        )
         reduced, rank = self.matrix(matrix).rref()
         rows = unpack(reduced)[:rank]
         return rows, [next(j for j, entry in enumerate(row) if entry) for row in rows]
@@ -112,8 +114,9 @@ class Field:
     def _words(self, array: Array) -> float:
         if self.bits is not None:
             return self.bits / 64
-        sample = array.flat[:: max(1, array.size // 29) | 1]
-        return 1 + sum(int(x.height_bits()) for x in sample) / (64 * max(1, len(sample)))
+        sample = array.flat[:: max(1, array.size // 97) | 1]
+        heights = [int(x.height_bits()) for x in sample if x]
+        return 1 + sum(heights) / (64 * max(1, len(heights)))
 
     def _product_seconds(self, left: Array, right: Array) -> float:
         return 5e-9 * (4 + math.pow(self._words(left) * self._words(right), 0.75))
@@ -121,7 +124,7 @@ class Field:
     def _elimination_seconds(self, matrix: Array, sides: int) -> float:
         n, words = int(min(matrix.shape)), self._words(matrix)
         if self.exact:
-            return 4e-9 * n**3 * (4 + words**2) + 2e-8 * n * sides * math.pow(n * words, 1.5)
+            return 4e-9 * n**3 * (4 + words**2) + 5e-8 * n * sides * math.pow(n * words, 1.5)
         return 3 * n * n * (n + sides) * self._product_seconds(matrix, matrix)
 
 

@@ -116,6 +116,8 @@ class ActiveSet:
             return None
         working.limits.clear()
         if not self.field.exact:
+            if (leftover := self._beyond_span()) is not None:
+                return leftover
             if not self._is_solvable():
                 working.places[:] = FREE
             return None
@@ -127,6 +129,17 @@ class ActiveSet:
         order = np.argsort(working.places != FREE, kind="stable")
         working.places[order[self.field.echelon(program.M[np.ix_(order, self.basis)].T)[1]]] = FREE
         return None
+
+    def _beyond_span(self) -> Finding | None:
+        """With fewer variables than equalities, the least-squares residual separates unless it is zero."""
+        field, M, rhs = self.field, self.program.M[:, self.basis], self.program.rhs[self.basis]
+        M = M[[any(entry != 0 for entry in row) for row in M]]
+        if len(M) >= len(self.basis):
+            return None
+        fit = field.solve(field.dot(M, M.T), field.dot(M, rhs[:, None]))
+        y = rhs - field.dot(M.T, fit)[:, 0]
+        _require(y @ rhs > 0)
+        return self._inconsistent(dict(zip(self.basis, y, strict=True)))
 
     def _is_solvable(self) -> bool:
         try:

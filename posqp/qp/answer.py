@@ -114,13 +114,16 @@ def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
 
 
 def _remedy(problem: Problem, needed: float | None) -> str:
-    if needed is None or problem.U is None:
-        return "It needs an input that U = 0 switches off."
+    assert problem.U is not None
+    if needed is None:
+        if problem.U.all():
+            return "How large U must be was not found within the time limit."
+        return "No factor on U was found that helps: it may need an input that U = 0 switches off."
     digits = 7 if needed > 1.00001 else 13
     bounds = np.unique(problem.U[np.isfinite(problem.U)])
     least = "above" if problem.strict else "at least"
     if len(bounds) == 1:
-        return f"U must be {least} {bounds[0] * needed:.{digits}g}, or {needed:.{digits}g} times its value."
+        return f"U must be {least} {bounds[0] * needed:.{digits}g}."
     return f"U must be {least} {needed:.{digits}g} times its value."
 
 

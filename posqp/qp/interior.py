@@ -17,7 +17,7 @@ from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
 from posqp.settings import Deadline
 
-_MAX_ITERATIONS = 70
+_MAX_ITERATIONS = 120
 
 
 def conditioned(program: Program, floor: float) -> tuple[Program, Floats]:
@@ -104,16 +104,24 @@ def _path(
             d_room = -dx * capped
             d_below = (aim_below - below * dx) / x - below
             d_above = (aim_above - above * d_room) / room - above
-            pairs = ((x, dx), (room, d_room), (below, d_below), (above[capped], d_above[capped]))
-            length = 1 / max(1.0, *(float(np.max(-move / at, initial=0)) / 0.995 for at, move in pairs))
+            ahead = min(_longest(x, dx), _longest(room, d_room))
+            behind = min(_longest(below, d_below), _longest(above[capped], d_above[capped]))
+            if cost is None:  # H ties the two sides together
+                ahead = behind = min(ahead, behind)
             if not corrected:
-                after = (x + length * dx) @ (below + length * d_below)
-                after += (room + length * d_room) @ (above + length * d_above)
-                centre = max(after / gap, 0.03) ** 3 * gap / (len(x) + capped.sum())
-                aim_below = centre - length * dx * d_below
-                aim_above = (centre - length * d_room * d_above) * capped
-        x, room, y = x + length * dx, room + length * d_room, y + length * dy
-        below, above = below + length * d_below, above + length * d_above
+                after = (x + ahead * dx) @ (below + behind * d_below)
+                after += (room + ahead * d_room) @ (above + behind * d_above)
+                centre = max(after / gap, 0.1) ** 2 * gap / (len(x) + capped.sum())
+                trust = min(ahead, behind)
+                aim_below = centre - trust * dx * d_below
+                aim_above = (centre - trust * d_room * d_above) * capped
+        x, room, y = x + ahead * dx, room + ahead * d_room, y + behind * dy
+        below, above = below + behind * d_below, above + behind * d_above
+
+
+def _longest(positive: Floats, move: Floats) -> float:
+    """The share of the move to take, stopping well short of zero so that the path stays central."""
+    return 1 / max(1.0, float(np.max(-move / positive, initial=0)) / 0.9)
 
 
 class _Softener:

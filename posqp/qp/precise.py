@@ -11,6 +11,7 @@ import numpy as np
 from posqp.data import Array, Floats, nearest_float, spelled
 from posqp.qp.outcome import Outcome
 from posqp.qp.questions import Answer, Oracle, Question
+from posqp.settings import OutOfTime
 from posqp.tolerances import TARGET, TIE
 
 _TIE = spelled(TIE)
@@ -96,7 +97,10 @@ class Decision:
 
     def _infeasible(self, reason: str, answer: Answer) -> Outcome:
         if reason == "bound_too_low":
-            answer = self._last_separator(answer)
+            try:
+                answer = self._last_separator(answer)
+            except OutOfTime:  # the proof stands without the figure
+                answer = replace(answer, needed=None)
         needed = answer.needed if reason in ("bound_too_low", "touches_bound") else None
         separator = answer.multiplier / max(abs(answer.multiplier))
         return Outcome(

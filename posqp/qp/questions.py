@@ -53,7 +53,7 @@ class Oracle:
         self.entries = transfer.columns.mid.size
         self.bounds = transfer.bound.fractions().ravel()
         self.capped = np.isfinite(transfer.upper)
-        self.last = start
+        self.last, self.least_bits = start, settings.least_bits
 
     def ask(self, question: Question, warm: bool = False) -> Answer:
         """`warm` starts from the last answer's working set, for a question that differs little from it."""
@@ -75,9 +75,10 @@ class Oracle:
                 finally:
                     run.iterations = method.iterations
                 run.status = "infeasible" if answer.u is None else "optimal"
+                self.least_bits = field.bits or self.least_bits  # the next question will need as many
                 return answer
 
-        return escalate(attempt, self.entries, self.settings.deadline, self.settings.exact)
+        return escalate(attempt, self.entries, self.settings.deadline, self.least_bits)
 
     def miss(self, u: Array) -> float:
         """`Transfer.miss` for responses that doubles cannot hold."""

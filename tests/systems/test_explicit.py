@@ -1,0 +1,65 @@
+"""Simulation and responses of the standard and fractional kinds, against their definitions."""
+
+import mpmath
+import numpy as np
+import pytest
+import second_method
+
+import posqp
+
+
+def random_system(n, alpha, low, seed=0):
+    rng = np.random.default_rng(seed)
+    A, B = rng.integers(low, 4, (n, n)) / 10 / (1 + n // 4 * 4), rng.integers(0, 9, (n, 2)) / 8
+    return posqp.DiscreteSystem(A, B) if alpha is None else posqp.FractionalSystem(A, B, alpha), rng
+
+
+@pytest.mark.parametrize("steps", [5, 100])
+@pytest.mark.parametrize("alpha", [None, 0.5, [0.25, 1, 0.75]])
+def test_simulation(steps, alpha):
+    system, rng = random_system(3, alpha, low=-4)
+    u, x0 = rng.integers(0, 5, (steps, 2)), [1, 0, 2]
+    expected = second_method.states(system.A, system.B, u, x0, alpha).astype(float)
+    assert system.simulate(u, x0).x == pytest.approx(expected, rel=1e-11, abs=1e-12 * abs(expected).max())
+
+
+@pytest.mark.parametrize("low", [0, -4])
+@pytest.mark.parametrize(("n", "alpha"), [(3, None), (3, 0.5), (17, 0.5)])
+def test_error_bounds_enclose_the_exact_response(n, alpha, low):
+    system, _ = random_system(n, alpha, low)
+    steps = 70
+    columns = system._transfer(posqp.Problem(system, np.ones(n), steps)).columns
+    pulse = np.zeros((steps, 2), int)
+    pulse[0, 0] = 1
+    exact = second_method.states(system.A, system.B, pulse, alpha=alpha)[:0:-1].astype(float)
+    assert np.all(abs(columns.mid[::2] - exact) <= columns.error()[::2])
+    assert columns.error().max() < 1e-8 * abs(exact).max()
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.999])
+def test_long_memory_keeps_each_entrys_accuracy(alpha):
+    """With A = 0 the response is the binomial series of (1 − z)^−α."""
+    response = posqp.FractionalSystem([[0]], [[1]], alpha).reachability_matrix(20_001)[0]
+    for k in (70, 999, 20_000):
+        assert response[k] == pytest.approx(float(abs(mpmath.binomial(-alpha, k))), rel=1e-11)
+
+
+def test_a_sparse_network_gives_the_same_response():
+    rng = np.random.default_rng(0)
+    A, B = rng.random((150, 150)) * (rng.random((150, 150)) < 0.02), np.eye(150)[:, :60]
+    assert posqp.DiscreteSystem(A, B).reachability_matrix(3) == pytest.approx(
+        np.hstack([B, A @ B, A @ A @ B])
+    )
+
+
+def test_outputs_and_impulse_response():
+    system = posqp.DiscreteSystem([[0, 3], [2, 0]], [0, 1], C=[1, 1], D=5)
+    assert system.impulse_response(3).ravel().tolist() == [5, 1, 3, 6]
+    assert system.simulate([1, 0, 0]).y.ravel().tolist() == [5, 1, 3, 6]
+
+
+def test_positivity_names_the_entry():
+    assert posqp.FractionalSystem([[-0.3]], [[1]], 0.3).positivity()
+    condition = posqp.FractionalSystem([[0, 0], [0, -0.4]], [1, 1], 0.3).positivity()
+    assert condition.holds is False
+    assert "(A + αI)[2, 2] = -0.1" in condition.detail
