@@ -127,7 +127,7 @@ class ActiveSet:
             if sum(program.rhs[k] * entry for k, entry in y.items()) != 0:
                 return self._inconsistent(y)
         order = np.argsort(working.places != FREE, kind="stable")
-        working.places[order[self.field.echelon(program.M[np.ix_(order, self.basis)].T)[1]]] = FREE
+        working.places[order[self.field.echelon(program.M[order][:, self.basis].T)[1]]] = FREE
         return None
 
     def _beyond_span(self) -> Finding | None:
@@ -191,7 +191,7 @@ class ActiveSet:
     def _most_broken(self, u: Array) -> tuple[int, int, Any] | None:
         """The constraint that u breaks most, with its level. None if u surely breaks none."""
         program, slacks = self.program, []
-        for j in np.flatnonzero(self.working.places == FREE):
+        for j in np.flatnonzero(self.working.places == FREE).tolist():
             if program.lower[j] is not None:
                 slacks.append((u[j] - program.lower[j], LOW, j, program.lower[j]))
             if program.upper[j] is not None:
@@ -204,7 +204,7 @@ class ActiveSet:
             ]
         if broken := [slack for slack in slacks if slack[0] < 0]:
             _, kind, index, level = min(broken, key=lambda slack: middle(slack[0]))
-            return kind, int(index), level
+            return kind, index, level
         _require(all(slack[0] >= 0 for slack in slacks))
         return None
 

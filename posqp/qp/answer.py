@@ -65,7 +65,7 @@ def _certificate(problem: Problem, transfer: Transfer, outcome: Outcome) -> Cert
         if len(transfer.limited):
             steps, states = transfer.limited.T
             parts["limit_multiplier" + suffix] = limits = np.full((steps.max(), problem.system.n), zero)
-            limits[steps - 1, states] = zero - rows[transfer.equalities :]
+            limits[steps - 1, states] -= rows[transfer.equalities :]
     return Certificate(
         arithmetic=outcome.arithmetic,
         lower_bound=outcome.lower_bound,

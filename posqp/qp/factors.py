@@ -33,7 +33,8 @@ class Gram:
             program.shared["gramian"] = program.V.T @ program.V
         self.V = program.V
         self.whole: Floats = program.shared["gramian"]
-        self.matrix, self.chosen = self.whole, np.ones(len(self.V), bool)
+        self.matrix: Floats = self.whole
+        self.chosen = np.ones(len(self.V), bool)
         # Rounding is relative to all that was added or taken away, whose diagonal this is.
         self.handled: Floats = self.whole.diagonal().copy()
 

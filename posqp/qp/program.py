@@ -102,6 +102,9 @@ def _scaled_columns(transfer: Transfer) -> tuple[Ball, Floats, Floats | None]:
     if np.any(root != 1):
         radius = None if columns.radius is None else columns.radius / root[:, None]
         columns = Ball(columns.mid / root[:, None], columns.relative + 6 * ROUNDOFF, radius)
+    if transfer.precise is None and (idle := np.all(columns.size <= columns.error(), axis=1)[:, None]).any():
+        # A column that is all rounding would let a huge input move the state.
+        columns = Ball.around(np.where(idle, 0, columns.mid), 0.0, columns.error() + idle * columns.size)
     return columns, root, Q / np.outer(each, each) if Q.ndim == 2 else None
 
 
@@ -129,7 +132,8 @@ class Reduction:
         noise = entries.error()
         sure = entries.size > noise
         unsure = ~sure & (noise > 0) & exact
-        is_open, forcing = np.ones(len(whole.upper), bool), []
+        is_open = np.ones(len(whole.upper), bool)
+        forcing: list[tuple[int, Array]] = []
         for _ in idle:
             before = len(forcing)
             for k, row in enumerate(idle):

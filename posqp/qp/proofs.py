@@ -112,12 +112,14 @@ def factor_needed(program: Program, y: Floats, scale: Floats, exact: bool) -> fl
     """A factor on U below which the separator y shows the rows infeasible, even for data within a tie.
 
     It is inf where no bound would do, and 0 where y shows nothing. Where the data are not `exact`, an
-    effect within their rounding counts as none.
+    unbounded input's effect within their rounding counts as none.
     """
     if np.any(y[program.equalities :] > 0):
         return 0.0
     z, doubt = program.pull(y)
-    gain = np.maximum(z + doubt, 0) if exact else np.where(z > doubt, z + doubt, 0)
+    gain = np.maximum(z + doubt, 0)
+    if not exact:
+        gain[(z <= doubt) & np.isinf(program.upper)] = 0
     slack = program.d_error + (TIE + len(y) * ROUNDOFF) * (scale + np.abs(program.d))
     asked = float(y @ program.d - np.abs(y) @ slack)
     if not asked > 0:

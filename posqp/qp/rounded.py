@@ -142,7 +142,7 @@ class Attempt:
             lower_bound=found.lower,
             target_miss=miss,
             attained=not (transfer.strict and touches),
-            tie=tie,
+            tie=tie or any(self.reduction.whole.d[row] for row, _ in self.reduction.forcing),
         )
 
     def obstacle(self) -> Outcome | None:
