@@ -113,16 +113,17 @@ def _sweep(args: Namespace) -> int:
 
 
 def _parse_variation(text: str) -> tuple[str, Any]:
-    from posqp.files.problems import parse_setting
+    from posqp.files.problems import parse_setting, read_value
 
     key, _, values = (part.strip() for part in text.partition("="))
     if not key or not all(map(str.strip, values.split(","))):
         raise InputError(f"--vary: found {text!r}, expected such as steps=2:12, U=0.2:1:17 or Q=1,2,5")
+    key, whole = parse_setting(text)
     if values.startswith("["):
-        return key, parse_setting(text)[1]
+        return key, whole
     if ":" in values:
         return key, _parse_range(f"--vary {key}", values)
-    return key, [parse_setting(f"{key}={value}")[1] for value in values.split(",")]
+    return key, [read_value(key, parse_setting(f"{key}={value}")[1]) for value in values.split(",")]
 
 
 def _parse_range(key: str, text: str) -> Sequence[int | Fraction]:

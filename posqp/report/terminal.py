@@ -56,7 +56,7 @@ def show(result: Result) -> None:
 
 def _report(result: Any) -> Blocks:
     if getattr(result, "problem", None) is not None:
-        yield _text(_summary(result.problem), "dim")
+        yield _text(_summary(result), "dim")
     if isinstance(result, Comparison):
         yield from _comparison(result)
     elif isinstance(result, Solution):
@@ -70,9 +70,16 @@ def _report(result: Any) -> Blocks:
         yield from _table(*result._table(), _MOST_ROWS)
 
 
-def _summary(problem: Problem) -> str:
-    system = problem.system
+def _summary(result: Any) -> str:
+    system = result.problem.system
     facts = [_counted(system.n, "state"), _counted(system.m, "input")]
+    if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
+        facts += _horizon_and_bound(result.problem)
+    return f"{system.kind.capitalize()} system: {', '.join(facts)}"
+
+
+def _horizon_and_bound(problem: Problem) -> list[str]:
+    facts = []
     if problem.tf is not None:
         facts.append(f"tf = {problem.tf:g}")
     if problem.steps or problem.intervals:
@@ -84,7 +91,7 @@ def _summary(problem: Problem) -> str:
     else:
         bound = problem._data["U"]
         facts.append(f"0 ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
-    return f"{system.kind.capitalize()} system: {', '.join(facts)}"
+    return facts
 
 
 def _comparison(comparison: Comparison) -> Blocks:

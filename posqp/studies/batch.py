@@ -19,7 +19,7 @@ from posqp.errors import InputError
 from posqp.problem import Problem
 from posqp.results import Result, Solution, plain
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.solver import solve_with
+from posqp.solver import needs_grid, solve_with
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
 from posqp.systems.base import _frame_labels, require_same_order
 from posqp.systems.stepped import SteppedSystem
@@ -75,8 +75,7 @@ def solve_many(
     With `pairs`, go from every start to every target; the starts are then the targets unless they are
     given. Rows may come by name, in a mapping or a pandas frame. `time_limit` is for each transition.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    needs_grid(problem)  # refuses what is not a Problem, or has no final time
     Settings.read(solver, exact, time_limit)
     workers, pairs = Workers.read(jobs, executor), read_flag("pairs", pairs)
     goals = _read_vectors("targets", targets, problem._target_names)
@@ -96,7 +95,7 @@ def solve_many(
     rows = [_row(*transition, answer, names) for transition, answer in zip(transitions, answers, strict=True)]
     energies = np.array([row["energy"] if row["status"] == "optimal" else None for row in rows], dtype=float)
     return Batch(
-        message=tally("transition", map(itemgetter("status"), rows)),
+        message=tally("transition", rows, "status"),
         rows=rows,
         energies=energies.reshape(-1, len(goals)) if pairs else energies,
         problem=problem,
@@ -154,7 +153,8 @@ def _solve_run(
         changed = problem.replace(**changes, **({} if start.data is None else {"x0": start.data}))
         settings = Settings.read(*options)
         if isinstance(changed.system, SteppedSystem) and _shares_columns(changed):
-            like = changed.system._transfer(changed, like=like)
+            with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
+                like = changed.system._transfer(changed, like=like)
         return solve_with(changed, settings, like)
 
     return [attempt(partial(solve_one, *transition)) for transition in task[1]]

@@ -7,13 +7,13 @@ import os
 import signal
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from posqp.data import read_count
 from posqp.errors import Error, InputError
@@ -71,11 +71,12 @@ def attempt(work: Callable[[], Answer]) -> Answer | str:
         return " ".join(f"{type(error).__name__}: {error}".split())
 
 
-def tally(noun: str, statuses: Iterable[object]) -> str:
-    """Text such as "5 points: 3 agree, 2 differ."."""
-    counts = Counter(statuses)
+def tally(noun: str, rows: list[dict[str, Any]], column: str) -> str:
+    """Text such as "5 points: 3 agree, 2 differ.", with the first error if there is one."""
+    counts = Counter(row[column] for row in rows)
     parts = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-    return f"{counts.total():,} {noun}{'' if counts.total() == 1 else 's'}: {parts}."
+    first = next((f" The first error is {row['error']}" for row in rows if row["error"]), "")
+    return f"{len(rows):,} {noun}{'' if len(rows) == 1 else 's'}: {parts}.{first}"
 
 
 @contextmanager

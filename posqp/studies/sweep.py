@@ -89,8 +89,7 @@ def sweep(
         raise
     table.write()
     rows = table.rows()
-    message = tally("point", (row["verdict"] for row in rows))
-    return Sweep(message=message, varied=tuple(axes), rows=rows, problem=problem)
+    return Sweep(message=tally("point", rows, "verdict"), varied=tuple(axes), rows=rows, problem=problem)
 
 
 def require_variable(problem: Problem, keys: Iterable[str]) -> None:

@@ -34,7 +34,7 @@ class SweepTable:
         self.found: dict[int, Row] = {}
         self._points = points
         self._columns = dict.fromkeys(_FIRST_COLUMNS)
-        self._path = None if output is None else Path(output)
+        self._path = None if output is None else Path(output).expanduser()
         if self._path is None:
             if resume:
                 raise InputError("resume: found no CSV output, expected the .csv file to complete")
@@ -42,8 +42,11 @@ class SweepTable:
         if self._path.suffix.lower() != ".csv":
             raise InputError(f"output: found {str(output)!r}, expected a name that ends in .csv")
         self._fingerprint = fingerprint()
-        if resume and self._path.exists():
-            self._read(self._path)
+        if self._path.is_file():
+            if resume:
+                self._read(self._path)
+            else:
+                self._spare_unfinished(self._path)
         self.write()
 
     def add(self, number: int, found: Row) -> None:
@@ -75,6 +78,15 @@ class SweepTable:
 
     def _line(self, number: int) -> list[object]:
         return [*self._row(number).values(), number, self._fingerprint]
+
+    def _spare_unfinished(self, path: Path) -> None:
+        """Forgetting to resume must not cost the rows that are done."""
+        done = path.read_bytes().count(self._fingerprint.encode())
+        if 0 < done < len(self._points):
+            raise InputError(
+                f"{path}: found {done:,} of this sweep's {len(self._points):,} points, "
+                "expected resume (--resume) to complete them; delete the file to start again"
+            )
 
     def _read(self, path: Path) -> None:
         """Keep the settled rows. What follows the last line break was cut short by a kill."""
