@@ -23,7 +23,7 @@ from posqp.transfer import Transfer
 DEFAULT_MAX_STEPS = 1000
 _PATIENCE = 6  # undecided horizons, after which the search stops looking for a way round them
 # Shares of the time limit: for each attempt at `never`, for the last attempt, and for the papers' procedure.
-_PROOF_SHARE, _LAST_PROOF_SHARE, _PROCEDURE_SHARE = 0.04, 0.4, 0.25
+_PROOF_SHARE, _LAST_PROOF_SHARE, _PROCEDURE_SHARE = 0.04, 0.4, 0.1
 
 
 def shortest_horizon(
@@ -164,6 +164,7 @@ class _Search:
             self._separator = solution.certificate.separator if solution.certificate else None
             if extend:
                 seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
+                seconds = max(seconds, deadline.seconds - deadline.left)  # or as long as the search so far
                 self.never = self._prover.attempt(solution, transfer, _within(self.settings, seconds))
         else:
             self._undecided[steps] = solution.message

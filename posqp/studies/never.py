@@ -118,13 +118,13 @@ class _Model:
         count = len(self.target)
         instant = self.ahead.reshape(-1, count)
         moved = (self.view[:, self.idle.driven_states()] != 0).any(axis=1) | (instant != 0).any(axis=0)
-        units = [exact.array(np.eye(1, count, i)[0]) for i in np.flatnonzero(~moved)]
+        units = [exact.array(np.eye(1, count, i)[0]) for i in np.flatnonzero(~moved).tolist()]
         yield from (y for unit in units for y in (unit, -unit))
         if thorough and self._undriven is None:
             driven = exact.apply(self.view, self.idle.driven_subspace(exact))
             rows, pivots = exact.echelon(np.vstack([driven, instant]))
             self._undriven = []
-            for i in np.setdiff1d(np.flatnonzero(moved), pivots):
+            for i in np.setdiff1d(np.flatnonzero(moved), pivots).tolist():
                 y = exact.array(np.eye(1, count, i)[0])
                 y[pivots] = -rows[:, i]
                 self._undriven += [y / max(abs(y)), -y / max(abs(y))]

@@ -18,11 +18,13 @@ from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.precise import Ambiguous, Field, to_fractions
+from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
 from posqp.data import Array, Data
 from posqp.systems.memory import propagate_precisely
 
 _LONGEST_CYCLE = 12  # every period up to here is tried on a free response
+_EXACT_GROUP = 24  # a larger group's box is guessed in doubles with some room, and only checked in fractions
+_ROOM = 1e-9
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Reach:
     def without_bound(self) -> Reach:
         return replace(self, U=self.U * 0, unbounded=self.unbounded | (self.U > 0))
 
-    def most(self, gains: Array) -> tuple[Array, Array]:
+    def most(self, gains: Array) -> tuple[Any, Any]:
         """The largest gains·u over the last axis, and where it is infinite."""
         return (np.maximum(gains, 0) * self.U).sum(axis=-1), ((gains > 0) & self.unbounded).any(axis=-1)
 
@@ -127,7 +129,7 @@ class Reach:
     def _box(self, exact: Field, stride: int) -> Box:
         if stride not in self._boxes:
             n = len(self.x0)
-            exact.deadline.spend(n * n * stride * 2e-5)
+            exact.deadline.spend(n * n * stride * 1e-5)
             gain, endless, carry, floor = self._unroll(
                 exact, exact.array(np.vstack([np.eye(n), -np.eye(n)])), stride
             )
@@ -215,8 +217,13 @@ def _raise_group(exact: Field, carry: Array, gain: Array, size: Array, members: 
         rows = carry[raised]
         lack = exact.apply(rows, size) + gain[raised] - size[raised]
         try:
-            rise = exact.solve(exact.array(np.eye(len(raised))) - rows[:, raised], lack[:, None])[:, 0]
-        except Ambiguous:
+            if len(raised) <= _EXACT_GROUP:
+                rise = exact.solve(exact.array(np.eye(len(raised))) - rows[:, raised], lack[:, None])[:, 0]
+            else:
+                need = to_floats(lack).clip(0)
+                leak = np.eye(len(raised)) - to_floats(rows[:, raised])
+                rise = exact.array(np.linalg.solve(leak, need + _ROOM * need.max()))
+        except (Ambiguous, ValueError, OverflowError):  # singular, or past the range of doubles
             return False
         if min(rise) < 0:
             return False

@@ -32,6 +32,10 @@ NEVER = {
     "outside every cone": (Problem(COUPLED, [0.1, 2]), "outside_cone"),
     "each state alone is in reach": (Problem(COUPLED, [3.9, 2], U=1), "bound_too_low"),
     "rotation": (Problem(DiscreteSystem([[0.7, -0.7], [0.7, 0.7]], [1, 0]), [99, 0], U=1), "bound_too_low"),
+    "thirty states": (
+        Problem(DiscreteSystem(np.full((30, 30), 0.03), np.ones(30)), [10.1] * 30, U=1),
+        "bound_too_low",
+    ),
     "output": (Problem(COUPLED.replace(C=[1, 1]), yf=[10.1], U=1), "bound_too_low"),
     "fractional": (Problem(MEMORY, [1, 10.1], U=1), "bound_too_low"),
     "fractional, not positive": (Problem(FractionalSystem([[-1.2]], [1], 0.5), [5], U=1), "bound_too_low"),
