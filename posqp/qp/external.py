@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from posqp.data import Floats
-from posqp.qp.interior import conditioned
+from posqp.qp.interior import normalised
 from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
 from posqp.settings import Deadline
@@ -19,9 +18,7 @@ _OSQP_WORK = 6e7  # matrix entries that its iterations may visit. Refinement is 
 
 def propose(solver: str, program: Program, run: Run, deadline: Deadline, floor: float) -> Point | None:
     """The solver's point, if it has one. Rows are orthonormal and the right side has length 1."""
-    white, T = conditioned(program, floor)
-    size = float(np.linalg.norm(white.d[: white.equalities])) or 1.0
-    unit = replace(white, d=white.d / size, upper=white.upper / size)
+    unit, T, size = normalised(program, floor)
     seconds = max(deadline.left / 2, 1e-3)
     found = _osqp(unit, run, seconds) if solver == "osqp" else _cvxpy(solver, unit, run)
     if found is None or not np.isfinite(np.r_[found]).all():

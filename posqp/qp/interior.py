@@ -32,11 +32,16 @@ def conditioned(program: Program, floor: float) -> tuple[Program, Floats]:
     return Program(Ball.around(V), d, 0 * d, program.upper, white.shape[1], program.coupling), T
 
 
+def normalised(program: Program, floor: float) -> tuple[Program, Floats, float]:
+    """Conditioned, and with the variables divided by the size that makes the right side's length 1."""
+    white, T = conditioned(program, floor)
+    size = white.demand
+    return replace(white, d=white.d / size, upper=white.upper / size), T, size
+
+
 def minimise(program: Program, run: Run, deadline: Deadline, floor: float) -> Point:
     """The least energy, to about ten digits."""
-    white, T = conditioned(program, floor)
-    size = max(float(np.linalg.norm(np.r_[white.d[: white.equalities], white.d.min(initial=0)])), 1e-300)
-    unit = replace(white, d=white.d / size, upper=white.upper / size)
+    unit, T, size = normalised(program, floor)
     v, multiplier, run.status = np.zeros(len(unit.V)), 0 * unit.d, "stalled"
     for v, multiplier, gap, miss in _path(unit, None, run, deadline):  # noqa: B007
         if gap < 1e-13 * (v @ v) and miss < 1e-9:
@@ -53,7 +58,7 @@ def reaches(program: Program, run: Run, deadline: Deadline, floor: float) -> Ite
     finite = np.isfinite(program.upper)
     white, first = conditioned(program, floor)
     norms = np.linalg.norm(white.V, axis=1)
-    spans = np.where(finite, program.upper, np.linalg.norm(white.d) / np.where(norms > 0, norms, np.inf))
+    spans = np.where(finite, program.upper, white.demand / np.where(norms > 0, norms, np.inf))
     V = np.vstack([white.V * spans[:, None], -white.d])
     upper = np.r_[np.where(spans == 0, 0, np.where(finite, 1, np.inf)), 2.0]
     unit, second = conditioned(

@@ -56,6 +56,12 @@ class Program:
         values = np.linalg.eigvalsh(self.coupling)
         return float(values[0]) / 2, float(values[-1]) * 1.01
 
+    @property
+    def demand(self) -> float:
+        """The length of the right side that zero does not meet, or 1 where it meets all."""
+        unmet = np.r_[self.d[: self.equalities], np.minimum(self.d[self.equalities :], 0)]
+        return float(np.linalg.norm(unmet)) or 1.0
+
     def weigh(self, v: Floats) -> Floats:
         return v if self.coupling is None else (v.reshape(-1, len(self.coupling)) @ self.coupling).ravel()
 

@@ -204,7 +204,7 @@ class Attempt:
         # With every column of one length, the path heads for a direction that all of them fall short of.
         white, _ = interior.conditioned(equalities, self.floor)
         norms = np.linalg.norm(white.V, axis=1)
-        spans = np.where((norms > 0) & (equalities.upper > 0), np.linalg.norm(white.d) / norms, 0)
+        spans = np.where((norms > 0) & (equalities.upper > 0), white.demand / norms, 0)
         with self.log.stage("reach") as run:
             for _, edge in interior.reaches(
                 replace(equalities, upper=spans), run, self.settings.deadline, self.floor
