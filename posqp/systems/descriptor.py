@@ -1,0 +1,186 @@
+"""The descriptor system of the descriptor paper, whose states are partly algebraic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from posqp import limits
+from posqp.arithmetic import Arithmetic
+from posqp.arithmetic.doubles import Ball
+from posqp.data import Data, Floats, describe
+from posqp.errors import InputError
+from posqp.systems import descriptor_paper
+from posqp.systems.base import Names, Trajectory, read_square, require_same_order
+from posqp.systems.discrete import run_recursion
+from posqp.systems.pencil import split
+from posqp.systems.pencil_form import Decomposition, Form
+from posqp.systems.pencil_rounded import scatter
+from posqp.systems.stepped import SteppedSystem
+from posqp.tolerances import IDLE_SHARE, TARGET
+
+if TYPE_CHECKING:
+    from posqp.problem import Problem
+    from posqp.results import Part
+    from posqp.settings import Settings
+    from posqp.transfer import Transfer
+    from posqp.witness import Condition
+
+_MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
+
+
+class DescriptorSystem(SteppedSystem):
+    """E x[k+1] = A x[k] + B u[k], with the outputs y = C x + D u. E may be singular, but not the pencil.
+
+    x[k] is a slow part, which follows from the past, plus a fast part set by u[k], …, u[k + index − 1].
+    """
+
+    kind = "descriptor"
+    _keys = ("E", "A", "B")
+    _problem_keys = ("steps", "start")
+    _theorem = "Theorem 5 of the descriptor paper"
+    _assumptions = ("positive", "reachable")
+    _sources: ClassVar[Mapping[str, str]] = {
+        "reachable": "descriptor paper, Theorem 3",
+        "gramian_invertible": "descriptor paper, equation 29",
+        "gramian_inverse_nonnegative": "descriptor paper, equation 30",
+        "weight_inverse_nonnegative": "descriptor paper, equations 21 and 26",
+        "gain_nonnegative": "descriptor paper, equations 22 and 27",
+    }
+
+    E: Floats
+    _form: Form
+
+    def __init__(
+        self,
+        E: object,
+        A: object,
+        B: object,
+        *,
+        C: object = None,
+        D: object = None,
+        state_names: Names = None,
+        input_names: Names = None,
+        output_names: Names = None,
+    ) -> None:
+        super().__init__(
+            A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
+        )
+        data = read_square("E", E)
+        if data.shape != self.A.shape:
+            raise InputError(f"E: found {describe(data.shape)}, expected {describe(self.A.shape)} like A")
+        limits.require_at_most("E", self.n, _MAX_STATES, "states in the pencil")
+        for axis in ("index", "columns"):
+            require_same_order("E", E, axis, self.state_names)
+        form = split(data, self._data["A"], self._data["B"])
+        vars(self).update(E=data.value, _data={"E": data, **self._data}, _form=form)
+
+    def decompose(self) -> Decomposition:
+        """The Weierstrass form of the pencil zE − A, with a monomial P2 where there is one."""
+        return self._form.public()
+
+    def positivity(self) -> Condition:
+        return descriptor_paper.positivity(self)
+
+    def simulate(self, u: object, x0: object = None, *, start: str = "full") -> Trajectory:
+        """The states 0..q and their outputs, from q + index rows of inputs.
+
+        The first inputs set the fast part of x[0], so an x0 that does not fit them is refused, unless
+        `start` is "slow". Without x0, the slow part starts at rest.
+        """
+        if start not in ("full", "slow"):
+            raise InputError(f'start: found {start!r}, expected "full" or "slow"')
+        inputs = self._read_inputs(u)
+        if len(inputs) < self._lead:
+            raise InputError(
+                f"u: found {len(inputs)} rows, expected at least {self._lead}, the index of the pencil"
+            )
+        trajectory = super().simulate(inputs, x0)
+        if x0 is not None and start == "full":
+            self._require_consistent(self._read_start(x0), trajectory.x[0], inputs)
+        return trajectory
+
+    def _require_consistent(self, x0: Floats, implied: Floats, u: Floats) -> None:
+        form = self._form
+        inputs = np.abs(u[: form.index]) + IDLE_SHARE * np.abs(u).max()
+        scale = np.abs(form.slow_columns.value) @ (np.abs(form.slow_rows.value) @ np.abs(x0))
+        scale += np.abs(x0) + np.einsum("km,kmn->n", inputs, np.abs(form.ahead.value))
+        for i in np.flatnonzero(np.abs(implied - x0) > TARGET * scale):
+            raise InputError(
+                f"x0: found {x0[i]:.9g} for {self.state_names[i]}, expected {implied[i]:.9g}, which is "
+                'consistent with the first inputs. With start="slow", only the slow part of x0 counts'
+            )
+
+    @property
+    def _lead(self) -> int:
+        return self._form.index
+
+    @property
+    def _exact(self) -> bool:
+        return self._form.rounding is None
+
+    @property
+    def _slow(self) -> tuple[Data, Data, Data, Data] | None:
+        """A1, B1, the slow columns of P2 and the slow rows of its inverse. Rounded unless `_exact`."""
+        form = self._form
+        return (form.A1, form.B1, form.slow_columns, form.slow_rows) if form.n1 else None
+
+    def _pinned(self, problem: Problem) -> tuple[int, ...]:
+        return self._form.fast_pivots if problem.start == "full" else ()
+
+    def _impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
+        form = self._form
+        if form.rounding:
+            return self._gauged(
+                lambda f: np.concatenate([_slow_states(f, f.B1.value.T, steps)[::-1], f.ahead.value])
+            )
+        pushes = arithmetic.lift(form.B1.rearranged(np.transpose))
+        slow = self._propagate(arithmetic, pushes, steps)[::-1]
+        return arithmetic.join([slow, arithmetic.lift(form.ahead)], 0) if form.index else slow
+
+    def _free(self, arithmetic: Arithmetic, starts: Data, steps: int) -> Any:
+        if self._form.rounding:
+            return self._gauged(lambda f: _slow_states(f, starts.value @ f.slow_rows.value.T, steps + 1))
+        slow = arithmetic.apply(arithmetic.lift(self._form.slow_rows), arithmetic.lift(starts))
+        return self._propagate(arithmetic, slow, steps + 1)
+
+    def _propagate(self, arithmetic: Arithmetic, slow: Any, count: int) -> Any:
+        """The user's states after k free steps from each slow state, for k below `count`."""
+        if not self._form.n1:
+            return arithmetic.zeros((count, slow.shape[0], self.n))
+        powers = arithmetic.powers(arithmetic.lift(self._form.A1), slow, count)
+        return arithmetic.apply(arithmetic.lift(self._form.slow_columns), powers)
+
+    def _gauged(self, response: Callable[[Form], Floats]) -> Ball:
+        """A rounded form's response, with the error that its twins show."""
+        rounding, mid = self._form.rounding, response(self._form)
+        assert rounding is not None
+        radius = scatter(mid, [response(twin) for twin in rounding.twins], rounding.units)
+        return Ball.around(mid, 0.0, radius)
+
+    def _run(self, u: Floats, x0: Floats) -> Floats:
+        form, steps = self._form, len(u) - self._lead
+        x = np.zeros((steps + 1, self.n))
+        if form.n1:
+            slow = run_recursion(form.A1.value, u[:steps] @ form.B1.value.T, form.slow_rows.value @ x0)
+            x += slow @ form.slow_columns.value.T
+        for k, effect in enumerate(form.ahead.value):
+            x += u[k : k + steps + 1] @ effect
+        return x
+
+    def _conditions(self, problem: Problem, transfer: Transfer, settings: Settings) -> dict[str, Condition]:
+        return descriptor_paper.conditions(self, problem, transfer, settings)
+
+    def _parts(self, problem: Problem, settings: Settings) -> dict[str, Part]:
+        return descriptor_paper.parts(self, problem, settings)
+
+
+def _slow_states(form: Form, starts: Floats, count: int) -> Floats:
+    """`_propagate` in plain doubles."""
+    slow = np.empty((count, *starts.shape))
+    slow[0] = starts
+    for k in range(1, count):
+        slow[k] = slow[k - 1] @ form.A1.value.T
+    return slow @ form.slow_columns.value.T

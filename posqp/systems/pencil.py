@@ -1,0 +1,68 @@
+"""The choice between a pencil's exact form and its rounded one."""
+
+import math
+
+import numpy as np
+
+from posqp.data import Array, Data
+from posqp.errors import InputError
+from posqp.systems.pencil_exact import exact_form
+from posqp.systems.pencil_form import Form
+from posqp.systems.pencil_rounded import rounded_form
+
+_EXACT_WORK = 1e10  # a few seconds, in the measure of `_is_affordable`
+_GROWTH = 1.75  # of an operation's cost with the numbers' length
+_EXACT_SPARSE = 400  # states up to which fractions are used anyway, if P1 and P2 are sparse
+_SPARSE_ROW = 4  # nonzero entries, on average
+_WRITTEN_DIGITS = 11  # a double that needs more was computed, not written down
+
+
+def split(E: Data, A: Data, B: Data) -> Form:
+    """The exact form, unless it is too costly, or differs only because the data were rounded.
+
+    Rounding a singular E makes it invertible, with enormous eigenvalues that nobody meant.
+    """
+    affordable, written_E = _is_affordable(E, A), _is_written(E)
+    written = written_E and _is_written(A)
+    if written and affordable:
+        return exact_form(E, A, B)
+    try:
+        rounded = rounded_form(E.value, A.value, B.value)
+    except InputError:
+        if written_E and affordable and not (exact := exact_form(E, A, B)).index:
+            return exact
+        raise
+    if not (affordable or (len(E.value) <= _EXACT_SPARSE and _is_sparse(rounded))):
+        return rounded
+    exact = exact_form(E, A, B)
+    misjudged_E = written_E and exact.nullities[:1] != rounded.nullities[:1]
+    return exact if written or misjudged_E or exact.nullities == rounded.nullities else rounded
+
+
+def _is_affordable(E: Data, A: Data) -> bool:
+    """Whether an exact form is cheap even if dense: n³ operations on numbers n times as long as the data."""
+    n = len(E.value)
+    if n**_GROWTH * n**3 > _EXACT_WORK:
+        return False
+    entries = np.hstack([E.fractions(), A.fractions()])
+    bits = np.mean([_bits(row) for row in entries])
+    return bool((n * bits) ** _GROWTH * n**3 <= _EXACT_WORK)
+
+
+def _bits(row: Array) -> int:
+    """The length of the row's numbers over their common denominator."""
+    return max(1, int(max(abs(row)) * math.lcm(*(x.denominator for x in row))).bit_length())
+
+
+def _is_written(matrix: Data) -> bool:
+    """Whether every entry is a fraction, a whole number or a short decimal."""
+    doubles = matrix.value if matrix.overrides is None else matrix.value[~matrix.overrides.astype(bool)]
+    return all(
+        float(f"{x:.{_WRITTEN_DIGITS}g}") == x or (x.is_integer() and abs(x) < 1e15)
+        for x in np.unique(doubles).tolist()
+    )
+
+
+def _is_sparse(form: Form) -> bool:
+    factors = (form.P1.value, form.P2.value, form.inverse.value)
+    return all(np.count_nonzero(factor) <= _SPARSE_ROW * len(factor) for factor in factors)
