@@ -1,6 +1,10 @@
 """The commands that check a claim: verify and audit."""
 
+import csv
+import io
+import os
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 import posqp
@@ -28,11 +32,10 @@ def add_commands(commands: Commands) -> None:
 
 
 def _verify(args: Namespace) -> int:
-    from posqp.files.matrices import read_matrix
-
     if args.inputs is not None:
         problem = read_problem(args)
-        verification = posqp.verify(problem, read_matrix(args.inputs, Path(), "--inputs").data, args.energy)
+        inputs = _saved_inputs(Path(args.inputs), problem.system.input_names) or args.inputs
+        verification = posqp.verify(problem, inputs, args.energy)
     elif args.energy is not None or args.set or Path(args.file).suffix.lower() != ".json":
         raise InputError(
             "--inputs: found none, expected the inputs to check, or else a result saved as JSON "
@@ -42,6 +45,23 @@ def _verify(args: Namespace) -> int:
         verification = posqp.verify(args.file)
     emit(verification, args)
     return Exit.PROVED if verification.ok else Exit.CLAIM_FAILS
+
+
+def _saved_inputs(path: Path, names: Sequence[str]) -> list[list[str]]:
+    """The inputs in a CSV file that --output wrote, which has the states too. Empty for any other file."""
+    from posqp.files.text import read_text
+    from posqp.files.writers import safe_cell
+
+    if path.suffix.lower() != ".csv" or not os.path.isfile(path) or not read_text(path).startswith("step,"):
+        return []
+    try:
+        table = csv.DictReader(io.StringIO(read_text(path), newline=""), restval="")
+        rows = [[row[safe_cell(name)] for name in names] for row in table]
+    except (KeyError, csv.Error):
+        return []
+    while rows and not any(rows[-1]):  # the final state has no input
+        rows.pop()
+    return rows
 
 
 def _audit(args: Namespace) -> int:

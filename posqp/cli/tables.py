@@ -134,7 +134,7 @@ def _parse_range(key: str, text: str) -> Sequence[int | Fraction]:
     parts = text.split(":")
     ends = [read_number(key, part) for part in parts[:2]]
     if len(parts) <= 3 and all(map(math.isfinite, ends)):
-        first, last = map(Fraction, ends)
+        first, last = Fraction(ends[0]), Fraction(ends[1])
         if len(parts) == 3:
             count = read_count(f"{key} COUNT", parts[2], MAX_PROBLEMS, least=2)
             return [first + (last - first) * k / (count - 1) for k in range(count)]

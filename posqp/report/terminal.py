@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
@@ -67,7 +68,8 @@ def _report(result: Any) -> Blocks:
         yield from _horizon(result)
     else:
         yield _text(result.message, "bold")
-        yield from _table(*result._table(), _MOST_ROWS)
+        header, rows = result._table()
+        yield from _table(header, rows, _MOST_ROWS)
 
 
 def _summary(result: Any) -> str:
@@ -206,7 +208,7 @@ def _inputs(results: dict[str, Solution | ClosedForm], marks: dict[tuple[int, in
 def _same_grid(one: Solution | ClosedForm, other: Solution | ClosedForm) -> bool:
     if one.time_to_go is None or other.time_to_go is None:
         return one.time_to_go is other.time_to_go
-    return one.time_to_go.tolist() == other.time_to_go.tolist()
+    return np.array_equal(one.time_to_go, other.time_to_go)
 
 
 def _section(title: str, message: str, status: str = "") -> Blocks:

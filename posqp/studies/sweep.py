@@ -109,7 +109,9 @@ def require_variable(problem: Problem, keys: Iterable[str]) -> None:
 
 def _read_axis(key: str, given: Any) -> list[object]:
     listed = (
-        isinstance(given, Iterable) and not isinstance(given, str | Mapping) and getattr(given, "ndim", 1)
+        isinstance(given, Iterable)
+        and not isinstance(given, str | Mapping)
+        and getattr(given, "shape", None) != ()
     )
     values = list(islice(given, MAX_PROBLEMS + 1)) if listed else []
     if not values:

@@ -1,0 +1,99 @@
+import operator
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info
+
+import posqp
+from posqp.cli import main
+from posqp.studies.parallel import Workers
+
+PAPER = Path(__file__).parents[2] / "examples" / "bounded_paper.toml"
+POINTS = 120
+
+
+def sweep_words(path):
+    return ["sweep", str(PAPER), "--vary", f"Q=1:{POINTS}", "--output", str(path)]
+
+
+def wait_for_rows(path, finished):
+    while not (path.exists() and path.read_text().count("\n") > 5):
+        assert not finished()
+        time.sleep(0.002)
+
+
+def assert_complete(path):
+    """The paper's energy is 20/333 at Q = 2, and a scalar Q only scales it."""
+    table = pd.read_csv(path)
+    assert list(table.Q) == list(range(1, POINTS + 1))
+    assert list(table.energy) == pytest.approx(list(table.Q * 10 / 333))
+
+
+def test_workers_share_the_cores():
+    answers = [pools for _, pools in Workers(2, None).run(operator.call, [threadpool_info] * 2)]
+    assert all(answers)
+    assert all(pool["num_threads"] <= max(1, os.cpu_count() // 2) for pools in answers for pool in pools)
+
+
+def test_a_dead_process_is_an_error_and_not_a_row():
+    with pytest.raises(posqp.Error, match="workers stopped"):
+        list(Workers(2, None).run(os._exit, [1, 1]))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+def test_a_stopped_sweep_resumes(tmp_path, stop):
+    path = tmp_path / "out.csv"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "posqp", *sweep_words(path), "--jobs", "2"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
+    )
+    try:
+        wait_for_rows(path, lambda: process.poll() is not None)
+        # Ctrl-C reaches the whole group, and a kill only the parent.
+        (os.killpg if stop == "SIGINT" else os.kill)(process.pid, getattr(signal, stop))
+        complaint = process.communicate(timeout=60)[1]  # the pipe ends only when the workers do
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    assert "Traceback" not in complaint and path.read_text().count("\n") <= POINTS
+    assert stop == "SIGKILL" or (process.returncode == 130 and "resume" in complaint)
+    assert main([*sweep_words(path), "--resume"]) == 0
+    assert_complete(path)
+
+
+def test_dask_survives_a_killed_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    path = tmp_path / "out.csv"
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path,
+    )
+    with cluster, ThreadPoolExecutor(1) as background:
+        victim = cluster.workers[0].pid
+        status = background.submit(main, [*sweep_words(path), "--scheduler", cluster.scheduler_address])
+        wait_for_rows(path, status.done)
+        os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+        assert path.read_text().count("\n") <= POINTS
+        assert status.result(timeout=120) == 0
+        with distributed.Client(cluster) as client:
+            batch = posqp.solve_many(posqp.load(PAPER), [[1, 1], [2, 2]], executor=client.get_executor())
+    assert_complete(path)
+    assert batch.energies == pytest.approx([20 / 333, 80 / 333])
