@@ -35,14 +35,16 @@ def plain_matrix(text: str) -> Matrix | None:
     return None
 
 
-def text_grid(text: str, path: Path) -> Grid:
+def text_grid(text: str, path: Path, edges: bool) -> Grid:
     declared = _DECLARED.match(text)
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     if declared:
         lines[0] = ""
     with reading(path, "a table"):
-        delimiter = declared[1] if declared else _delimiter(lines)
-        grid = Grid(str(path), _split(lines, delimiter), "," if delimiter == ";" else ".")
+        delimiter = declared[1] if declared else _delimiter(lines, edges)
+        grid = Grid(
+            str(path), _split(lines, delimiter), "," if delimiter == ";" else ".", spaced=delimiter == " "
+        )
     if delimiter == ",":
         _refuse_split_decimals(grid)
     return grid
@@ -55,7 +57,7 @@ def _split(lines: Iterable[str], delimiter: str) -> list[Row]:
     return [Row(reader.line_num, list[Cell](map(str.strip, cells))) for cells in reader]
 
 
-def _delimiter(lines: list[str]) -> str:
+def _delimiter(lines: list[str], edges: bool) -> str:
     """The separator that leaves the fewest cells unexplained. In a tie, commas rank after ; and tabs."""
     sample = [line[:2_000] for line in lines if line.strip()][-_SAMPLED_LINES:]
 
@@ -68,8 +70,10 @@ def _delimiter(lines: list[str]) -> str:
 
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in sample]
     present = [mark for mark in ";\t|, " if any(mark in line.strip(" ") for line in unquoted)]
-    if not present or (present == [" "] and not any(map(is_number, " ".join(sample).split()[-1:]))):
-        return ","
+    if edges or not present:
+        return (present or [","])[0]
+    if present == [" "]:
+        return max(", ", key=merit)  # a single column of names may hold spaces
     everywhere = [mark for mark in present if mark != " " and all(mark in line for line in unquoted[-2:])]
     if everywhere and everywhere[0] != ",":
         return everywhere[0]

@@ -7,7 +7,7 @@ import numpy as np
 from posqp import limits
 from posqp.data import Data
 from posqp.errors import InputError
-from posqp.files.cells import cell_text, is_label
+from posqp.files.cells import cell_text, is_label, is_number
 from posqp.files.grid import Grid, Matrix, Row
 
 _HEADERS = (["source", "target"], ["from", "to"])
@@ -21,7 +21,7 @@ def has_edge_header(grid: Grid) -> bool:
 def edge_matrix(grid: Grid, directed: bool) -> Matrix:
     """A[target, source] is the weight. A line with one name declares a node without edges."""
     rows = grid.filled_rows()
-    if has_edge_header(grid) or (rows and len(rows[0].cells) == 3 and is_label(rows[0].cells[2])):
+    if has_edge_header(grid) or (len(rows) > 1 and _words_above_numbers(rows)):
         rows = rows[1:]
     for row in rows:
         if len(row.cells) > 3:
@@ -47,6 +47,12 @@ def edge_matrix(grid: Grid, directed: bool) -> Matrix:
             chosen[source, target] = number
     data = weights.rearranged(lambda a: np.append(a, np.array(None if a.dtype == object else 0.0))[chosen])
     return Matrix(data, tuple(nodes), tuple(nodes))
+
+
+def _words_above_numbers(rows: list[Row]) -> bool:
+    """Whether the first row is a header in other words: it names the weight, or the nodes are numbered."""
+    numbered = all(is_number(cell) for row in rows[1:] for cell in row.cells)
+    return all(map(is_label, rows[0].cells)) and (len(rows[0].cells) == 3 or numbered)
 
 
 def _nodes(grid: Grid, rows: list[Row]) -> dict[str, int]:

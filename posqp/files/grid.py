@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -47,6 +48,7 @@ class Grid:
     rows: list[Row]
     usual_mark: str = "."
     place: Callable[[int, int], str] = "row {}, column {}".format
+    spaced: bool = False  # split at spaces, so that each word of a title is a cell
 
     def refuse(self, row: Row, column: int, expected: str) -> NoReturn:
         cell = row.cells[column] if column < len(row.cells) else ""
@@ -110,11 +112,10 @@ def grid_matrix(grid: Grid) -> Matrix:
         header, body = body[0], body[1:]
     first, end = min(map(_indent, body)), max(len(row.cells) for row in body)
     titles = _column_titles(header, first, end)
-    if header and titles and len(header.cells) > end:
+    if header and not grid.spaced and len(header.cells) > end > first + 1 and _only_words(header):
         grid.refuse(body[0], end, "a number under each column's label")
     labels = [row.cells[first] if first < len(row.cells) else "" for row in body]
-    indexed = bool(titles) and cell_text(titles[0]).lower() in _INDEX_TITLES
-    labelled = end - first > 1 and (indexed or _are_row_labels(labels, titles))
+    labelled = end - first > 1 and _are_row_labels(labels, titles)
     data = grid.numbers(body, first + labelled, end)
     return Matrix(data, _names(labels) if labelled else None, _names(titles[labelled:]))
 
@@ -172,12 +173,19 @@ def _column_titles(header: Row | None, first: int, end: int) -> list[Cell]:
     titles = header.cells[first:] if header else []
     if len(titles) == end - first - 1 > 1 and "" not in titles:
         return [" ", *titles]
-    fits = len(titles) == end - first or (len(titles) > end - first > 1 and "" not in titles[1:])
-    return titles if fits and "" not in titles[1:] else []
+    return titles if len(titles) == end - first and "" not in titles[1:] else []
 
 
 def _are_row_labels(labels: list[Cell], titles: list[Cell]) -> bool:
-    return all(map(is_label, labels)) or labels == titles[1:]
+    """Numbers label rows only under an index's title, and where they could be codes."""
+    if all(map(is_label, labels)) or labels == titles[1:]:
+        return True
+    if not titles or cell_text(titles[0]).lower() not in _INDEX_TITLES:
+        return False
+    codes = [cell_text(label) for label in labels if is_number(label)]
+    if len(codes) < len(labels):
+        return True
+    return all(map(str.isdecimal, codes)) and all(int(a) < int(b) for a, b in pairwise(codes))
 
 
 def _names(cells: list[Cell]) -> tuple[str, ...] | None:

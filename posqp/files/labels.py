@@ -8,6 +8,7 @@ from posqp.errors import InputError
 from posqp.files.grid import Matrix
 
 _STATES, _INPUTS, _OUTPUTS = "state_names", "input_names", "output_names"
+_TOTALS = ("total", "totals", "sum", "grand total")
 _MATRIX_AXES = {
     "A": (_STATES, _STATES),
     "E": (_STATES, _STATES),
@@ -41,6 +42,11 @@ def names_from_labels(matrices: Mapping[str, Matrix], given: Mapping[str, Any]) 
                     f"{key}: found the labels {reprlib.repr(list(labels))}, "
                     f"expected the order {reprlib.repr(list(expected))}, as in {other}"
                 )
+        if labels[-1].lower() in _TOTALS and axis != _OUTPUTS and axis not in given:
+            raise InputError(
+                f"{key}: found a last row or column labelled {labels[-1]!r}, expected it without totals; "
+                f"if it belongs there, give {axis}"
+            )
         seen.append((key, axis, labels))
         if key in _MATRIX_AXES:
             names.setdefault(axis, labels)
@@ -52,5 +58,6 @@ def _labels(matrices: Mapping[str, Matrix]) -> Iterator[tuple[str, str, tuple[st
         if key in matrices:
             axes = _MATRIX_AXES.get(key) or (_VECTOR_AXES[key],) * 2
             for axis, labels in zip(axes, matrices[key][1:], strict=True):
-                if labels:
+                # The one word above a column is its title, unless the column is an input's or an output's.
+                if labels and (len(labels) > 1 or (key in _MATRIX_AXES and axis != _STATES)):
                     yield key, axis, labels

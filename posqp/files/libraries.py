@@ -59,7 +59,7 @@ def from_network(
     """A system from a networkx graph or an adjacency matrix, with one input at each driver node.
 
     An edge from i to j lets state i drive state j, so it is A[j, i]. As in networkx, the same edge is
-    adjacency[i, j], so A is the adjacency matrix transposed. Other keywords, such as `alpha`, go to the system.
+    adjacency[i, j], so A is the adjacency matrix transposed. Other keywords go to the system.
     """
     cls = system_class(kind)
     if hasattr(network, "is_directed"):

@@ -90,6 +90,8 @@ def _file_matrix(path: Path, part: str, key: str) -> Matrix:
 def array_matrix(array: Any, source: str) -> Matrix:
     if array.dtype.kind not in "biufcU":
         raise InputError(f"{source}: found cells or records, expected a matrix of numbers")
+    if array.dtype.kind == "c" and abs(array.imag).sum():
+        raise InputError(f"{source}: found complex numbers, expected real ones")
     return Matrix(read(source, array, infinite=True, tiny=True))
 
 
@@ -115,8 +117,8 @@ def _content(path: Path, part: str, key: str) -> Any:
         return read_matrix_market(path, text)
     if re.fullmatch(r"\[[^A-DF-Za-df-z]*\]\s*;?", text.strip()):
         return Matrix(_literal(text.strip(), str(path)))
-    listed = part or path.suffix.lower() in _EDGE_SUFFIXES
-    return (None if listed else plain_matrix(text)) or text_grid(text, path)
+    listed = bool(part) or path.suffix.lower() in _EDGE_SUFFIXES
+    return (None if listed else plain_matrix(text)) or text_grid(text, path, listed)
 
 
 def read_names(spec: str, folder: Path | None, key: str) -> list[str]:
@@ -127,6 +129,8 @@ def read_names(spec: str, folder: Path | None, key: str) -> list[str]:
     content = _content(path, part, key)
     if isinstance(content, Grid):
         rows = [row.cells for row in content.filled_rows()]
+        if content.spaced and len(rows) > 1:
+            rows = [[" ".join(map(cell_text, cells))] for cells in rows]
         if len(rows) == 1 or all(len(cells) == 1 for cells in rows):
             return [cell_text(cell) for cells in rows for cell in cells]
     elif isinstance(content, np.ndarray) and content.dtype.kind == "U":

@@ -88,7 +88,9 @@ def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
     _check_keys(given, cls)
     netlist = given.pop("circuit", None)
     matrices = {key: read_matrix(v, folder, key) for key, v in given.items() if _is_matrix_text(key, v)}
-    values = {k: matrices[k].data if k in matrices else read_value(k, v, folder) for k, v in given.items()}
+    values: dict[str, Any] = {
+        k: matrices[k].data if k in matrices else read_value(k, v, folder) for k, v in given.items()
+    }
     of_problem = {key: values.pop(key) for key in PROBLEM_KEYS if key in values}
     if _is_identity(values.get("E")):
         values["E"] = np.eye(len(np.atleast_2d(read("A", values["A"]).value)))
@@ -166,12 +168,12 @@ def _refuse_unknown(given: Mapping[str, Any], known: tuple[str, ...]) -> None:
         if isinstance(value, dict):
             raise InputError(f"{key}: found a table of keys, expected every key at the top level")
         lowered = {name.lower(): name for name in known} | _SYNONYMS
-        if nearest := difflib.get_close_matches(key.lower(), lowered, 1, 0.5):
+        if nearest := difflib.get_close_matches(key.lower(), lowered, 1):
             raise InputError(f"{key}: found an unknown key. Did you mean {lowered[nearest[0]]}?")
         raise InputError(f"{key}: found an unknown key, expected one of {', '.join(dict.fromkeys(known))}")
 
 
-def _circuit(netlist: object, folder: Path | None, changes: dict[str, Any]) -> System:
+def _circuit(netlist: object, folder: Path | None, arguments: dict[str, Any]) -> System:
     from posqp.systems.netlist import circuit
 
     if isinstance(netlist, list) and all(isinstance(line, str) for line in netlist):
@@ -179,8 +181,7 @@ def _circuit(netlist: object, folder: Path | None, changes: dict[str, Any]) -> S
     if not isinstance(netlist, str | Path):
         raise InputError(f"circuit: found {reprlib.repr(netlist)}, expected a netlist, or the path of one")
     text = str(netlist)
-    system: System = circuit(text if "\n" in text else read_text(require_file(text, folder)))
-    return system.replace(**changes) if changes else system
+    return circuit(text if "\n" in text else read_text(require_file(text, folder)), **arguments)
 
 
 def _from_here(key: str, value: Any) -> Any:

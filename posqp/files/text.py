@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -57,7 +58,7 @@ def read_start(path: Path) -> bytes:
 def read_text(path: Path) -> str:
     """The text of a file in any usual encoding, with plain line ends."""
     with reading(path, "text"):
-        text = _decode(path.read_bytes()).rstrip("\0\x1a")
+        text = _decode(path.read_bytes(), path).rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path}: found binary data, expected text")
     if "\r" in text:
@@ -65,7 +66,7 @@ def read_text(path: Path) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -75,7 +76,17 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return raw.decode(_code_page(raw), errors="replace")
+        text = raw.decode(errors="replace")
+    # A stray byte does not make a file that is otherwise UTF-8 a legacy one.
+    if len(raw.decode(errors="ignore").encode()) - len(raw.decode("ascii", "ignore")) > 3 * text.count(
+        "\ufffd"
+    ):
+        return text
+    if (page := _code_page(raw)) != "cp1252":
+        warnings.warn(
+            f"{path}: guessed the encoding {page}; if names look wrong, save it as UTF-8", stacklevel=1
+        )
+    return raw.decode(page, errors="replace")
 
 
 def _code_page(raw: bytes) -> str:
