@@ -1,0 +1,41 @@
+"""What `verify` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from posqp.problem import Problem
+from posqp.results import Result
+
+
+@dataclass(frozen=True)
+class Check:
+    """One thing that was checked. `holds` is None where it could not be settled."""
+
+    name: str
+    holds: bool | None
+    detail: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Verification(Result):
+    """The referee's word on someone's inputs or on a saved result. docs/verify.md has each field."""
+
+    ok: bool
+    status: str
+    message: str
+    checks: tuple[Check, ...]
+    energy: float | None = None
+    least_energy: float | None = None
+    excess: float | None = None  # energy over the least, as a share of the least
+    target_miss: float | None = None
+    reversed: bool = False
+    not_established: tuple[str, ...] = ()
+    problem: Problem
+
+    def _table(self) -> tuple[list[str], list[list[object]]]:
+        rows: list[list[object]] = [
+            [check.name, "unknown" if check.holds is None else check.holds, check.detail]
+            for check in self.checks
+        ]
+        return ["check", "holds", "detail"], rows + [["not shown", "", text] for text in self.not_established]
