@@ -68,8 +68,9 @@ def _delimiter(lines: list[str], edges: bool) -> str:
         damaged = sum(not is_number(cell) and not is_label(cell) for cells in rows for cell in cells)
         return numeric, -damaged
 
-    unquoted = [re.sub(r'"[^"]*"', "", line) for line in sample]
-    present = [mark for mark in ";\t|, " if any(mark in line.strip(" ") for line in unquoted)]
+    unquoted = [re.sub(r'"[^"]*"', "_", line) for line in sample]
+    # A mark that only ends lines separates nothing: "1,2;" must not become 1.2.
+    present = [mark for mark in ";\t|, " if any(mark in line.lstrip(" ").rstrip(";\t ") for line in unquoted)]
     if edges or not present:
         return (present or [","])[0]
     if present == [" "]:

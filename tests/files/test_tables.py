@@ -28,6 +28,7 @@ def read(tmp_path):
     "text",
     [
         "0.25,-1.5\n3,1200.5",
+        "0.25,-1.5\t\n3,1200.5\t\n",
         "0.25,-1.5\r\n3,1200.5\r\n",
         "0.25,-1.5\r3,1200.5\r",
         "0.25,-1.5\r\r\n3,1200.5\r\r\n",
@@ -118,6 +119,7 @@ def test_labels(read, text, rows, columns):
         ("1.234;2\n3;4", "row 1, column 1: found '1.234'"),
         ("1,234\t2\n3\t4", "row 1, column 1: found '1,234'"),
         ("0,5;2\n3;0.5", "row 2, column 2: found '0.5'"),
+        ("1,2;\n4,5;", "row 1, column 2: found '2;'"),
         ("1,5\n0,05", "row 2, column 2"),
     ],
 )
