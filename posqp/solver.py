@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from posqp.data import Floats
 from posqp.errors import InputError
 from posqp.gramian import formula
 from posqp.problem import Problem
@@ -33,7 +34,9 @@ def closed_form(
     return closed_form_with(problem, Settings.read("auto", exact, time_limit))
 
 
-def solve_with(problem: Problem, settings: Settings, transfer: Transfer | None = None) -> Solution:
+def solve_with(
+    problem: Problem, settings: Settings, transfer: Transfer | None = None, guess: Floats | None = None
+) -> Solution:
     if needs_grid(problem):
         from posqp.continuous.refine import solve_refined
 
@@ -43,7 +46,7 @@ def solve_with(problem: Problem, settings: Settings, transfer: Transfer | None =
 
         return fewest_steps_solution(problem, settings)
     transfer, log = transfer or transfer_of(problem), Log()
-    return describe(problem, transfer, decide(transfer, settings, log), log.stages)
+    return describe(problem, transfer, decide(transfer, settings, log, guess), log.stages)
 
 
 def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | None = None) -> ClosedForm:

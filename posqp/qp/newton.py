@@ -42,12 +42,12 @@ def _iterate(program: Program, gram: Gram, run: Run, multiplier: Floats) -> Poin
     strength = gram.whole.diagonal()
     units, most_energy = 1 / np.sqrt(strength), float(upper @ upper)
     z = V @ multiplier
-    run.status, previous, damping = "stalled", math.inf, 1e-6
+    run.status, previous, damping = "stalled", math.inf, 1e-9
     for iteration in range(_MAX_ITERATIONS + 1):
         run.iterations, v = iteration, np.clip(z, 0, upper)
         residual = d - v @ V
         miss = float(np.linalg.norm(residual * units)) / max(math.sqrt(v @ v), 1e-300)
-        if miss < 2e-15 or previous / 4 < miss < 1e-12:
+        if miss < 2e-14 or previous / 4 < miss < 1e-12:
             run.status = "converged"
             break
         if v @ v + 2 * (multiplier @ residual) > most_energy * 1.001 or not math.isfinite(v @ v):

@@ -17,6 +17,7 @@ from posqp import limits
 from posqp.data import Data, Floats, describe, read, read_flag
 from posqp.errors import InputError
 from posqp.problem import Problem
+from posqp.qp.together import first_guesses
 from posqp.results import Result, Solution, plain
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import needs_grid, solve_with
@@ -145,19 +146,24 @@ def _shares_columns(problem: Problem) -> bool:
 def _solve_run(
     problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[_Vector, _Vector]]]
 ) -> list[Solution | str]:
-    like: Transfer | None = None
-
-    def solve_one(start: _Vector, goal: _Vector) -> Solution:
-        nonlocal like
-        changes = {"xf" if problem.yf is None else "yf": goal.data}
-        changed = problem.replace(**changes, **({} if start.data is None else {"x0": start.data}))
-        settings = Settings.read(*options)
-        if isinstance(changed.system, SteppedSystem) and _shares_columns(changed):
-            with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
-                like = changed.system._transfer(changed, like=like)
-        return solve_with(changed, settings, like)
-
-    return [attempt(partial(solve_one, *transition)) for transition in task[1]]
+    changed = [
+        problem.replace(
+            **{"xf" if problem.yf is None else "yf": goal.data}, **({"x0": start.data} if start.data else {})
+        )
+        for start, goal in task[1]
+    ]
+    system = problem.system
+    if not (isinstance(system, SteppedSystem) and _shares_columns(problem)):
+        return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
+    transfers: list[Transfer] = []
+    with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
+        for each in changed:
+            transfers.append(system._transfer(each, like=transfers[0] if transfers else None))
+    guesses, answers = first_guesses(transfers), []
+    for each, guess in zip(changed, guesses, strict=True):
+        # Each transfer is let go once solved, since it keeps its rows in higher precision.
+        answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfers.pop(0), guess)))
+    return answers
 
 
 def _row(start: _Vector, goal: _Vector, answer: Solution | str, names: Sequence[str]) -> dict[str, Any]:
