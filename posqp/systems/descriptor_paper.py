@@ -91,7 +91,9 @@ def _subsystems(system: DescriptorSystem, problem: Problem) -> dict[str, tuple[P
     """Equations 6a and 6b as standard problems, unless empty. The fast one runs backward in time."""
     form, steps = system._form, problem.steps
     assert steps is not None
-    minus_B2 = exact_product(Data(-np.eye(system.m)), form.B2)
+    minus_B2 = (
+        Data(-form.B2.value) if form.B2.overrides is None else Data.from_fractions(-form.B2.fractions())
+    )
     layouts = {
         "slow": (form.A1, form.B1, form.slow_rows, form.slow_pivots, np.arange(steps)),
         "fast": (form.N, minus_B2, form.fast_rows, form.fast_pivots, steps + np.arange(form.index)[::-1]),

@@ -86,7 +86,8 @@ def _balance(E: Floats, A: Floats) -> tuple[Floats, Floats]:
     rows, columns = np.ones(len(E)), np.ones(len(E))
     with np.errstate(all="ignore"):
         for _ in range(_BALANCING_SWEEPS):
-            weights = [len(E) / (rows @ M @ columns) for M in sizes]
+            # By the largest entry: by the sum, many nilpotent blocks would drive the weights apart.
+            weights = [1 / (rows[:, None] * M * columns).max() for M in sizes]
             rows = 1 / np.sum([w * (M @ columns) for w, M in zip(weights, sizes, strict=True)], axis=0)
             columns = 1 / np.sum([w * (rows @ M) for w, M in zip(weights, sizes, strict=True)], axis=0)
         exponents = np.round(np.log2([rows, columns]))
