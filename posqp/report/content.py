@@ -15,7 +15,7 @@ from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 
 MOST_ROWS = 200
 _MOST_INPUTS = 6
-_LONGEST_PART = 10**12  # of a fraction that is still easier to read than its decimals
+_LONGEST_PART = 10**7  # of a fraction that is still easier to read than its decimals
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def headline(result: Result) -> str:
 def tables(result: Result) -> list[Table]:
     if isinstance(result, Comparison):
         rows = [
-            [name, "undecided" if c.holds is None else c.holds, c.detail, c.source]
+            [name.replace("_", " "), "undecided" if c.holds is None else c.holds, c.detail, c.source]
             for name, c in result.conditions.items()
         ]
         conditions = Table("The papers' conditions", ["condition", "holds", "witness", "source"], rows)

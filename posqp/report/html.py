@@ -33,7 +33,7 @@ _STYLE = """
 .posqp summary { font-size: 1.1em; font-weight: 600; margin: 1.1em 0 .4em; cursor: pointer }
 .posqp .plots { display: flex; flex-wrap: wrap; gap: .5em; margin-top: 1em }
 .posqp .plots img { width: 24.5rem; max-width: 100%; height: auto }
-.posqp .scroll { overflow: auto; max-height: 44em }
+.posqp .scroll { overflow-x: auto }
 .posqp table { border-collapse: collapse; margin: 0; table-layout: auto }
 .posqp th, .posqp td { padding: .25em .7em; text-align: left; vertical-align: top }
 .posqp tr { border-bottom: 1px solid #8885 }
@@ -104,7 +104,7 @@ def _section(table: Table, is_open: bool, after: str = "") -> str:
 
     def cell(tag: str, value: object, is_numeric: bool) -> str:
         text = cell_text(value)
-        look = ' class="number"' if is_numeric else ' class="long"' * (len(text) > 40)
+        look = ' class="number"' if is_numeric else ' class="long"' * (len(text) > 30)
         return f"<{tag}{look}>{escape(text)}</{tag}>"
 
     header, *rows = (

@@ -64,12 +64,9 @@ def _energy_by_horizon(result: Horizon, axes: Any) -> None:
     keys = _energy_lines(axes, x, optimum, formula)
     if any(broken := [bool(f.violations) for _, _, f in points]):
         keys += axes.plot(x[broken], formula[broken], label="violation", **style.BROKEN)
-    for status, marker in (("infeasible", "|"), ("undecided", "$?$")):
+    for status, marker in (("infeasible", "s"), ("undecided", "$?$")):
         if any(chosen := [s.status == status for _, s, _ in points]):
-            look = {"linestyle": "", "marker": marker, "color": style.GREY, "markersize": 9, "label": status}
-            keys += axes.plot(
-                x[chosen], np.full(sum(chosen), 0.03), transform=axes.get_xaxis_transform(), **look
-            )
+            keys += _on_the_axis(axes, x[chosen], marker, status)
     for place, name, dash in (
         (result.steps, "fewest steps", "-"),
         (result.tf, "least time", "-"),
@@ -82,6 +79,12 @@ def _energy_by_horizon(result: Horizon, axes: Any) -> None:
     if stepped:
         style.whole_ticks(axes.xaxis)
     style.legend(axes, keys)
+
+
+def _on_the_axis(axes: Any, x: Any, marker: str, name: str) -> Any:
+    """Marks for points that have no energy."""
+    look = {"linestyle": "", "marker": marker, "color": style.GREY, "clip_on": False, "label": name}
+    return axes.plot(x, np.zeros(len(x)), transform=axes.get_xaxis_transform(), **look)
 
 
 def _energy_lines(axes: Any, x: Any, optimum: Any, formula: Any) -> list[Any]:
@@ -192,10 +195,7 @@ def _batch_energies(rows: Rows, axes: Any) -> None:
     energies, x = _column(rows, "energy"), np.arange(1, len(rows) + 1)
     keys = axes.plot(x, energies, "o", color=style.BLUE, markersize=4, label="optimum")
     if (missing := np.isnan(energies)).any():
-        floor = np.full(missing.sum(), 0.03)
-        keys += axes.plot(
-            x[missing], floor, transform=axes.get_xaxis_transform(), label="no optimum", **style.BROKEN
-        )
+        keys += _on_the_axis(axes, x[missing], "s", "no optimum")
     _energy_axis(axes, energies)
     axes.set_xlabel("row of the table")
     style.whole_ticks(axes.xaxis)

@@ -7,10 +7,14 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-from posqp.report.content import Table, cell_text, is_number, numeric_columns, tables
-from posqp.results import Result
+from posqp.comparator import compare
+from posqp.errors import InputError
+from posqp.report.content import Table, cell_text, headline, is_number, numeric_columns, tables
+from posqp.results import Comparison, Result, Solution
+from posqp.solver import solve
 
-_PAGE_CHARACTERS, _PAGE_LINES, _WRAP_FROM = 78, 38, 30
+_PAGE_CHARACTERS, _PAGE_LINES, _WRAP_FROM = 74, 40, 24
+_EXACT_INPUTS, _EXACT_SECONDS = 60, 2.0  # how far fractions are sought unasked
 
 # After \begin{document}, LaTeX's \@nodocument is \relax. So one file serves alone and under \input.
 _OPENING = r"""% Written by posqp. Compile this file, \input it, or copy a table. It needs no package.
@@ -66,9 +70,24 @@ _ACCENTS = dict(
 )
 
 
+def _in_fractions(result: Result) -> Result:
+    """A small problem's optimum again in exact arithmetic, unless that tells a different story."""
+    solution = result.qp if isinstance(result, Comparison) else result
+    if not isinstance(solution, Solution) or solution.u is None or solution.problem.tf is not None:
+        return result
+    if solution.energy_exact is not None or solution.tie or solution.u.size > _EXACT_INPUTS:
+        return result
+    again = compare if isinstance(result, Comparison) else solve
+    try:
+        exact = again(solution.problem, exact=True, time_limit=_EXACT_SECONDS)
+    except InputError:  # the system has no exact form
+        return result
+    return exact if headline(exact) == headline(result) else result
+
+
 def markdown(result: Result) -> str:
     parts = [_markdown_text(getattr(result, "message", ""))]
-    for table in tables(result):
+    for table in tables(_in_fractions(result)):
         rule = ["---:" if numeric else "---" for numeric in numeric_columns(table)]
         header, *rows = ([_markdown_text(cell) for cell in row] for row in (table.header, *table.rows))
         lines = ["| " + " | ".join(row) + " |" for row in (header, rule, *rows)]
@@ -84,7 +103,7 @@ def _markdown_text(cell: object) -> str:
 
 def latex(result: Result) -> str:
     parts = [_OPENING]
-    for number, table in enumerate(tables(result)):
+    for number, table in enumerate(tables(_in_fractions(result))):
         caption = f"{table.title}. {getattr(result, 'message', '')}" if number == 0 else table.title
         for index, piece in enumerate(_pieces(table)):
             parts.append(_latex_table(piece, f"{table.title}, continued" if index else caption))
@@ -100,7 +119,7 @@ def _lengths(table: Table) -> list[int]:
 
 def _pieces(table: Table) -> Iterator[Table]:
     """Parts that fit a page. Each repeats the columns that name the row."""
-    widths = [min(length, _WRAP_FROM) if length <= _WRAP_FROM else 16 for length in _lengths(table)]
+    widths = [length if length <= _WRAP_FROM else 18 for length in _lengths(table)]
     keys = list(range(table.keys))
     groups = [keys]
     for j in range(table.keys, len(widths)):
@@ -108,13 +127,13 @@ def _pieces(table: Table) -> Iterator[Table]:
             groups.append(keys)
         groups[-1] = [*groups[-1], j]
     for group in groups:
-        header, rows, lines = [table.header[j] for j in group], list[Sequence[object]](), 0.0
+        header, rows, lines = [table.header[j] for j in group], list[Sequence[object]](), 0
         for row in table.rows:
             cells = [row[j] for j in group]
-            height = max(1.2, *(len(cell_text(cell)) / 22 for cell in cells))
-            if rows and lines + height > _PAGE_LINES * 1.2:
+            height = 1 + max(len(cell_text(cell)) for cell in cells) // 18
+            if rows and lines + height > _PAGE_LINES:
                 yield Table(table.title, header, rows)
-                rows, lines = [], 0.0
+                rows, lines = [], 0
             rows.append(cells)
             lines += height
         yield Table(table.title, header, rows)
@@ -125,7 +144,7 @@ def _latex_table(table: Table, caption: str) -> str:
     long = [length for length in lengths if length > _WRAP_FROM]
     spare = max(0.3, 1 - (sum(lengths) - sum(long)) / _PAGE_CHARACTERS)
     columns = "".join(
-        f"p{{{spare / len(long) - 0.03:.2f}\\linewidth}}" if length > _WRAP_FROM else "r" if numeric else "l"
+        f"p{{{spare / len(long) - 0.04:.2f}\\linewidth}}" if length > _WRAP_FROM else "r" if numeric else "l"
         for length, numeric in zip(lengths, numeric_columns(table), strict=True)
     )
 
