@@ -19,7 +19,7 @@ _RESIDUAL = 1e-9  # the most that is accepted
 
 _TWINS = 3
 _DISTURBANCE = 4  # of a twin's data, in roundings
-_SAFETY = 4  # the error is taken as this many times the twins' largest deviation
+_SAFETY = 8  # the error is taken as this many times the twins' largest deviation
 _BALANCING_SWEEPS = 30
 _RELUCTANCE = 0.02  # to use a fast block's pivot for the slow block too
 
