@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from posqp.data import Floats
 from posqp.errors import InputError
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.rounded import Attempt
-from posqp.settings import OutOfTime, Settings
+from posqp.settings import Deadline, OutOfTime, Settings
 from posqp.signs import SMALL
 from posqp.transfer import Transfer
+
+_LARGE = 50_000  # entries of R
+_SHORT_TRY = 0.5  # seconds
 
 
 def require_exact_form(transfer: Transfer, settings: Settings) -> None:
@@ -33,7 +37,7 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Non
                 if attempt.usable and (outcome := _in_doubles(attempt, guess)) and not settings.exact:
                     return outcome
             if transfer.precise is not None:
-                return _precisely(attempt)
+                return _precisely(attempt, _patience(attempt))
             obstacle = "the response is known only to rounding, which is too coarse for this problem"
             if not attempt.usable:
                 obstacle = "the response overflows doubles. Shorten the horizon or change the units"
@@ -60,7 +64,15 @@ def _in_doubles(attempt: Attempt, guess: Floats | None) -> Outcome | None:
     return attempt.obstacle() or attempt.optimum_from_inside()
 
 
-def _precisely(attempt: Attempt) -> Outcome:
+def _patience(attempt: Attempt) -> Settings:
+    """A large degenerate problem whose answer within a tie is in hand gets a short try at the exact one."""
+    settings = attempt.settings
+    if settings.exact or attempt.transfer.columns.mid.size < _LARGE or not attempt.nearby_optimum():
+        return settings
+    return replace(settings, deadline=Deadline.after(min(settings.deadline.left, _SHORT_TRY)))
+
+
+def _precisely(attempt: Attempt, settings: Settings) -> Outcome:
     from posqp.qp.precise import Decision
     from posqp.qp.questions import Oracle, working_set
 
@@ -75,4 +87,4 @@ def _precisely(attempt: Attempt) -> Outcome:
             program.equalities + len(limits),
         )
         start.limits = limits.tolist()
-    return Decision(Oracle(attempt.transfer, attempt.settings, attempt.log, start)).reach()
+    return Decision(Oracle(attempt.transfer, settings, attempt.log, start)).reach()

@@ -64,7 +64,7 @@ def _iterate(program: Program, gram: Gram, run: Run, multiplier: Floats) -> Poin
         if length > 1e12:
             run.status = "infeasible"
             break
-        damping = max(damping / 10, 1e-12) if length > 0.5 else min(damping * 3, 1e-3)
+        damping = max(damping / 10, 1e-12) if length > 0.5 else min(damping * 10, 1e-3)
         multiplier, z = multiplier + length * step, z + length * change
     return Point(v, multiplier, run.status == "converged")
 

@@ -111,6 +111,10 @@ class Attempt:
         with self.log.stage("active set") as run:
             point = polish(program, Point(rough.v, multiplier), run)
         yield point
+        if program.coupling is None and program.equalities == len(program.d) > 0:
+            with self.log.stage("newton") as run:
+                point = newton(program, self.gram, run, multiplier, self.floor)
+            yield point
 
     def _first_proved(self, proposals: Iterator[Point]) -> Outcome | None:
         for point in proposals:

@@ -19,6 +19,7 @@ from posqp.transfer import Transfer
 _ROUNDS = 3  # each in the metric of the columns that were free, on average, after the last
 _STEPS = 24
 _WORTHWHILE = 100_000  # entries of R, below which Newton's method alone is as fast
+_SETTLED = 1e-5  # about what single precision can reach
 _CLOSE = 1e-2  # a residual beside the target. Further off, the closed form is the better start
 
 
@@ -32,32 +33,38 @@ def first_guesses(transfers: Sequence[Transfer]) -> list[Floats | None]:
         if program.coupling is not None:
             return guesses
         d, metric = np.array([transfer.rhs.mid for transfer in transfers]), Gram(program).whole
-        multipliers, close = None, np.zeros(len(d), bool)
+        multipliers, misses = None, np.ones(len(d))
         for _ in range(_ROUNDS):
             if (lower := cholesky(metric)) is None:
                 return guesses
             T = solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False).T
             start = d @ T if multipliers is None else multipliers @ lower
-            white, free, close = _ascend(program.V @ T, d @ T, program.upper, start)
+            white, free, misses = _ascend(program.V @ T, d @ T, program.upper, start)
+            multipliers = white @ T.T
+            if np.all(misses < _SETTLED):
+                break
             weighted = program.V * np.sqrt(free + 1e-4)[:, None]
-            multipliers, metric = white @ T.T, weighted.T @ weighted
+            metric = weighted.T @ weighted
     return (
         guesses
         if multipliers is None
-        else [m if good else None for m, good in zip(multipliers, close, strict=True)]
+        else [m if miss < _CLOSE else None for m, miss in zip(multipliers, misses, strict=True)]
     )
 
 
 def _ascend(*doubles: Floats) -> tuple[Floats, Floats, Array]:
-    """Each target's best multiplier, how often each column is free, and which targets came close."""
+    """Each target's best multiplier, how often each column is free, and each relative residual."""
     V, d, upper, multiplier = (array.astype(np.float32) for array in doubles)
     residual, step = np.zeros_like(d), np.zeros_like(d)
     best, least = multiplier.copy(), np.full(len(d), np.inf)
+    size = np.linalg.norm(d, axis=1)
     for _ in range(_STEPS):
         z = multiplier @ V.T
         before, residual = residual, d - np.clip(z, 0, upper, out=z) @ V
         miss = np.linalg.norm(residual, axis=1)
         best[miss < least], least = multiplier[miss < least], np.fmin(miss, least)
+        if np.all(least < _SETTLED * size):
+            break
         fall = before - residual
         # Barzilai and Borwein's length, and 1 where there is no step to learn it from.
         length = np.nan_to_num(np.sum(step * fall, axis=1) / np.sum(fall * fall, axis=1), nan=1).clip(
@@ -69,5 +76,5 @@ def _ascend(*doubles: Floats) -> tuple[Floats, Floats, Array]:
     return (
         best.astype(float),
         np.mean((z > 0) & (z < upper), axis=0),
-        least < _CLOSE * np.linalg.norm(d, axis=1),
+        least / size,
     )

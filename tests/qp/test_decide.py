@@ -163,3 +163,12 @@ def test_running_out_of_time_is_undecided():
     assert solution.status == "undecided"
     assert "time limit" in solution.message
     assert "newton" in solution.message
+
+
+def test_a_large_target_on_a_face_is_answered_within_a_tie():
+    """The first state has an input of its own, which must be at U all along."""
+    system = posqp.DiscreteSystem(np.diag(np.linspace(0.99, 0.999, 20)), np.eye(20))
+    R = in_time_order(system, 200)
+    u = np.clip(np.r_[100, np.full(19, 0.5)] @ R, 0, 1)
+    solution = posqp.solve(posqp.Problem(system, R @ u, 200, U=1, strict=False))
+    assert solution.energy == pytest.approx(u @ u, rel=1e-6)
