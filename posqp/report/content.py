@@ -67,7 +67,7 @@ def tables(result: Result) -> list[Table]:
             for name, c in result.conditions.items()
         ]
         conditions = Table("The papers' conditions", ["condition", "holds", "witness", "source"], rows)
-        sides = [result.closed_form, result.qp]
+        sides = (result.closed_form, result.qp)
         return [_summary(sides), conditions, *_inputs(sides)]
     if isinstance(result, Solution | ClosedForm):
         return [_summary([result]), *_inputs([result])]

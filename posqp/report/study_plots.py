@@ -179,7 +179,7 @@ def _gap_map(rows: Rows, names: Sequence[str], axes: Any) -> None:
         return
     top = max(np.nanmax(gaps), 1e-6 * np.nanmax(_column(rows, "energy"))) or 1.0  # rounding is not a gap
     image = _cells(axes, rows, names, gaps, cmap=style.HEAT, vmin=0, vmax=top)[2]
-    axes.figure.colorbar(image, ax=axes, label="energy gap (white: none)")
+    axes.figure.colorbar(image, ax=axes, label="energy gap (white: not defined)")
 
 
 def _energy_along(rows: Rows, name: str, axes: Any) -> None:

@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
 YELLOW, GREY, PALE = "#F0E442", "#777777", "#DDDDDD"
 SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "D"), (SKY, "v"))
@@ -64,7 +62,7 @@ def legend(axes: Any, handles: Sequence[Any]) -> None:
 
 def name_ticks(axis: Any, names: Sequence[object], most: int) -> None:
     """Names at 0, 1, 2, …, thinned to at most `most`."""
-    places = np.arange(0, len(names), -(-len(names) // most))
+    places = range(0, len(names), -(-len(names) // most))
     axis.set_ticks(places, [label(names[i]) for i in places], fontsize="small")
 
 

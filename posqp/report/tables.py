@@ -13,7 +13,7 @@ from posqp.report.content import Table, cell_text, headline, is_number, numeric_
 from posqp.results import Comparison, Result, Solution
 from posqp.solver import solve
 
-_PAGE_CHARACTERS, _PAGE_LINES, _WRAP_FROM = 74, 40, 24
+_PAGE_CHARACTERS, _PAGE_LINES, _WRAP_FROM = 74, 34, 24
 _EXACT_INPUTS, _EXACT_SECONDS = 60, 2.0  # how far fractions are sought unasked
 
 # After \begin{document}, LaTeX's \@nodocument is \relax. So one file serves alone and under \input.
@@ -193,7 +193,7 @@ def _latex_character(character: str) -> str:
         return f"${_IN_MATH[character]}$"
     if character.isascii():
         return character
-    base, *marks = unicodedata.normalize("NFKD", character)
+    base, *marks = list(unicodedata.normalize("NFKD", character))
     if base.isascii() and base.isalnum():
         script = {"<super>": "^", "<sub>": "_"}.get(unicodedata.decomposition(character).partition(" ")[0])
         if script:

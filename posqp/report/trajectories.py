@@ -135,7 +135,7 @@ def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
         keys += _series_keys(problem.system.input_names)
     usual = np.abs(signals[0].u[: len(signals[0].u) // 2 + 1]).max()
     if singular and peak > 20 * usual > 0:
-        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)))
     axes.set_ylabel("input" if several else _input_name(problem, 0))
     _time_axis(axes, problem, singular)
     style.legend(axes, keys)
@@ -217,7 +217,7 @@ def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
         axes.plot(problem.tf or times[-1], goal, color=colour, **style.TARGET)
     keys.append(style.key("target", color="white", **style.TARGET))
     if problem.x_max is not None and problem.yf is None:
-        for i in np.flatnonzero(np.isfinite(problem.x_max)):
+        for i in np.flatnonzero(np.isfinite(problem.x_max)).tolist():
             axes.axhline(problem.x_max[i], color=style.SERIES[i][0], **style.LIMIT)
         keys.append(style.key("limit", **style.LIMIT))
     axes.set_ylabel("state" if problem.yf is None else "output")
