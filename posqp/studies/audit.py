@@ -64,9 +64,9 @@ def audit(paper: str | None = None) -> Audit:
     departures = [f"{f.paper}, {f.where}" for f in findings if not f.as_recorded]
     message = f"{len(findings)} claims were computed ({tally}). "
     if departures:
-        message += f"These depart from the recorded findings, which points to a fault in posqp: {listing(departures)}."
+        message += f"These depart from the record, a fault in posqp: {listing(departures)}."
     else:
-        message += "All agree with the recorded findings. Our copies are machine-read, so a misprint may be the copy's."
+        message += "All are as recorded. Our copies are machine-read, so a misprint may be the copy's."
     titles = {name: PAPERS[name].title for name in names}
     return Audit(ok=not departures, message=message, titles=titles, findings=findings)
 

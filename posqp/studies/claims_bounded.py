@@ -44,7 +44,8 @@ def _equation_27() -> Evidence:
     W = flat(closed_form(_example().replace(steps=4), exact=True).gramian_exact)
     return Evidence(
         [2 * entry for entry in W] == [9 + 18**2, 0, 0, 1 + 6**2],
-        f"W has the diagonal {shown(W[::3])}: the factor 1/2 is missing here, and present in the steps that follow",
+        f"W has the diagonal {shown(W[::3])}: the factor 1/2 is missing here, and present in the steps "
+        "that follow",
     )
 
 
@@ -58,7 +59,7 @@ def _theorem_5() -> Evidence:
         and horizon.status == "never"
         and abs(highest - 4 / 9) < 1e-12,
         f"A = [[0, 1/2], [1/2, 0]], B = [0, 1], U = 1/3 meets the assumptions, yet the states level off at "
-        f"{highest:.6g}, so for the target [1, 1] the horizon is: {horizon.status}",
+        f"{highest:.6g}, so [1, 1] is {horizon.status} reached",
         problem,
     )
 
@@ -70,8 +71,8 @@ def _procedure_is_slow() -> Evidence:
     verdict = compare(problem.replace(steps=horizon.closed_form_steps or 1)).verdict
     return Evidence(
         (horizon.steps, horizon.closed_form_steps, verdict) == (10, 12, "agree"),
-        f"It is optimal where it stops, but that need not be the fewest steps: for A = [[0, 1.1], [1, 0]] and "
-        f"U = 0.17 it stops at {horizon.closed_form_steps}, and {horizon.steps} suffice",
+        "It is optimal where it stops, but that need not be the fewest steps: for A = [[0, 1.1], [1, 0]] "
+        f"and U = 0.17 it stops at {horizon.closed_form_steps}, and {horizon.steps} suffice",
         problem,
     )
 
@@ -85,8 +86,8 @@ def _procedure_never_stops() -> Evidence:
         (horizon.steps, horizon.closed_form_steps) == (8, None)
         and last is not None
         and abs(last[-1, 0] - 0.75) < 1e-12,
-        f"For A = [[0, 1], [1/2, 0]] and U = 0.55, {horizon.steps} steps reach the target, but the formula's last "
-        f"input only falls to {shown(None if last is None else last[-1, 0])}",
+        f"For A = [[0, 1], [1/2, 0]] and U = 0.55, {horizon.steps} steps reach the target, but the "
+        f"formula's last input only falls to {shown(None if last is None else last[-1, 0])}",
         problem,
     )
 
@@ -100,8 +101,8 @@ def _only_if_monomial() -> Evidence:
     monomial, W = found.conditions["all_columns_monomial"], flat(found.closed_form.gramian_exact)
     return Evidence(
         monomial.holds is False and found.conditions["gain_nonnegative"] and W == [1, 0, 0, 4],
-        f"For A = [[0, 0], [2, 0]], B = [1, 0], {monomial.detail}, yet W = diag{shown(W[::3])} and the formula "
-        "is optimal for every nonnegative target. The “if” holds",
+        f"For A = [[0, 0], [2, 0]], B = [1, 0], {monomial.detail}, yet W = diag{shown(W[::3])} and the "
+        "formula is optimal for every nonnegative target. The “if” holds",
         problem,
     )
 

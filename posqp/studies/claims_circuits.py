@@ -32,8 +32,8 @@ def _theorem_3_1() -> Evidence:
     return Evidence(
         close(formula, optimum or 0, REFINED_ENERGY)
         and all(c.verdict == "ill_posed" and not c.closed_form.defined for c in low),
-        f"It holds for α > 1/2: at 0.8 the formula gives {shown(formula)} and the QP {shown(optimum)}. At 0.4 and "
-        f"0.5 the Gramian diverges and there is no minimum: {low[1].verdict}",
+        f"It holds for α > 1/2: at 0.8 the formula gives {shown(formula)} and the QP {shown(optimum)}. At "
+        f"0.4 and 0.5 the Gramian diverges and there is no minimum ({low[1].verdict})",
         low[1].problem,
     )
 
@@ -45,8 +45,8 @@ def _unbounded() -> Evidence:
     u = formula.input_at(time_to_go=[1e-10, 1e-20, 1e-30])[:, 0]
     return Evidence(
         "bound" in formula.violations and close(u[1:] / u[:-1], 100, 1e-6),
-        f"For α < 1 it is unbounded at tf, so no real source can apply it. At α = 0.8, with 1e-10, 1e-20 and 1e-30 "
-        f"to go, e1 = {shown(u)}",
+        "For α < 1 it is unbounded at tf, so no real source can apply it. At α = 0.8, with 1e-10, 1e-20 "
+        f"and 1e-30 to go, e1 = {shown(u)}",
         problem,
     )
 
@@ -59,19 +59,20 @@ def _equation_4_7() -> Evidence:
     formula = closed_form(_example(1))
     return Evidence(
         close(formula.gramian, W, 1e-9) and close(formula.input_at(1), 0.5 / W.diagonal(), 1e-9),
-        f"The inverse on W is missing: at α = 1 the input as printed reaches {shown(W.diagonal() ** 2)}, not [1, 1]",
+        f"The inverse on W is missing: at α = 1 the input as printed reaches {shown(W.diagonal() ** 2)}, "
+        "not [1, 1]",
     )
 
 
 @PAPER.claim("section 4", "With R3 = 0 the circuit is reachable, and with R3 > 0 it is not", HOLDS)
 def _shared_resistor() -> Evidence:
-    apart, shared = (compare(_example(0.8, R3)) for R3 in (0, 1))
+    apart, shared = (compare(_example(0.8, R3).replace(intervals=20)) for R3 in (0, 1))
     edge = solve(_example(0.8, 1).replace(xf=[1, 0]))
     return Evidence(
         (apart.conditions["reachable"].holds, shared.conditions["reachable"].holds) == (True, False)
         and (edge.status, shared.qp.status) == ("infeasible", "optimal"),
-        f"With R3 = 1 the target [1, 0] is {edge.status}. Many others are reached all the same: [1, 1] with the "
-        f"least energy {shown(shared.qp.energy)}",
+        f"With R3 = 1 the target [1, 0] is {edge.status}. Many others are reached all the same: [1, 1], on "
+        f"20 intervals, with the least energy {shown(shared.qp.energy)}",
     )
 
 
@@ -86,8 +87,8 @@ def _theorem_5_1() -> Evidence:
     found = solve(Problem(system, [1, 1], tf=1, U=5))
     return Evidence(
         gap < 1e-11 and found.status == "optimal",
-        f"At the orders 0.7 and 0.9 it agrees with the Laplace form to {gap:.0e}. The paper stops before minimum "
-        f"energy, which posqp solves too: {found.status}",
+        f"At the orders 0.7 and 0.9 it agrees with the Laplace form to {gap:.0e}. The paper stops before "
+        f"minimum energy, which posqp solves too ({found.status})",
     )
 
 

@@ -38,8 +38,8 @@ def _example_1() -> Evidence:
         (form.n1, form.n2, form.index) == (2, 2, 2)
         and _system().positivity()
         and close(_P1 @ _B, [0, 1, 0, -1]),
-        f"n1 = {form.n1}, n2 = {form.n2}, index {form.index}; positive, with B = {shown(_B)} (our copy prints five "
-        f"entries), which gives the paper's P1 B = {shown(_P1 @ _B)}",
+        f"n1 = {form.n1}, n2 = {form.n2}, index {form.index}; positive, with B = {shown(_B)} (our copy "
+        f"prints five entries), which gives the paper's P1 B = {shown(_P1 @ _B)}",
     )
 
 
@@ -49,7 +49,8 @@ def _two_steps() -> Evidence:
     slow, full = compare(problem), solve(problem.replace(start="full"))
     return Evidence(
         slow.conditions["reachable"] and (slow.qp.status, full.status) == ("optimal", "infeasible"),
-        f"If only the slow states start at 0, [2, 1, 1, 0.2] in 2 steps is {slow.qp.status}. From x0 = 0 it is {full.status}",
+        "If only the slow states start at 0, [2, 1, 1, 0.2] is reached in 2 steps. From x0 = 0 that is "
+        f"{full.status}",
         full.problem,
     )
 
@@ -77,7 +78,8 @@ def _equation_32() -> Evidence:
     plain, transformed = (float(np.sum(x**2 / W)) for x in (xf, np.linalg.solve(_P2, xf)))
     return Evidence(
         close(least, transformed) and not close(least, plain),
-        f"It needs the target P2⁻¹ xf, which gives {transformed:.6g}, the optimum; xf itself gives {plain:.6g}",
+        f"It needs the target P2⁻¹ xf, which gives {transformed:.6g}, the optimum; xf itself gives "
+        f"{plain:.6g}",
     )
 
 
@@ -92,8 +94,9 @@ def _as_stated() -> Evidence:
     problem = _example().replace(xf=[2, 1, 1, 2])
     found, horizon = solve(problem, exact=True), shortest_horizon(problem.replace(steps=None))
     return Evidence(
-        (found.reason, found.bound_needed_exact, horizon.status) == ("bound_too_low", 6, "never"),
-        f"The last entry needs an input of 2, which is {found.bound_needed_exact} times U, so the horizon is: {horizon.status}",
+        (found.reason, found.bound_needed_exact, horizon.status) == ("bound_too_low", Fraction(6), "never"),
+        f"The last entry needs an input of 2, which is {found.bound_needed_exact} times U, so it is "
+        f"{horizon.status} reached",
         problem,
     )
 
@@ -113,7 +116,8 @@ def _from_rest() -> Evidence:
     steps = shortest_horizon(problem).steps
     return Evidence(
         x is not None and close(x[0], [0, 30 / 37, 0, 18 / 333]) and steps == 6,
-        f"The first two inputs force x[0] = {shown(None if x is None else x[0])}. From rest it takes {steps} steps, not 4",
+        f"The first two inputs force x[0] = {shown(None if x is None else x[0])}. From rest it takes "
+        f"{steps} steps, not 4",
         problem.replace(steps=4),
     )
 
@@ -148,8 +152,8 @@ def _monomial_p2() -> Evidence:
     x = system.simulate([1, 2, 0], x0=[1, 1]).x
     return Evidence(
         system.positivity() and not system.decompose().monomial and close(x[:, 1], x[:, 0]),
-        "E = diag(1, 0), A = [[1, 0], [1, −1]], B = [1, 0] has no monomial P2, yet it stays nonnegative from every "
-        f"consistent nonnegative start, since x2 = x1 only adds up the inputs: {shown(x)}",
+        "E = diag(1, 0), A = [[1, 0], [1, −1]], B = [1, 0] has no monomial P2, yet it stays nonnegative "
+        f"from every consistent nonnegative start, since x2 = x1 only adds up the inputs: {shown(x)}",
         Problem(system, [1, 1], 2),
     )
 
@@ -162,8 +166,8 @@ def _theorem_6() -> Evidence:
     formula, found = flat(closed_form(problem).u)[-2:], solve(problem)
     return Evidence(
         close(formula, [0.54, 1.08]) and found.status == "optimal",
-        f"For E = 0, A = 1, B = [−1, −2], U = 1 and the target 2.7, it is {shown(formula)}, yet [0.9, 0.9] is "
-        f"admissible, and the least energy is {shown(found.energy)}",
+        f"For E = 0, A = 1, B = [−1, −2], U = 1 and the target 2.7, it is {shown(formula)}, yet [0.9, 0.9] "
+        f"is admissible, and the least energy is {shown(found.energy)}",
         problem,
     )
 
@@ -176,5 +180,6 @@ def _equation_37() -> Evidence:
     projector = R.T @ np.linalg.solve(R @ R.T, R)
     return Evidence(
         len(projector) != len(R),
-        f"The sizes do not match with several inputs: for B = [−1, −2], I has {len(R)} row and Rᵀ(R Rᵀ)⁻¹R has {len(projector)}",
+        f"The sizes do not match with several inputs: for B = [−1, −2], I has {len(R)} row and Rᵀ(R Rᵀ)⁻¹R "
+        f"has {len(projector)}",
     )

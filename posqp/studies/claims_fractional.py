@@ -61,8 +61,9 @@ def _example_2() -> Evidence:
 def _example_3() -> Evidence:
     found = [compare(Problem(_second(alpha), [1, 1], 2, Q=2), exact=True) for alpha in _ORDERS]
     return Evidence(
-        all((c.verdict, flat(c.qp.u_exact), c.qp.energy_exact) == ("agree", [1, 1], 4) for c in found),
-        f"u = {shown(flat(found[0].qp.u_exact))}; energy {found[0].qp.energy_exact}, at the orders {shown(_ORDERS)}",
+        all(c.verdict == "agree" and flat(c.qp.u_exact) == [1, 1] and c.qp.energy_exact == 4 for c in found),
+        f"u = {shown(flat(found[0].qp.u_exact))}; energy {found[0].qp.energy_exact}, at the orders "
+        f"{shown(_ORDERS)}",
     )
 
 
@@ -72,7 +73,8 @@ def _equation_9() -> Evidence:
     y = system.simulate([1, 0, 0]).y[:3, 0]
     return Evidence(
         close(y, [5, 1, 1]),
-        f"D belongs at i = 0 only: Example 2 with C = [1, 1] and D = 5 answers an impulse with {shown(y)}, not [5, 6, 6]",
+        f"D belongs at i = 0 only: Example 2 with C = [1, 1] and D = 5 answers an impulse with {shown(y)}, "
+        "not [5, 6, 6]",
     )
 
 
@@ -88,6 +90,7 @@ def _conditions_20() -> Evidence:
         all(met[name] for name in names)
         and (coupled[names[0]].holds, coupled[names[2]].holds) == (False, True)
         and (unmet.conditions[names[1]].holds, unmet.verdict) == (False, "agree"),
-        "They are sufficient, as stated, but not necessary: with B = I and one step, Q = [[2, 1], [1, 2]] works for "
-        f"every target. Example 2 in 3 steps breaks 20b, yet for [1, 10] formula and optimum {unmet.verdict}",
+        "They are sufficient, as stated, but not necessary: with B = I and one step, Q = [[2, 1], [1, 2]] "
+        "works for every target. Example 2 in 3 steps breaks 20b, yet for [1, 10] formula and optimum "
+        f"{unmet.verdict}",
     )

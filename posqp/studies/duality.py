@@ -1,4 +1,4 @@
-"""The two certificates, checked in fractions: weak duality for an optimum, and a separator for infeasibility."""
+"""The two certificates, checked in fractions: a multiplier for an optimum, and a separator for none."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ class Separation:
         return settle(self.transfer, self.deadline, test)
 
     def _pull(self, rows: Rows) -> tuple[Interval, Interval]:
-        """z and yᵀd. In a response known only to rounding, an effect within that rounding counts as none."""
+        """z and yᵀd. In a response known only to rounding, an effect within it counts as none."""
         pull = rows.times(self.y)
         z = pull[:-1]
         if self.transfer.precise is None:
@@ -121,8 +121,8 @@ class Separation:
         transfer, helping = self.transfer, z > 0
         if np.any(helping & (np.isinf(transfer.upper) | (self.reason == "outside_cone"))):
             return False
-        upper = np.where(helping, transfer.bound.fractions().ravel(), Fraction(0))
-        offered = upper @ np.where(helping, z, Fraction(0))
+        upper = np.where(helping, transfer.bound.fractions().ravel(), 0)
+        offered = upper @ np.where(helping, z, 0)
         if self.reason == "touches_bound":
             tie = _TIE if transfer.precise else Fraction(ENERGY)
             return bool(
@@ -147,7 +147,7 @@ class Separation:
         return self._settle(test)
 
     def _rank_rises(self) -> bool | None:
-        """A rounded separator leaves z only near 0. Elimination in fractions shows that an exact one exists."""
+        """A rounded separator leaves z only near 0. Elimination shows that an exact one exists."""
         from posqp.arithmetic.precise import Field
 
         assert self.transfer.precise is not None

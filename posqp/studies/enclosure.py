@@ -62,7 +62,7 @@ class _Doubles:
         return self._product(self.mid.T, self.error.T, floats(u))
 
     def sizes(self, u: Array) -> Array:
-        return self._product(np.abs(self.mid.T), self.error.T, np.abs(floats(u))).high  # type: ignore[no-any-return]
+        return np.asarray(self._product(np.abs(self.mid.T), self.error.T, np.abs(floats(u))).high)
 
     @staticmethod
     def _product(mid: Floats, error: Floats, vector: Floats) -> Interval:
@@ -91,7 +91,7 @@ class _Precise:
         return self._product(self.matrix.T, u)
 
     def sizes(self, u: Array) -> Array:
-        return self._product(np.abs(self.matrix.T), np.abs(u)).high  # type: ignore[no-any-return]
+        return np.asarray(self._product(np.abs(self.matrix.T), np.abs(u)).high)
 
     def _product(self, matrix: Array, vector: Array) -> Interval:
         from posqp.arithmetic.precise import to_fractions
@@ -158,7 +158,7 @@ def miss(
         equality = numbers < transfer.equalities
         least = np.maximum(np.where(equality, np.maximum(over.low, -over.high), over.low), 0)
         most = np.where(equality, np.maximum(over.high, -over.low), over.high)
-        shares = floats(least / np.where(scales > 0, scales, Fraction(1)))
+        shares = floats(least / np.where(scales > 0, scales, 1))
         k = int(np.argmax(shares + (least > allowed)))
         worst.append(Miss(None, float(shares[k]), int(numbers[k]), nearest_float(Fraction(least[k]))))
         if np.any(least > allowed):

@@ -39,7 +39,7 @@ _REASONS = (
 _HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution"}
 _SEPARATOR_INTERVALS = 400  # on which a separator for inputs free in continuous time is tried
 _NOT_SHOWN = {
-    "optimal": "that the last miss of the target can be closed at no cost: only the bound from below is proved",
+    "optimal": "that closing the last miss of the target costs nothing: only the lower bound is proved",
     "infeasible": "that no earlier reason applies, or that bound_needed is enough",
     "rounded": "more than the estimated error of the response allows, which is known only to rounding",
     "grid": "anything about inputs that vary within the intervals of the grid",
@@ -186,7 +186,7 @@ class _Proof:
         return [check, *self.copies]
 
     def _energy_of(self, u: Array) -> float:
-        return nearest_float(u.ravel() @ weighed(self.transfer, u))
+        return nearest_float(sum(u.ravel() * weighed(self.transfer, u), Fraction(0)))
 
     def _states(self, u: Floats) -> list[Check]:
         if self.refined or self.saved.get("x") is None:
@@ -211,22 +211,28 @@ class _Proof:
     def _multiplier(self, lead: str) -> Array:
         """One entry for each row, with the sign that a row has in the transfer."""
         transfer, n = self.transfer, self.problem.system.n
-        parts = [self._part(lead, (transfer.targets,))]
-        if transfer.pinned:
-            parts.append(self._part("start_multiplier", (n,))[list(transfer.pinned)])
-        if len(transfer.limited):
-            steps, states = transfer.limited.T
-            parts.append(-self._part("limit_multiplier", (int(steps.max()), n))[steps - 1, states])
-        return np.concatenate(parts)
 
-    def _part(self, key: str, shape: tuple[int, ...]) -> Array:
-        if self.certificate.get(f"{key}_exact") is None:
-            return _numbers(self.certificate, key, shape)
-        exact = _numbers(self.certificate, f"{key}_exact", shape)
-        if np.isfinite(floats(exact)).all() and not _same(
-            exact, floats(_numbers(self.certificate, key, shape))
-        ):
-            self.copies.append(Check(key, False, f"{key} and {key}_exact disagree"))
+        def gathered(suffix: str) -> Array:
+            parts = [_numbers(self.certificate, lead + suffix, (transfer.targets,))]
+            if transfer.pinned:
+                parts.append(
+                    _numbers(self.certificate, f"start_multiplier{suffix}", (n,))[list(transfer.pinned)]
+                )
+            if len(transfer.limited):
+                steps, states = transfer.limited.T
+                limits = _numbers(self.certificate, f"limit_multiplier{suffix}", (int(steps.max()), n))
+                parts.append(-limits[steps - 1, states])
+            return np.concatenate(parts)
+
+        if self.certificate.get(f"{lead}_exact") is None:
+            return gathered("")
+        exact = gathered("_exact")
+        if lead == "separator":  # only its direction counts
+            agree = _same(_direction(exact), floats(_direction(gathered(""))))
+        else:  # one beyond the range of doubles has no rounded copy
+            agree = not np.isfinite(floats(exact)).all() or _same(exact, floats(gathered("")))
+        if not agree:
+            self.copies.append(Check(lead, False, f"{lead} and {lead}_exact disagree"))
         return exact
 
     def _on_grid(self) -> Transfer:
@@ -250,3 +256,8 @@ class _Proof:
 
 def _same(exact: Array, rounded: Floats) -> bool:
     return bool(np.allclose(floats(exact), rounded, rtol=TARGET, atol=1e-300))
+
+
+def _direction(y: Array) -> Array:
+    direction: Array = y / (max(np.abs(y)) or 1)
+    return direction

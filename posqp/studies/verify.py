@@ -119,7 +119,7 @@ class Referee:
 
     def _judge(self, u: Floats, radius: Floats) -> Verification:
         problem, transfer, least = self.problem, self.transfer, self.solution.energy
-        # Computed inputs overshoot a closed bound by rounding, but no rounding excuses sitting on a strict one.
+        # Computed inputs overshoot a closed bound by rounding. Nothing excuses sitting on a strict one.
         noise = np.where((u < 0) | (not problem.strict), TIE * np.abs(u).max(), 0)
         rows, missed = row_checks(problem, transfer, self.settings.deadline, u, radius, TARGET)
         checks = [bounds_check(problem, transfer, u, radius + noise), *rows]
@@ -131,7 +131,7 @@ class Referee:
             message += f" {self.solution.message}"
         elif least is None or not all(check.holds for check in checks):
             status = "infeasible" if self.solution.status == "infeasible" else "undecided"
-            message = f"No fault shows at the inputs' precision, yet they are not confirmed. {self.solution.message}"
+            message = f"The inputs show no fault, yet they are not confirmed. {self.solution.message}"
         else:
             status, detail = self._against_optimum(u, radius, energy, missed)
             checks.append(Check("optimal", status == "optimal", detail))

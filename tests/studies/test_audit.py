@@ -1,0 +1,31 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+import posqp
+from posqp.studies import claims_fractional
+from posqp.studies.audit import PAPERS
+from posqp.studies.claims import FAILS
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_each_computation_bears_out_its_finding(paper):
+    found = posqp.audit(paper)
+    assert [f.where for f in found.findings if not f.as_recorded] == []
+    assert found.ok and len(json.loads(json.dumps(found.to_dict()))["findings"]) == len(PAPERS[paper].claims)
+    assert all(f.counterexample is not None for f in found.findings if f.verdict == FAILS)
+
+
+def test_a_wrong_computation_fails_the_audit(monkeypatch):
+    def wrong(problem, **options):
+        return replace(posqp.compare(problem, **options), verdict="differ")
+
+    monkeypatch.setattr(claims_fractional, "compare", wrong)
+    found = posqp.audit("fractional")
+    assert not found.ok and "fractional, Example 3" in found.message
+
+
+def test_an_unknown_paper_is_refused():
+    with pytest.raises(posqp.InputError, match="expected one of bounded, fractional, descriptor, circuits"):
+        posqp.audit("kalman")
