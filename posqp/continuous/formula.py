@@ -77,7 +77,10 @@ def _formula(response: Response) -> ClosedForm:
     V, multiplier = gramian.program.V, factor.solve(response.d)
     for _ in range(2):
         multiplier = multiplier + factor.solve(response.d - (V @ multiplier) @ V)
-    law = _Law(response.table.combined(multiplier[None]), np.linalg.inv(problem.Q))
+    # A trace of rounding in a multiplier that should be 0 would pass for an input without limit.
+    shares = np.abs(multiplier) * np.sqrt(W.diagonal())
+    multiplier = np.where(shares > TIE * shares.max(), multiplier, 0.0)
+    law = _Law(response.table.combined(multiplier[None]), np.asarray(np.linalg.inv(problem.Q), float))
     u, x, doubt = _sampled(response, law)
     faults = _input_faults(response, law)
     if problem.x_max is not None and np.any((over := x[1:] - problem.x_max - doubt) > 0):
@@ -120,7 +123,8 @@ class _Law:
         terms[np.abs(terms) <= TIE * np.abs(series.terms[:, 0]) @ np.abs(self.softness)] = 0
         first = (terms != 0).argmax(axis=0)
         leading = terms[first, np.arange(len(first))]
-        return np.where((series.exponents[first] < 1) & (leading != 0), np.copysign(np.inf, leading), leading)
+        soars = (series.exponents[first] < 1) & (leading != 0)
+        return np.asarray(np.where(soars, np.copysign(np.inf, leading), leading))
 
     def extreme(self, j: int, sign: float, times: Floats, u: Floats) -> tuple[float, float]:
         """The time to go at which sign·u[j] is greatest, and u[j] there, starting from samples."""
@@ -161,7 +165,7 @@ def _input_faults(response: Response, law: _Law) -> dict[str, str]:
 
 
 def _sampled(response: Response, law: _Law) -> tuple[Floats, Floats, Floats]:
-    """The input's means on equal intervals, the states that they give, and an estimate of those states' error."""
+    """The input's means on equal intervals, the states that they give, and those states' error."""
     problem, system, tf = response.problem, system_of(response.problem), response.tf
     edges = np.linspace(0, tf, _SHOWN_INTERVALS + 1)
     u = law.pull.integrals(edges)[0][::-1, 0] @ law.softness / edges[1]

@@ -88,7 +88,7 @@ class Pull:
         return cls(z, slack, roots, cells, totals, doubt, missed, table.series, rising)
 
     def energy_gaps(self, u: Floats, Q: Floats, U: Floats) -> Floats:
-        """For each interval, the integral of the most by which 2zᵀv − vᵀQv exceeds its value at the held u."""
+        """For each interval, the integral of the most by which 2zᵀv − vᵀQv beats its value at the held u."""
         held, upper = u[self.cells] * self.roots, self._scaled(U)
         best = self._best(Q, upper)
         scale = np.sqrt(Q.diagonal())

@@ -1,4 +1,4 @@
-"""Grids of the time to go, as rising edges from 0 to tf. Doubles are dense near 0, where the kernel is steep."""
+"""Grids as rising times to go, from 0 to tf: doubles are dense near 0, where the kernel is steep."""
 
 from __future__ import annotations
 

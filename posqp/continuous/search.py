@@ -89,6 +89,8 @@ class Search:
         assert outcome.u is not None and outcome.multiplier is not None and outcome.lower_bound is not None
         response, u = self.response, outcome.u.reshape(-1, self.system.m)
         energy, y = self.transfer.energy(u), outcome.multiplier
+        if (proof := self._target_past_limit()) is not None:
+            return proof
         if self._passes_limits(u):
             return None
         if not energy:
@@ -115,6 +117,17 @@ class Search:
         if isinstance(found, Pulses) or found.u is None:
             return None
         return search.edges, found.u.reshape(-1, self.system.m)[::-1], search.transfer.energy(found.u)
+
+    def _target_past_limit(self) -> Outcome | None:
+        """The target's row and the limit's row at tf then cancel exactly, which samples could not show."""
+        xf, x_max = self.problem.xf, self.problem.x_max
+        if xf is None or x_max is None or not np.any(over := xf - x_max > 2 * TIE * self.response.scale):
+            return None
+        state = int(over.argmax())
+        self._watched = {(0.0, state)}
+        self._pose()
+        y = np.append(np.eye(len(xf))[state], -1)
+        return Outcome("infeasible", multiplier=y, reason="state_limit")
 
     def _passes_limits(self, u: Floats) -> bool:
         """Limits join the QP only at the points where an optimum breaks them."""

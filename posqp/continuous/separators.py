@@ -30,7 +30,7 @@ def outside_range(response: Response, transfer: Transfer) -> Floats | None:
 
 
 def _normals(response: Response) -> Floats:
-    """The directions normal to the least subspace that holds B and that A maps into itself, order by order."""
+    """The normals of the least subspace that holds B and that A maps into itself, order by order."""
     from flint import fmpq, fmpq_mat
 
     def exact(entries: Array) -> fmpq_mat:

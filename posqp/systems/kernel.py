@@ -15,7 +15,7 @@ _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
 
 
 class Kernel:
-    """Φ is the inverse Laplace transform of (diag(s^α) − A)⁻¹, and Φ0 that of the same times diag(s^(α−1))."""
+    """Φ is the inverse Laplace transform of (diag(s^α) − A)⁻¹, and Φ0 that of it times diag(s^(α−1))."""
 
     def __init__(self, A: Floats, orders: Floats) -> None:
         self.A, self.orders = A, orders
@@ -78,7 +78,7 @@ class Kernel:
         while counts.any():
             counts, odd = counts // 2, counts % 2 == 1
             rows[odd] = (rows[odd].reshape(-1, n) @ power).reshape(-1, width, n)
-            # A slow state's diagonal is 1 and a little. The little is carried apart, or stiffness would lose it.
+            # A slow state's diagonal is 1 and a little. That is carried apart, or stiffness would lose it.
             across = power - np.diag(power.diagonal())
             excess = excess * (2 + excess) + np.einsum("ij,ji->i", across, across)
             power = power @ power

@@ -41,7 +41,7 @@ class Table:
             raise Unresolved(
                 f"A: found the time scale {shortest:.3g} at these orders, expected 1e-260 or more"
             )
-        edges = tf * 2.0 ** np.arange(-math.ceil(math.log2(tf) - math.log2(floor)), 1)
+        edges: Floats = np.ldexp(tf, np.arange(-math.ceil(math.log2(tf) - math.log2(floor)), 1))
         edges, coefficients, errors = _fit(kernel, B, np.append(0, edges) if kernel.ordinary else edges)
         series, below = Series.expand(kernel.A, B, orders), np.zeros(B.shape)
         if not kernel.ordinary:
@@ -63,12 +63,12 @@ class Table:
 
     def at(self, times: Floats) -> Floats:
         panels, values = self.panels(times), np.empty((len(times), *self.errors.shape[1:]))
+        basis = legendre.legvander(self._local(panels, times), NODES - 1)
         for panel, chosen in _groups(panels):
             if panel < 0:
                 values[chosen] = self.series.at(times[chosen])
             else:
-                basis = legendre.legvander(self._local(panel, times[chosen]), NODES - 1)
-                values[chosen] = np.tensordot(basis, self.coefficients[panel], 1)
+                values[chosen] = np.tensordot(basis[chosen], self.coefficients[panel], 1)
         return values
 
     def errors_at(self, times: Floats) -> Floats:
@@ -80,19 +80,18 @@ class Table:
         starts, widths = cuts[:-1], np.diff(cuts)
         values = np.empty((len(starts), *self.errors.shape[1:]))
         errors = self.errors_at(starts) * widths[:, None, None]
-        nodes, weights = gauss(NODES // 2)
-        for panel, chosen in _groups(self.panels(starts)):
+        panels, basis = self.panels(starts), np.zeros((len(starts), NODES))
+        for node, weight in zip(*gauss(NODES // 2), strict=True):
+            basis += weight * legendre.legvander(self._local(panels, starts + node * widths), NODES - 1)
+        for panel, chosen in _groups(panels):
             if panel < 0:
                 upto = self.series.integrals(cuts[: len(chosen) + 1])
                 values[chosen] = np.diff(upto, axis=0)
                 errors[chosen] += 16 * ROUNDOFF * np.abs(upto[1:])
-                continue
-            mean = sum(
-                weight
-                * legendre.legvander(self._local(panel, starts[chosen] + node * widths[chosen]), NODES - 1)
-                for node, weight in zip(nodes, weights, strict=True)
-            )
-            values[chosen] = np.tensordot(mean * widths[chosen, None], self.coefficients[panel], 1)
+            else:
+                values[chosen] = np.tensordot(
+                    basis[chosen] * widths[chosen, None], self.coefficients[panel], 1
+                )
         firsts = np.searchsorted(cuts, edges[:-1])
         return np.add.reduceat(values, firsts), np.add.reduceat(errors, firsts)
 
@@ -138,8 +137,10 @@ class Table:
         steps[:, 0] += np.cumsum(gains[:-1], axis=0)
         return np.asarray(steps)
 
-    def _local(self, panel: int | Array, times: Floats) -> Floats:
-        return np.asarray(2 * (times - self.edges[panel]) / (self.edges[panel + 1] - self.edges[panel]) - 1)
+    def _local(self, panels: Array, times: Floats) -> Floats:
+        """Where each time lies on its panel, from −1 to 1."""
+        place = (times - self.edges[panels]) / (self.edges[panels + 1] - self.edges[panels])
+        return np.where(panels < 0, 0.0, 2 * place - 1)
 
 
 def _groups(panels: Array) -> Iterator[tuple[int, Array]]:

@@ -1,0 +1,58 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.linalg import expm, solve_continuous_lyapunov
+
+from posqp import ContinuousSystem, Problem, closed_form
+
+SHARED = np.array([[-2.0, 1], [1, -3]])
+
+
+@pytest.mark.parametrize("alpha", [0.5001, 0.52, 0.6, 0.9, 1])
+def test_singular_gramian_matches_the_integrated_series(alpha):
+    terms = [(-1) ** k / math.gamma((k + 1) * alpha) for k in range(60)]
+    W = sum(a * b / ((j + k + 2) * alpha - 1) for j, a in enumerate(terms) for k, b in enumerate(terms)) / 2
+    found = closed_form(Problem(ContinuousSystem(-1, 1, alpha), [3], tf=1, Q=2))
+    assert found.gramian[0, 0] == pytest.approx(W, rel=1e-9)
+    assert found.energy == pytest.approx(9 / W, rel=1e-9)
+    assert found.violations == []
+
+
+def test_order_one_with_a_full_weight_and_a_start():
+    Q, x0, xf = np.array([[2, 0.5], [0.5, 1]]), np.array([0.5, 0]), np.array([1, 0.15])
+    steady, E = solve_continuous_lyapunov(SHARED, -np.linalg.inv(Q)), expm(SHARED)
+    W = steady - E @ steady @ E.T
+    found = closed_form(Problem(ContinuousSystem(SHARED, np.eye(2)), xf, x0=x0, tf=1, Q=Q))
+    expected = np.linalg.solve(Q, expm(SHARED.T * 0.75) @ np.linalg.solve(W, xf - E @ x0))
+    assert found.gramian == pytest.approx(W, rel=1e-10)
+    assert found.input_at(0.25) == pytest.approx(expected, rel=1e-9)
+    assert found.violations == ["negative"]
+
+
+def test_a_fractional_input_breaks_every_bound_unless_the_output_hides_it():
+    system = ContinuousSystem([[-1, 0], [1, -1]], [1, 0], 0.7, C=[0, 1])
+    assert closed_form(Problem(system, yf=[1], tf=1, U=1e30)).violations == []
+    direct = closed_form(Problem(system.replace(C=[1, 0]), yf=[1], tf=1, U=1e30))
+    assert direct.violations == ["bound"]
+    assert direct.input_at(1)[0] == math.inf
+
+
+def test_a_bound_is_judged_at_the_peak_between_samples():
+    # K = τ·exp(−τ) peaks at τ = 1, and W = (1 − (1 + 2T + 2T²)·exp(−2T)) / 4.
+    peak = 4 / math.e / (1 - 25 * math.exp(-6))
+    problem = Problem(ContinuousSystem([[-1, 0], [1, -1]], [1, 0], C=[0, 1]), yf=[1], tf=3)
+    assert closed_form(problem.replace(U=peak * (1 - 1e-9))).violations == ["bound"]
+    assert closed_form(problem.replace(U=peak * (1 + 1e-9))).violations == []
+
+
+@pytest.mark.parametrize(("alpha", "defined"), [(0.25, False), (0.26, True)])
+def test_divergence_follows_the_orders_along_the_path(alpha, defined):
+    found = closed_form(Problem(ContinuousSystem([[-1, 0], [1, -1]], [1, 0], alpha, C=[0, 1]), yf=[1], tf=1))
+    assert found.defined is defined
+    assert ("diverges" in found.message) is not defined
+
+
+def test_singular_gramian():
+    found = closed_form(Problem(ContinuousSystem(-np.eye(2), [1, 1]), [1, 1], tf=1))
+    assert not found.defined and "singular" in found.message

@@ -1,0 +1,42 @@
+import math
+
+import numpy as np
+import pytest
+from pymittagleffler import mittag_leffler
+from scipy.optimize import brentq
+
+from posqp import ContinuousSystem, InputError, Problem, shortest_horizon
+
+
+def assert_least(problem, least):
+    found = shortest_horizon(problem)
+    assert found.status == "found" and found.solution.status == "optimal"
+    assert least <= found.tf <= least * (1 + 2e-4)
+
+
+@pytest.mark.parametrize("alpha", [0.6, 1])
+def test_charging_to_half_of_the_source(alpha):
+    least = brentq(lambda t: mittag_leffler(-(t**alpha), alpha, 1).real - 0.5, 0.1, 2)
+    assert_least(Problem(ContinuousSystem(-1, 1, alpha), [1], U=2), least)
+
+
+def test_a_source_that_switches_off():
+    # On for 1 s, which gives the speed 1 and the distance 1/2, then coasting for 2 s.
+    assert_least(Problem(ContinuousSystem([[0, 1], [0, 0]], [0, 1]), [2.5, 1], U=1), 3)
+
+
+def test_waiting_for_a_start_to_decay():
+    assert_least(Problem(ContinuousSystem(-np.eye(2), np.eye(2)), [0.25, 1], x0=[1, 0], U=4), math.log(4))
+
+
+@pytest.mark.parametrize(
+    ("B", "xf", "U"), [(np.eye(2), [1, 1], 0.9), ([1, 0], [1, 1], 5), (np.eye(2), [1, -1], 5)]
+)
+def test_never(B, xf, U):
+    assert shortest_horizon(Problem(ContinuousSystem(-np.eye(2), B, 0.8), xf, U=U)).status == "never"
+
+
+@pytest.mark.parametrize("keys", [{}, {"U": 2, "intervals": 5}])
+def test_it_needs_a_bound_and_a_free_input(keys):
+    with pytest.raises(InputError, match="least tf"):
+        shortest_horizon(Problem(ContinuousSystem(-1, 1), [1], **keys))

@@ -1,0 +1,135 @@
+import math
+
+import numpy as np
+import pytest
+from pymittagleffler import mittag_leffler
+from scipy.optimize import brentq
+
+from posqp import ContinuousSystem, Problem, closed_form, compare, solve
+
+SHARED = [[-2, 1], [1, -3]]
+BOTH = np.eye(2)
+
+
+def assert_brackets(solution, least):
+    assert solution.status == "optimal"
+    assert solution.certificate.lower_bound <= least <= solution.energy <= least * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("alpha", [0.6, 0.8, 1])
+def test_fractional_integrator(alpha):
+    solution = solve(Problem(ContinuousSystem(0, 1, alpha), [1], tf=1))
+    assert_brackets(solution, (2 * alpha - 1) * math.gamma(alpha) ** 2)
+    assert solution.x[-1] == pytest.approx([1], rel=1e-8)
+    assert solution.time_to_go[0] == 1 and solution.time_to_go[-1] == 0
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.7])
+def test_bounded_fractional_integrator(alpha):
+    # u = U·min(1, (τ / switch)^(α − 1)), so the target and the energy are sums of powers.
+    U, switch = 2.0, 0.2
+    tail = (1 - switch ** (2 * alpha - 1)) / (2 * alpha - 1)
+    xf = U * (switch**alpha / alpha + switch ** (1 - alpha) * tail) / math.gamma(alpha)
+    solution = solve(Problem(ContinuousSystem(0, 1, alpha), [xf], tf=1, U=U), "osqp")
+    assert_brackets(solution, U**2 * (switch + switch ** (2 - 2 * alpha) * tail))
+    assert solution.attained is False and solution.u.max() < U
+
+
+def test_full_weight_agrees_with_the_closed_form():
+    problem = Problem(ContinuousSystem(SHARED, BOTH, [0.8, 1]), [1, 1], tf=1, Q=[[2, -1], [-1, 2]])
+    report = compare(problem)
+    assert report.verdict == "agree"
+    assert_brackets(report.qp, report.closed_form.energy)
+
+
+def test_lower_bound_holds_for_a_far_finer_grid():
+    problem = Problem(ContinuousSystem(SHARED, BOTH), [1, 0.15], tf=1, U=4, Q=[[2, 1], [1, 2]])
+    assert_brackets(solve(problem), solve(problem.replace(intervals=2_000)).energy)
+
+
+def test_bound_needed_is_that_of_a_source_that_stays_on():
+    solution = solve(Problem(ContinuousSystem(-1, 1, 0.7), [1], tf=1, U=1))
+    assert solution.reason == "bound_too_low"
+    assert solution.bound_needed == pytest.approx(1 / (1 - mittag_leffler(-1.0, 0.7, 1).real), rel=1e-5)
+
+
+@pytest.mark.parametrize(("share", "status"), [(0.999, "optimal"), (1.001, "infeasible")])
+def test_the_edge_of_reach_lies_between_the_points_of_a_grid(share, status):
+    # A double integrator that ends with the speed v has gone at most v − v²/2.
+    problem = Problem(ContinuousSystem([[0, 1], [0, 0]], [0, 1]), [share * 0.255, 0.3], tf=1, U=1)
+    assert solve(problem).status == status
+
+
+def test_a_target_that_only_a_brief_input_reaches():
+    problem = Problem(ContinuousSystem(SHARED, BOTH), [1, 0.002], tf=1)
+    assert solve(problem.replace(intervals=50)).reason == "outside_cone"
+    assert solve(problem).status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "xf", "reason"),
+    [
+        (-BOTH, [1, 0], [1, 1], "outside_range"),
+        (-BOTH, [1, 1], [1, 2], "outside_range"),
+        (SHARED, BOTH, [1, -0.1], "outside_cone"),
+        (SHARED, BOTH, [1, 0], "outside_cone"),
+        (SHARED, [1, 0], [1, 1], "outside_cone"),
+    ],
+)
+@pytest.mark.parametrize("alpha", [0.4, 1])
+def test_separators_hold_at_all_times(A, B, xf, reason, alpha):
+    system = ContinuousSystem(A, B, alpha)
+    solution = solve(Problem(system, xf, tf=1))
+    y, K = solution.certificate.separator, system.kernel(np.geomspace(1e-9, 1, 200)) @ system.B
+    assert solution.reason == reason
+    assert y @ xf >= 0 and np.all(y @ K <= 1e-12 * np.abs(y) @ np.abs(K))
+
+
+def test_one_source_without_a_bound_cannot_make_up_for_the_other():
+    solution = solve(Problem(ContinuousSystem(-BOTH, BOTH), [1, 1], tf=1, U=[1, "inf"]))
+    assert solution.bound_needed == pytest.approx(1 / (1 - math.exp(-1)), rel=1e-5)
+
+
+def test_touching_the_bound():
+    problem = Problem(ContinuousSystem(0, 1), [1], tf=1, U=1)
+    assert solve(problem).reason == "touches_bound"
+    assert solve(problem.replace(strict=False)).energy == pytest.approx(1)
+
+
+def test_pulses_leave_no_minimum():
+    solution = solve(Problem(ContinuousSystem(SHARED, BOTH, 0.5), [1, 1], tf=1))
+    assert solution.status == "ill_posed" and "Set U, or intervals" in solution.message
+
+
+def test_pulses_for_one_state_leave_the_energy_of_the_other():
+    solution = solve(Problem(ContinuousSystem(np.zeros((2, 2)), BOTH, [0.4, 1]), [1, 3], tf=1))
+    assert solution.status == "ill_posed" and "closer to 9." in solution.message
+
+
+def test_a_divergent_gramian_alone_does_not_rule_out_a_minimum():
+    # Pulses would push x1 too far, so the optimum ends at 0.
+    report = compare(Problem(ContinuousSystem(SHARED, [1, 0], 0.4), [1, 0.1], tf=1))
+    assert report.verdict == "qp_only" and report.qp.u[-1, 0] == 0
+
+
+def test_too_near_order_one_half_is_undecided():
+    problem = Problem(ContinuousSystem(0, 1, 0.502), [1], tf=1)
+    assert solve(problem).status == "undecided"
+    assert closed_form(problem).energy == pytest.approx(0.004 * math.gamma(0.502) ** 2, rel=1e-9)
+
+
+def test_state_limit():
+    # The speed rises to its limit 1 with u = 2(T − t)/T², then stays: the distance is 1 − T/3.
+    system = ContinuousSystem([[0, 1], [0, 0]], [0, 1], C=[1, 0])
+    problem = Problem(system, yf=[0.8], tf=1, x_max=["inf", 1])
+    T = brentq(lambda T: 1 - T / 3 - 0.8, 0, 1)
+    report = compare(problem)
+    assert report.closed_form.violations == ["state_limit"]
+    assert_brackets(report.qp, 4 / (3 * T))
+    assert report.qp.x[:, 1].max() <= 1 + 1e-8
+    assert solve(problem.replace(intervals=30)).energy == pytest.approx(4 / (3 * T), rel=1e-3)
+    assert solve(problem.replace(xf=[0.7, 1.2])).reason == "state_limit"
+
+
+def test_overflow_is_undecided():
+    assert solve(Problem(ContinuousSystem(1, 1), [1], tf=1000)).status == "undecided"
