@@ -79,7 +79,7 @@ def _verdict(qp: Solution, formula: ClosedForm, gap: float | None, tolerance: fl
     if qp.status != "optimal":
         return qp.status
     if gap is None or qp.energy is None:
-        return "qp_only"
+        return "qp_only" if formula.decided else "undecided"
     if formula.violations:
         return "differ"
     return "agree" if abs(gap) <= 2 * tolerance * qp.energy else "undecided"
@@ -95,12 +95,13 @@ def _headline(verdict: str, qp: Solution, formula: ClosedForm) -> str:
         cost = f" The true optimum costs {100 * rise:.3g}% more." * (rise > ENERGY)
         return f"The formula is wrong here: it {faults}.{cost}"
     if verdict == "qp_only":
-        lack = "gives no answer here" if formula.decided else "could not be computed here"
-        return f"The formula {lack}, but the constrained problem has an optimum."
+        return "The formula gives no answer here, but the constrained problem has an optimum."
     if verdict == "infeasible":
         return "No admissible input reaches the target." + f" The formula's input {faults}." * bool(faults)
     if verdict == "ill_posed":
         return "There is no least energy here, so no formula can give one."
+    if qp.status == "optimal" and not formula.defined:
+        return "The formula could not be computed here. The constrained optimum is proved all the same."
     if qp.status == "optimal":
         return (
             "The formula seems admissible, yet the optimum costs more. It may break a constraint by a hair."

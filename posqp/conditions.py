@@ -48,11 +48,9 @@ def _tests(problem: Problem, transfer: Transfer, settings: Settings) -> dict[str
     pair = _in_doubles(gramian)
     if pair is None and (why := gramian.singularity()):
         return _without_inverse(why)
-    if transfer.precise is not None and (pair is None or not all(map(_is_settled, pair))):
+    if transfer.finer is not None and (pair is None or not all(map(_is_settled, pair))):
         with suppress(OutOfTime):
-            pair = escalate(
-                lambda field: _precisely(transfer, field), transfer.columns.mid.size, settings.deadline
-            )
+            pair = escalate(lambda field: _precisely(transfer, field), transfer.entries, settings.deadline)
             if pair is None:
                 return _without_inverse("the rows of R are linearly dependent")
     if pair is None:

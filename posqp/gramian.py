@@ -100,8 +100,8 @@ class Gramian:
 
 def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
     """W and H⁻¹Rᵀ."""
-    assert transfer.precise is not None
-    columns, Q = transfer.precise(field)[0][:, : transfer.targets], field.lift(transfer.weight)
+    assert transfer.finer is not None
+    columns, Q = transfer.finer(field)[0][:, : transfer.targets], field.lift(transfer.weight)
     steps = columns.reshape(-1, len(Q), transfer.targets)
     if Q.ndim == 1:
         soft = steps / Q[:, None]
@@ -109,7 +109,7 @@ def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
         soft = field.apply(field.solve(Q, field.array(np.eye(len(Q)))), steps.transpose(0, 2, 1)).transpose(
             0, 2, 1
         )
-    soft = soft.reshape(columns.shape)
+    soft = (soft / transfer.step_weights(field)[:, None, None]).reshape(columns.shape)
     return field.dot(columns.T, soft), soft
 
 
@@ -139,12 +139,12 @@ def _evaluate(transfer: Transfer, settings: Settings, any_breach: bool = False) 
         enough = not breaches.unsure or (any_breach and breaches.found.keys() & {"negative", "bound"})
         if enough and not settings.exact:
             return rough
-    if transfer.precise is None:
+    if transfer.finer is None or (transfer.precise is None and rough.known):
         return rough
     try:
         return escalate(
             lambda field: _precisely(transfer, field, settings.exact),
-            transfer.columns.mid.size,
+            transfer.entries,
             settings.deadline,
             settings.least_bits,
         )
@@ -155,8 +155,8 @@ def _evaluate(transfer: Transfer, settings: Settings, any_breach: bool = False) 
 def _precisely(transfer: Transfer, field: Field, exact: bool) -> _Evaluation:
     from posqp.arithmetic.precise import Ambiguous, is_sharp, to_floats, to_fraction, to_fractions
 
-    assert transfer.precise is not None
-    (W, soft), (columns, rhs) = precise_gramian(transfer, field), transfer.precise(field)
+    assert transfer.finer is not None
+    (W, soft), (columns, rhs) = precise_gramian(transfer, field), transfer.finer(field)
     fractions: dict[str, Any] = {"gramian_exact": to_fractions(W)} if exact else {}
     try:
         multiplier = field.solve(W, rhs[: transfer.targets, None])[:, 0]

@@ -20,7 +20,7 @@ _Answer = TypeVar("_Answer")
 SMALL = 400  # entries up to which fractions are as fast as balls
 
 
-def precisions(entries: int, deadline: Deadline, least_bits: float = 0) -> Iterator[Field]:
+def precisions(entries: float, deadline: Deadline, least_bits: float = 0) -> Iterator[Field]:
     """Ever finer arithmetics. Only fractions can show that something is exactly zero, so they come last."""
     from posqp.arithmetic.precise import Field
 
@@ -30,7 +30,7 @@ def precisions(entries: int, deadline: Deadline, least_bits: float = 0) -> Itera
 
 
 def escalate(
-    attempt: Callable[[Field], _Answer], entries: int, deadline: Deadline, least_bits: float = 0
+    attempt: Callable[[Field], _Answer], entries: float, deadline: Deadline, least_bits: float = 0
 ) -> _Answer:
     """The answer from the first arithmetic that is not ambiguous. It may raise OutOfTime."""
     from posqp.arithmetic.precise import Ambiguous
@@ -38,7 +38,7 @@ def escalate(
     for field in precisions(entries, deadline, least_bits):
         with suppress(Ambiguous), field.active():
             return attempt(field)
-    raise OutOfTime("no precision settled it")
+    raise OutOfTime("no finite precision settles it")
 
 
 def ball_signs(mid: Floats, error: Floats) -> Floats:

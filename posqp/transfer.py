@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,6 +36,8 @@ class Transfer:
     limited: Array = field(default_factory=lambda: np.zeros((0, 2), int))  # step and state of each limit row
     # The columns and the right side in another arithmetic. None where they are only known to rounding.
     precise: Callable[[Field], tuple[Array, Array]] | None = None
+    # The same in balls alone, for a response that doubles know only to rounding and fractions cannot hold.
+    series: Callable[[Field], tuple[Array, Array]] | None = None
     # Whether underflow may have hidden nonzero entries. It takes a pass over the response, so it is lazy.
     may_underflow: Callable[[], bool] = bool
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.
@@ -49,6 +51,15 @@ class Transfer:
     def equalities(self) -> int:
         return len(self.names) + len(self.pinned)
 
+    @property
+    def finer(self) -> Callable[[Field], tuple[Array, Array]] | None:
+        return self.precise or self.series
+
+    @property
+    def entries(self) -> float:
+        """The size by which an arithmetic is chosen. A series counts as large, so that it goes to balls."""
+        return self.columns.mid.size if self.precise else np.inf
+
     @cached_property
     def upper(self) -> Floats:
         return self.bound.value.ravel()
@@ -61,6 +72,10 @@ class Transfer:
             for j, exact in enumerate(self.bound.overrides.flat):
                 lowered[j] = exact is not None and max(spelled(self.upper[j]), self.upper[j]) > exact
         return np.where(lowered & np.isfinite(self.upper), np.nextafter(self.upper, 0), self.upper)
+
+    def step_weights(self, arithmetic: Field) -> Array:
+        """The factor on Q for each step."""
+        return arithmetic.array(np.ones(self.bound.shape[0]) if self.durations is None else self.durations)
 
     def energy(self, u: Floats) -> float:
         steps, Q = u.reshape(self.bound.shape), self.weight.value
@@ -94,12 +109,6 @@ class Transfer:
         """Without the state limits (`equalities`), or without the start rows too (`targets`)."""
         if count == len(self.scale):
             return self
-        whole = self.precise
-
-        def precise(arithmetic: Field) -> tuple[Array, Array]:
-            assert whole is not None
-            columns, rhs = whole(arithmetic)
-            return columns[:, :count], rhs[:count]
 
         return replace(
             self,
@@ -108,6 +117,14 @@ class Transfer:
             scale=self.scale[:count],
             pinned=self.pinned[: count - self.targets],
             limited=self.limited[:0],
-            precise=whole and precise,
+            precise=self.precise and partial(_first_rows, self.precise, count),
+            series=self.series and partial(_first_rows, self.series, count),
             shared={},
         )
+
+
+def _first_rows(
+    whole: Callable[[Field], tuple[Array, Array]], count: int, arithmetic: Field
+) -> tuple[Array, Array]:
+    columns, rhs = whole(arithmetic)
+    return columns[:, :count], rhs[:count]

@@ -36,7 +36,9 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Non
             with suppress(np.linalg.LinAlgError):
                 if attempt.usable and (outcome := _in_doubles(attempt, guess)) and not settings.exact:
                     return outcome
-            if transfer.precise is not None:
+            if transfer.precise is None and (outcome := attempt.nearby_optimum()):
+                return outcome
+            if transfer.finer is not None:
                 return _precisely(attempt, _patience(attempt))
             obstacle = "the response is known only to rounding, which is too coarse for this problem"
             if not attempt.usable:

@@ -50,7 +50,7 @@ class Answer:
 class Oracle:
     def __init__(self, transfer: Transfer, settings: Settings, log: Log, start: WorkingSet | None) -> None:
         self.transfer, self.settings, self.log = transfer, settings, log
-        self.entries = transfer.columns.mid.size
+        self.entries = transfer.entries
         self.bounds = transfer.bound.fractions().ravel()
         self.capped = np.isfinite(transfer.upper)
         self.last, self.least_bits = start, settings.least_bits
@@ -99,8 +99,8 @@ class Oracle:
 
     def _program(self, field: Field, question: Question) -> PreciseProgram:
         transfer, rows = self.transfer, slice(question.rows.start, question.rows.stop)
-        assert transfer.precise is not None
-        columns, rhs = transfer.precise(field)
+        assert transfer.finer is not None
+        columns, rhs = transfer.finer(field)
         M, rhs = columns[:, rows], rhs[rows].copy()
         count, equalities = len(M), min(transfer.equalities, rows.stop) - rows.start
         if question.aim is not None:
@@ -109,8 +109,9 @@ class Oracle:
         if question.factor is not None:
             upper[self.capped] = field.array(self.bounds[self.capped] * question.factor)
         Q = field.lift(transfer.weight)
-        weights = np.tile(Q.diagonal() if Q.ndim == 2 else Q, transfer.bound.shape[0])
-        block = Q if Q.ndim == 2 else None
+        each_step = transfer.step_weights(field)
+        weights = np.outer(each_step, Q.diagonal() if Q.ndim == 2 else Q).ravel()
+        block = Q * each_step[0] if Q.ndim == 2 else None  # the intervals of a series are equal
         program = PreciseProgram(field, M, rhs, equalities, lower, upper, weights, count, block)
         if question.leeway is None:
             return program

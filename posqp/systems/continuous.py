@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, ClassVar
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from posqp import limits
 from posqp.continuous.response import Response, refuse_exact, with_limits
+from posqp.continuous.series import held_in_balls
 from posqp.data import Array, Floats, describe, entry_name, read, read_vector
 from posqp.errors import InputError
 from posqp.systems.base import Names, System, Trajectory, read_orders
@@ -172,10 +174,10 @@ class ContinuousSystem(System):
             raise InputError("intervals: found none, expected their number, which makes the problem finite")
         edges = np.linspace(0, response.tf, problem.intervals + 1)
         transfer = response.held(edges)
-        if problem.x_max is None or not np.isfinite(problem.x_max).any():
-            return transfer
-        limited = np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max)))
-        return with_limits(problem, transfer, edges, limited)
+        if problem.x_max is not None and np.isfinite(problem.x_max).any():
+            limited = np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max)))
+            transfer = with_limits(problem, transfer, edges, limited)
+        return replace(transfer, series=held_in_balls(problem))
 
     def _conditions(
         self, problem: Problem, transfer: Transfer | None, settings: Settings

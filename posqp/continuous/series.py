@@ -1,0 +1,91 @@
+"""The response to held inputs in many-bit balls, from the papers' power series with a bound on its tail.
+
+The series cancels badly, which balls show and more bits cure. It is the last resort where doubles cannot
+decide a problem with `intervals`, and is affordable only while the rates times tf are moderate.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from posqp.data import Array, Data
+from posqp.problem import Problem
+from posqp.settings import OutOfTime
+from posqp.systems.sides import Sides
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from posqp.arithmetic.precise import Field
+
+_MAX_TERMS = 20_000
+
+
+def held_in_balls(problem: Problem) -> Callable[[Field], tuple[Array, Array]]:
+    """The columns and right side of a problem with `intervals`."""
+    assert problem.intervals is not None
+    return cache(Sides(_Sampled(problem), problem, problem.intervals).both)
+
+
+class _Sampled:
+    """The continuous system, seen at the edges of equal intervals."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.data, self.n, self.tf = problem.system._data, problem.system.n, problem._data["tf"]
+        self.orders = np.broadcast_to(self.data["alpha"].fractions(), self.n)
+
+    def _pinned(self, problem: Problem) -> tuple[int, ...]:
+        return ()
+
+    def _impulses(self, field: Any, steps: int) -> Array:
+        rise = self._step_response(field, field.lift(self.data["B"]).T, steps)
+        return np.diff(rise, axis=0)[::-1]
+
+    def _free(self, field: Any, starts: Data, steps: int) -> Any:
+        x0 = field.lift(starts)
+        return x0 + self._step_response(field, field.apply(field.lift(self.data["A"]), x0), steps)
+
+    def _step_response(self, field: Field, drives: Array, steps: int) -> Array:
+        """Σ T[γ] t^γ / Γ(γ + 1) at each edge, for each row of `drives`, with time in units of tf."""
+        from posqp.arithmetic.precise import Ambiguous
+
+        if field.bits is None:
+            raise Ambiguous  # the response is transcendental
+        tf = field.lift(self.tf).item()
+        stretch = np.array([tf ** field.number(order) for order in self.orders])
+        A = field.lift(self.data["A"]) * stretch[:, None]
+        growth = max(sum(abs(column)).upper() for column in A.T)
+        least, groups = min(self.orders), {order: self.orders == order for order in set(self.orders)}
+        zero = field.number(0)
+        pending = {order: np.where(mine, drives * stretch, zero) for order, mine in groups.items()}
+        exponents: list[Fraction] = []
+        terms: list[Array] = []
+        small = sum(abs(drives * stretch).flat).upper() / 2**field.bits
+        while True:
+            exponent = min(pending)
+            gamma = field.number(exponent + 1).gamma()
+            # Past here each further product at least halves the terms, and every path has been walked.
+            if exponent > self.n + 1 and 2 * growth < field.number(exponent) ** field.number(least):
+                tail = (2 * sum(sum(abs(term).flat) for term in pending.values()) / gamma).upper()
+                if tail <= small:
+                    break
+            if len(terms) > _MAX_TERMS:
+                raise OutOfTime("the power series needs too many terms")
+            term = pending.pop(exponent)
+            exponents.append(exponent)
+            terms.append(term.ravel() / gamma)
+            following = field.apply(A, term)
+            for order, mine in groups.items():
+                pending[exponent + order] = pending.get(exponent + order, zero) + np.where(
+                    mine, following, zero
+                )
+        field.deadline.spend(steps * len(terms) * field.bits * 3e-8)
+        times = [field.number(Fraction(k, steps)) for k in range(1, steps + 1)]
+        powers = np.array([[t ** field.number(exponent) for exponent in exponents] for t in times])
+        reached = np.array([not all(entry == 0 for entry in column) for column in np.array(terms).T])
+        values = field.dot(powers, np.array(terms)) + np.where(reached, tail.union(-tail), zero)
+        return np.vstack([field.zeros((1, drives.size)), values]).reshape(steps + 1, *drives.shape)
