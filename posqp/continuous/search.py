@@ -57,7 +57,7 @@ class Search:
                 return answer
             count, rows = len(self._next) - 1, len(self.response.d) + len(self._watched)
             if self._undecided_grids >= _MAX_UNDECIDED_GRIDS:
-                obstacle = outcome.obstacle
+                obstacle = outcome.obstacle or "rounding hides whether the target is in the range"
             elif self.settings.deadline.left <= 0:
                 obstacle = f"refining the grid passed the time limit of {self.settings.deadline.seconds:g} s"
             elif count > _MAX_INTERVALS or count * rows * self.system.m > _MAX_ENTRIES:
@@ -68,7 +68,7 @@ class Search:
         if self.edges[1] < 4 * grid.SHORTEST:
             obstacle = "the optimal input is too brief a pulse for doubles to hold its grid"
         remedy = "Set U, or intervals" if np.isinf(self.response.U).any() else "Set intervals"
-        return replace(self._open, obstacle=f"{obstacle}. {remedy}, for a problem that can be decided")
+        return replace(self._open, obstacle=f"{obstacle}. {remedy}, which may settle it")
 
     def _pose(self) -> None:
         self.edges, self.transfer = self._next, self.response.held(self._next)
