@@ -20,6 +20,10 @@ _Answer = TypeVar("_Answer")
 SMALL = 400  # entries up to which fractions are as fast as balls
 
 
+class Unsettled(OutOfTime):
+    """Balls cannot show an exact zero, and the numbers are not fractions."""
+
+
 def precisions(entries: float, deadline: Deadline, least_bits: float = 0) -> Iterator[Field]:
     """Ever finer arithmetics. Only fractions can show that something is exactly zero, so they come last."""
     from posqp.arithmetic.precise import Field
@@ -38,7 +42,7 @@ def escalate(
     for field in precisions(entries, deadline, least_bits):
         with suppress(Ambiguous), field.active():
             return attempt(field)
-    raise OutOfTime("no finite precision settles it")
+    raise Unsettled("no finite precision settles it")
 
 
 def ball_signs(mid: Floats, error: Floats) -> Floats:

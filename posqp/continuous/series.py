@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posqp.data import Array, Data
+from posqp.data import Array, Data, Floats
 from posqp.problem import Problem
 from posqp.settings import OutOfTime
 from posqp.systems.sides import Sides
@@ -51,16 +51,17 @@ class _Sampled:
 
     def _step_response(self, field: Field, drives: Array, steps: int) -> Array:
         """Σ T[γ] t^γ / Γ(γ + 1) at each edge, for each row of `drives`, with time in units of tf."""
-        from posqp.arithmetic.precise import Ambiguous
+        from posqp.arithmetic.precise import Ambiguous, to_floats
 
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
         tf = field.lift(self.tf).item()
         stretch = np.array([tf ** field.number(order) for order in self.orders])
         A = field.lift(self.data["A"]) * stretch[:, None]
-        growth = max(sum(abs(column)).upper() for column in A.T)
+        units = field.array(_natural_units(np.abs(to_floats(A)), np.abs(to_floats(drives)).max(axis=0)))
+        A, drives = A * units / units[:, None], drives / units
         least, groups = min(self.orders), {order: self.orders == order for order in set(self.orders)}
-        zero = field.number(0)
+        growth, zero = len(groups) * max(sum(abs(row)).upper() for row in A), field.number(0)
         pending = {order: np.where(mine, drives * stretch, zero) for order, mine in groups.items()}
         exponents: list[Fraction] = []
         terms: list[Array] = []
@@ -88,4 +89,13 @@ class _Sampled:
         powers = np.array([[t ** field.number(exponent) for exponent in exponents] for t in times])
         reached = np.array([not all(entry == 0 for entry in column) for column in np.array(terms).T])
         values = field.dot(powers, np.array(terms)) + np.where(reached, tail.union(-tail), zero)
-        return np.vstack([field.zeros((1, drives.size)), values]).reshape(steps + 1, *drives.shape)
+        return np.vstack([field.zeros((1, drives.size)), values]).reshape(steps + 1, *drives.shape) * units
+
+
+def _natural_units(A: Floats, drive: Floats) -> Floats:
+    """A size for each state in which the norm of A is near its spectral radius, whatever the user's units."""
+    damped, seed = A / (1 + 1.5 * np.abs(np.linalg.eigvals(A)).max()), drive + 1e-100
+    units = seed
+    for _ in range(len(A) + 60):
+        units = seed + damped @ units
+    return units

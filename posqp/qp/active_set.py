@@ -218,19 +218,31 @@ class ActiveSet:
             u, multiplier, held = self._stationary(normal)
             reached, rate = normal @ u
             pinned = np.sum(working.places == FREE) == len(self.basis) + len(working.limits) or rate == 0
-            _require(pinned or rate > 0)
             releases = [(middle(-now / speed), c) for c, (now, speed) in held.items() if speed < 0]
             first = min(releases, key=lambda release: release[0], default=None)
-            if not pinned and (first is None or middle((level - reached) / rate) <= first[0]):
+            if not pinned and rate > 0 and (first is None or middle((level - reached) / rate) <= first[0]):
                 if kind == ROW:
                     working.limits.append(index)
                 else:
                     working.places[index] = kind
                 return None
             if first is None:
-                _require(reached < level and all(speed >= 0 for _, speed in held.values()))
-                return self._separator(kind, index, multiplier[:, 1])
+                found = self._separator(kind, index, multiplier[:, 1])
+                by_construction = pinned and reached < level and all(speed >= 0 for _, speed in held.values())
+                _require(by_construction or self._separates(found.multiplier))
+                return found
             working.release(*first[1])
+
+    def _separates(self, y: Array) -> bool:
+        """The direct test, for when twin columns leave a sign in balls open."""
+        program = self.program
+        most = self.field.number(0)
+        for z, low, high in zip(self.field.apply(program.M, y), program.lower, program.upper, strict=True):
+            if low is not None and high is not None:
+                most += z * (low + high) / 2 + abs(z) * (high - low) / 2
+            elif not (z == 0 or (z <= 0 and low is not None)):
+                return False
+        return bool(all(entry <= 0 for entry in y[program.equalities :]) and y @ program.rhs > most)
 
     def _separator(self, kind: int, index: int, y: Array) -> Finding:
         high = self.working.places == HIGH

@@ -8,13 +8,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.data import Array, Floats, nearest_float, spelled
+from posqp.data import Array, Floats, nearest_float
 from posqp.qp.outcome import Outcome
-from posqp.qp.questions import Answer, Oracle, Question
+from posqp.qp.questions import EXACT_TIE, Answer, Oracle, Question
 from posqp.settings import OutOfTime
+from posqp.signs import Unsettled
 from posqp.tolerances import TARGET, TIE
 
-_TIE = spelled(TIE)
+_HAIR = Fraction(1, 10**30)  # far less than a tie, yet enough to lift a target off a face for balls
 _PRICE = 1000  # of a full tie's move, in units of the energy: high, so that the nearest data are taken
 
 
@@ -26,7 +27,7 @@ class Decision:
     def reach(self) -> Outcome:
         transfer = self.transfer
         every, equalities = range(len(transfer.scale)), range(transfer.equalities)
-        answer = self.oracle.ask(Question(every), warm=True)
+        answer = self._ask(Question(every), warm=True)
         if answer.u is None:
             tests = [
                 (
@@ -51,10 +52,17 @@ class Decision:
                     return touching
                 same = question.rows == every and not question.signed
                 same &= question.factor is not None or not self.oracle.capped.any()
-                answer = self._within_a_tie(first if same else self.oracle.ask(question))
+                answer = self._within_a_tie(first if same else self._ask(question))
                 if answer.u is None:
                     return self._infeasible(reason, answer)
         return self._touching(answer) or self._optimal(answer)
+
+    def _ask(self, question: Question, warm: bool = False) -> Answer:
+        """A question that no precision settles sits on a knife's edge, so it is left to the rule for ties."""
+        try:
+            return self.oracle.ask(question, warm)
+        except Unsettled:
+            return Answer(question, "", np.zeros(0), firm=False)
 
     def _within_a_tie(self, answer: Answer) -> Answer:
         if answer.u is None and not (answer.firm or self.exact):
@@ -67,14 +75,16 @@ class Decision:
         return answer
 
     def _touches(self, answer: Answer) -> bool:
-        return self.transfer.strict and answer.nearest >= (1 if self.exact else 1 - _TIE)
+        return self.transfer.strict and answer.nearest >= (1 if self.exact else 1 - EXACT_TIE)
 
     def _touching(self, answer: Answer) -> Outcome | None:
         """Infeasible, if every solution of the answered question has an input on a strict bound."""
         if not self._touches(answer):
             return None
         moved = answer.question.leeway is not None
-        inside = Question(answer.question.rows, 1 - _TIE, aim=answer.u if moved else None)
+        inside = Question(answer.question.rows, 1 - EXACT_TIE)
+        if moved:
+            inside = replace(inside, aim=answer.u, leeway=self.price, give=_HAIR)
         lowered = self.oracle.ask(inside, warm=not moved)
         if lowered.u is not None:
             return None
@@ -102,11 +112,14 @@ class Decision:
             except OutOfTime:  # the proof stands without the figure
                 answer = replace(answer, needed=None)
         needed = answer.needed if reason in ("bound_too_low", "touches_bound") else None
-        separator = answer.multiplier / max(abs(answer.multiplier))
+        largest = max(abs(answer.multiplier))
+        separator = answer.multiplier / (
+            largest if answer.arithmetic == "rational" else _power_of_two_near(largest)
+        )
         return Outcome(
             "infeasible",
             multiplier=_floats(separator),
-            multiplier_exact=separator if answer.arithmetic == "rational" else answer.multiplier,
+            multiplier_exact=separator,
             reason=reason,
             bound_needed=None if needed is None else nearest_float(needed),
             bound_needed_exact=needed if self.exact else None,

@@ -19,6 +19,7 @@ from posqp.signs import SMALL, escalate
 from posqp.tolerances import TIE
 from posqp.transfer import Transfer
 
+EXACT_TIE = spelled(TIE)
 _BALL_MARGIN = Fraction(1, 10**20)  # keeps the next question off the very edge, which balls cannot decide
 
 
@@ -29,7 +30,8 @@ class Question:
     rows: range
     factor: Fraction | None = Fraction(1)  # on U. None lifts the bound
     signed: bool = False  # inputs may be negative
-    leeway: Fraction | None = None  # each row may move by a tie, at this price in energy
+    leeway: Fraction | None = None  # each row may move a little, at this price in energy
+    give: Fraction = EXACT_TIE  # how far, beside its scale, a row with leeway may move
     aim: Array | None = None  # the equalities ask for what these inputs reach, in place of the target
 
 
@@ -116,7 +118,7 @@ class Oracle:
         if question.leeway is None:
             return program
         moves, one = field.zeros((len(rhs), len(rhs))), np.full(len(rhs), field.number(1))
-        np.fill_diagonal(moves, self._scales(program, rows) * field.number(spelled(TIE)))
+        np.fill_diagonal(moves, self._scales(program, rows) * field.number(question.give))
         M, weights = np.vstack([M, moves]), np.r_[weights, one * field.number(question.leeway)]
         return PreciseProgram(
             field, M, rhs, equalities, np.r_[lower, -one], np.r_[upper, one], weights, count, block
@@ -139,7 +141,7 @@ class Oracle:
         z, high = field.apply(program.M, y), np.flatnonzero(found.high[:count])
         asked = y @ program.rhs - sum(abs(z[count:]))
         offered = sum(z[high] * program.upper[high], field.number(0))
-        firm = asked - offered > (abs(y) @ self._scales(program, rows)) * field.number(spelled(TIE))
+        firm = asked - offered > (abs(y) @ self._scales(program, rows)) * field.number(EXACT_TIE)
         needed = None
         if question.factor is not None and offered > 0:
             needed = question.factor * to_fraction(asked / offered) * (1 if field.exact else 1 + _BALL_MARGIN)

@@ -79,10 +79,10 @@ class _Precise:
     def __init__(self, transfer: Transfer, bits: int | None, deadline: Deadline) -> None:
         from posqp.arithmetic.precise import Field
 
-        assert transfer.precise is not None
+        assert transfer.finer is not None
         self.field = Field(bits, deadline)
         with self.field.active():
-            self.matrix = np.vstack(transfer.precise(self.field))
+            self.matrix = np.vstack(transfer.finer(self.field))
 
     def times(self, y: Array) -> Interval:
         return self._product(self.matrix, y)
@@ -118,8 +118,9 @@ def _precisions(transfer: Transfer, deadline: Deadline) -> Iterator[Rows]:
         doubles = None if transfer.precise and transfer.may_underflow() else _Doubles(transfer)
     if doubles is not None:
         yield doubles
-    for bits in _BITS if transfer.precise else ():
-        yield _Precise(transfer, bits, deadline)
+    for bits in _BITS:
+        if transfer.precise or (transfer.series and bits):
+            yield _Precise(transfer, bits, deadline)
 
 
 def row_scales(transfer: Transfer, rows: Rows, u: Array) -> Array:
