@@ -55,7 +55,8 @@ def first_guesses(transfers: Sequence[Transfer]) -> list[Floats | None]:
 def _ascend(*doubles: Floats) -> tuple[Floats, Floats, Array]:
     """Each target's best multiplier, how often each column is free, and each relative residual."""
     V, d, upper, multiplier = (array.astype(np.float32) for array in doubles)
-    residual, step = np.zeros_like(d), np.zeros_like(d)
+    residual: Array = np.zeros_like(d)
+    step = residual
     best, least = multiplier.copy(), np.full(len(d), np.inf)
     size = np.linalg.norm(d, axis=1)
     for _ in range(_STEPS):
@@ -67,10 +68,8 @@ def _ascend(*doubles: Floats) -> tuple[Floats, Floats, Array]:
             break
         fall = before - residual
         # Barzilai and Borwein's length, and 1 where there is no step to learn it from.
-        length = np.nan_to_num(np.sum(step * fall, axis=1) / np.sum(fall * fall, axis=1), nan=1).clip(
-            0.5, 1e3
-        )
-        step = length[:, None] * residual
+        length = np.nan_to_num(np.sum(step * fall, axis=1) / np.sum(fall * fall, axis=1), nan=1)
+        step = length.clip(0.5, 1e3)[:, None] * residual
         multiplier = multiplier + step
     z = best @ V.T
     return (

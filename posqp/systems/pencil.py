@@ -15,6 +15,7 @@ _GROWTH = 1.75  # of an operation's cost with the numbers' length
 _EXACT_SPARSE = 400  # states up to which fractions are used anyway, if P1 and P2 are sparse
 _SPARSE_ROW = 4  # nonzero entries, on average
 _WRITTEN_DIGITS = 11  # a double that needs more was computed, not written down
+_KEPT_DIGITS = 15  # where doubles cannot split a pencil, decimals up to this long are taken as meant
 
 
 def split(E: Data, A: Data, B: Data) -> Form:
@@ -29,6 +30,8 @@ def split(E: Data, A: Data, B: Data) -> Form:
     try:
         rounded = rounded_form(E.value, A.value, B.value)
     except InputError:
+        if affordable and _is_written(E, _KEPT_DIGITS) and _is_written(A, _KEPT_DIGITS):
+            return exact_form(E, A, B)
         if written_E and affordable and not (exact := exact_form(E, A, B)).index:
             return exact
         raise
@@ -54,11 +57,11 @@ def _bits(row: Array) -> int:
     return max(1, int(max(abs(row)) * math.lcm(*(x.denominator for x in row))).bit_length())
 
 
-def _is_written(matrix: Data) -> bool:
+def _is_written(matrix: Data, digits: int = _WRITTEN_DIGITS) -> bool:
     """Whether every entry is a fraction, a whole number or a short decimal."""
     doubles = matrix.value if matrix.overrides is None else matrix.value[~matrix.overrides.astype(bool)]
     return all(
-        float(f"{x:.{_WRITTEN_DIGITS}g}") == x or (x.is_integer() and abs(x) < 1e15)
+        float(f"{x:.{digits}g}") == x or (x.is_integer() and abs(x) < 1e15)
         for x in np.unique(doubles).tolist()
     )
 

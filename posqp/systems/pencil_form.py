@@ -71,7 +71,12 @@ class Form:
 
     def public(self) -> Decomposition:
         return Decomposition(
-            *(block.value for block in (self.P1, self.P2, self.A1, self.B1, self.N, self.B2)),
+            P1=self.P1.value,
+            P2=self.P2.value,
+            A1=self.A1.value,
+            B1=self.B1.value,
+            N=self.N.value,
+            B2=self.B2.value,
             n1=self.n1,
             n2=len(self.fast_pivots),
             index=self.index,

@@ -156,7 +156,7 @@ def _assemble(
     return Form(
         P1=Data(P1),
         P2=Data(P2),
-        inverse=Data(np.linalg.inv(P2)),
+        inverse=Data(np.linalg.inv(P2).astype(float)),
         A1=Data(P1[:n1] @ A @ slow),
         B1=Data(P1[:n1] @ B),
         N=Data(N),

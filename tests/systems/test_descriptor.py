@@ -149,3 +149,11 @@ def test_an_output_target_and_a_state_limit():
 def test_a_problem_survives_pickling_and_a_file(tmp_path):
     posqp.save(EXAMPLE, tmp_path / "problem.toml")
     assert posqp.load(tmp_path / "problem.toml") == pickle.loads(pickle.dumps(EXAMPLE)) == EXAMPLE
+
+
+def test_long_decimals_that_doubles_cannot_split_are_taken_as_meant():
+    """diag(1, 1, 0) and a dynamic block in mixed units, with the first row added to the others."""
+    E = [[1, 0, 0], [1, 1, 0], [1, 0, 0]]
+    A = [[0.3, 1.5e-13, 0], [300000000000.3, 0.15000000000015, 0], [0.3, 1.5e-13, 1]]
+    form = posqp.DescriptorSystem(E, A, [1, 1, 0]).decompose()
+    assert (form.n1, form.index, form.exact) == (2, 1, True)
