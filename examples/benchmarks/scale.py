@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,11 +61,12 @@ def main():
         system = posqp.DiscreteSystem(*network(n, m, 0.95, rng))
         run = solving(system, reachable_target(system, steps, rng), steps, call=call)
         report(f"`{call.__name__}`: {n:,} states, {m:,} inputs, {steps} steps", run)
-    system = posqp.DiscreteSystem(*network(200, 100, 0.95, rng))
-    targets = [reachable_target(system, 50, rng) for _ in range(100)]
-    report("200 states, 100 inputs, 50 steps, alone", solving(system, targets[0], 50))
-    problem = posqp.Problem(system, targets[0], 50, U=1)
-    report("The same, for each of a batch of 100", lambda: posqp.solve_many(problem, targets), len(targets))
+    for m, steps in (200, 10), (100, 50), (200, 100):
+        system = posqp.DiscreteSystem(*network(200, m, 0.95, rng))
+        targets = [reachable_target(system, steps, rng) for _ in range(100)]
+        problem = posqp.Problem(system, targets[0], steps, U=1)
+        report(f"200 states, {m} inputs, {steps} steps, alone", solving(system, targets[0], steps))
+        report("The same, for each of a batch of 100", partial(posqp.solve_many, problem, targets), 100)
     A, B = network(10, 5, 0.999, rng)
     for system in posqp.DiscreteSystem(A, B), posqp.FractionalSystem(0.7 * A - 0.7 * np.eye(10), B, 0.7):
         for steps in 2_000, 20_000:
