@@ -21,6 +21,8 @@ from posqp.tolerances import TARGET, TIE
 from posqp.transfer import Transfer
 
 _NOISE = 1e-11  # a direction this weak is rounding, where the data are only known to rounding
+# Doubles place the edge of reach only so sharply. Between these two, whether U is touched stays open.
+_ON_BOUND, _CLEAR_OF_BOUND = 1e-10, 1e-7
 
 
 class Attempt:
@@ -63,14 +65,19 @@ class Attempt:
         if not (close and found.none_cheaper and has_clear_rank(held, (v > 0) & (v < program.upper))):
             return None
         touches = self._touches(v)
-        if touches and self.transfer.strict:
-            share, edge = self._reach(program)
-            if edge is None or not (edge.converged or share > 1 + 1e-7):
-                return None
-            if share < 1 + 1e-7:
-                y = self.reduction.multiplier(edge.multiplier)
-                return Outcome("infeasible", multiplier=y, reason="touches_bound", bound_needed=1.0, tie=True)
-        return self._optimal(point, found, touches, tie=True)
+        optimum = self._optimal(point, found, touches, tie=True)
+        if not (touches and self.transfer.strict):
+            return optimum
+        with self.log.stage("reach") as run:
+            for share, edge in interior.reaches(program, run, self.settings.deadline, self.floor):
+                if share > 1 + _CLEAR_OF_BOUND:
+                    return optimum
+                y, needed = self._separates(edge.multiplier, self.reduction.whole.upper)
+                if needed > 1 - _ON_BOUND:
+                    return Outcome(
+                        "infeasible", multiplier=y, reason="touches_bound", bound_needed=1.0, tie=True
+                    )
+        return None
 
     def _proposals(self, guess: Floats | None) -> Iterator[Point]:
         program, solver = self.program, self.settings.solver

@@ -1,5 +1,6 @@
 """Each outcome, on problems whose answers are derived by hand, planted, or found by SciPy."""
 
+from dataclasses import replace
 from fractions import Fraction as F
 
 import numpy as np
@@ -8,6 +9,9 @@ import second_method
 from scipy.optimize import linprog, minimize
 
 import posqp
+from posqp.qp.decide import decide
+from posqp.qp.outcome import Log
+from posqp.settings import Settings
 
 HALVING = posqp.DiscreteSystem([[0.5]], [[1]])  # three steps reach u0/4 + u1/2 + u2
 
@@ -172,3 +176,14 @@ def test_a_large_target_on_a_face_is_answered_within_a_tie():
     u = np.clip(np.r_[100, np.full(19, 0.5)] @ R, 0, 1)
     solution = posqp.solve(posqp.Problem(system, R @ u, 200, U=1, strict=False))
     assert solution.energy == pytest.approx(u @ u, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shortfall", "outcomes"),
+    [(0, {"infeasible"}), (1e-8, {"optimal", "undecided"}), (1e-4, {"optimal"})],
+)
+def test_rounded_rows_touch_the_bound_only_when_they_do(shortfall, outcomes):
+    """Twin states make the rows dependent, and no finer arithmetic is at hand."""
+    problem = posqp.Problem(posqp.DiscreteSystem(np.eye(2) / 2, [1, 1]), [1.75 - shortfall] * 2, 3, U=1)
+    rounded = replace(problem.system._transfer(problem), precise=None)
+    assert decide(rounded, Settings.read(), Log()).status in outcomes
