@@ -59,9 +59,12 @@ def compare(
     assumed = [conditions[name].holds for name in system._assumptions]
     predicted = False if False in assumed else None if None in assumed else True
     at_zero, at_bound = _on_bounds(qp)
+    stand_in = f" No horizon was found, so it is shown at {problem.steps} steps." * (
+        qp.steps != problem.steps
+    )
     return Comparison(
         verdict=verdict,
-        message=_headline(verdict, qp, formula),
+        message=_headline(verdict, qp, formula) + stand_in,
         predicted=predicted,
         explanation=_explanation(problem, conditions, predicted, verdict, formula),
         energy_gap=gap,

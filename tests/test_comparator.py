@@ -66,3 +66,13 @@ def test_the_result_is_standard_json_with_its_problem():
     saved = json.loads(json.dumps(posqp.compare(problem).to_dict(), allow_nan=False))
     assert (saved["format"], saved["problem"]) == (1, problem.to_dict())
     assert saved["qp"]["stages"][0]["solver"] == "osqp"
+
+
+def test_without_any_horizon_the_formula_is_shown_at_a_stand_in():
+    """No state of this decaying cycle ever passes 4/9."""
+    problem = posqp.Problem(posqp.DiscreteSystem([[0, 0.5], [0.5, 0]], [0, 1]), [1, 1], U="1/3")
+    comparison = posqp.compare(problem)
+    assert comparison.verdict == "infeasible"
+    assert "shown at 3 steps" in comparison.message
+    assert posqp.verify(comparison.to_dict()).status == "unchecked"
+    assert "shown at" not in posqp.compare(problem.replace(U=1)).message

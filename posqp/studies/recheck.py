@@ -56,7 +56,9 @@ def recheck(given: object, deadline: Deadline) -> Verification:
     if not isinstance(saved, Mapping):
         raise InputError(f"{holder}: found {reprlib.repr(saved)}, expected a solution")
     problem = from_dict(document["problem"])
-    searched = document["result"] == "Horizon" or (problem.steps is None and problem.tf is None)
+    # A comparison that found no horizon shows the formula at one, but its solution speaks of all.
+    every_horizon = problem.tf is None and None in (problem.steps, saved.get("steps", problem.steps))
+    searched = document["result"] == "Horizon" or every_horizon
     if searched:
         key, holding = ("tf", document) if problem.system.kind == "continuous" else ("steps", saved)
         problem = problem.replace(**{key: holding.get(key)})
