@@ -75,4 +75,4 @@ def test_without_any_horizon_the_formula_is_shown_at_a_stand_in():
     assert comparison.verdict == "infeasible"
     assert "shown at 3 steps" in comparison.message
     assert posqp.verify(comparison.to_dict()).status == "unchecked"
-    assert "shown at" not in posqp.compare(problem.replace(U=1)).message
+    assert "shown at" not in posqp.compare(problem.replace(U=3)).message
