@@ -38,6 +38,7 @@ class Attempt:
         self.gram = Gram(self.program)
         self.best: tuple[Point, Bracket] | None = None
         self.lower = 0.0
+        self._nearby: dict[Point, Outcome | None] = {}  # each costs an SVD, and perhaps a linear program
 
     @property
     def usable(self) -> bool:
@@ -56,6 +57,11 @@ class Attempt:
         if self.best is None:
             return None
         point, found = self.best
+        if point not in self._nearby:
+            self._nearby[point] = self._judge_nearby(point, found)
+        return self._nearby[point]
+
+    def _judge_nearby(self, point: Point, found: Bracket) -> Outcome | None:
         program, v = self.program, point.v
         residual, error = program.residual(v)
         miss = np.where(np.arange(len(residual)) < program.equalities, np.abs(residual), -residual)
