@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from posqp.data import read_flag, read_number
 from posqp.errors import Error, InputError
@@ -52,6 +52,10 @@ class Settings:
     def least_bits(self) -> float:
         """Exact mode skips every finite precision."""
         return math.inf if self.exact else 0
+
+    def within(self, seconds: float) -> Settings:
+        """For a part of the work, which may take at most this much of the time left."""
+        return replace(self, deadline=Deadline.after(min(seconds, self.deadline.left)))
 
     @classmethod
     def read(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from posqp.data import Floats
 from posqp.errors import InputError
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.rounded import Attempt
-from posqp.settings import Deadline, OutOfTime, Settings
+from posqp.settings import OutOfTime, Settings
 from posqp.signs import SMALL
 from posqp.transfer import Transfer
 
@@ -71,7 +70,7 @@ def _patience(attempt: Attempt) -> Settings:
     settings = attempt.settings
     if settings.exact or attempt.transfer.columns.mid.size < _LARGE or not attempt.nearby_optimum():
         return settings
-    return replace(settings, deadline=Deadline.after(min(settings.deadline.left, _SHORT_TRY)))
+    return settings.within(_SHORT_TRY)
 
 
 def _precisely(attempt: Attempt, settings: Settings) -> Outcome:

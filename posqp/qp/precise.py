@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.data import Array, Floats, nearest_float
+from posqp.data import nearest_float, nearest_floats
 from posqp.qp.outcome import Outcome
 from posqp.qp.questions import EXACT_TIE, Answer, Oracle, Question
 from posqp.settings import OutOfTime
@@ -39,13 +39,13 @@ class Decision:
                 ("bound_too_low", Question(equalities)),
                 ("state_limit", Question(every)),
             ]
+            redundant = {
+                "inconsistent_start": not transfer.pinned,
+                "bound_too_low": not self.oracle.capped.any(),
+                "state_limit": every == equalities,
+            }
             first = answer
             for reason, question in tests:
-                redundant = {
-                    "inconsistent_start": not transfer.pinned,
-                    "bound_too_low": not self.oracle.capped.any(),
-                    "state_limit": every == equalities,
-                }
                 if redundant.get(reason):
                     continue
                 if reason == "state_limit" and (touching := self._touching(answer)):
@@ -118,7 +118,7 @@ class Decision:
         )
         return Outcome(
             "infeasible",
-            multiplier=_floats(separator),
+            multiplier=nearest_floats(separator),
             multiplier_exact=separator,
             reason=reason,
             bound_needed=None if needed is None else nearest_float(needed),
@@ -129,7 +129,10 @@ class Decision:
     def _optimal(self, answer: Answer) -> Outcome:
         assert answer.u is not None
         transfer, energy = self.transfer, nearest_float(answer.energy)
-        u, multiplier = np.clip(_floats(answer.u), 0, transfer.ceiling), _floats(answer.multiplier)
+        u, multiplier = (
+            np.clip(nearest_floats(answer.u), 0, transfer.ceiling),
+            nearest_floats(answer.multiplier),
+        )
         exact = Outcome("undecided", arithmetic=answer.arithmetic)
         if self.exact:
             exact = replace(exact, u_exact=answer.u, energy_exact=answer.energy)
@@ -156,10 +159,6 @@ class Decision:
             attained=not self._touches(answer),
             tie=answer.question.leeway is not None,
         )
-
-
-def _floats(fractions: Array) -> Floats:
-    return np.array([nearest_float(x) for x in fractions])
 
 
 def _power_of_two_near(number: Fraction) -> Fraction:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from posqp.data import Array, Floats, nearest_float
+from posqp.data import Array, Floats, nearest_float, nearest_floats
 from posqp.settings import Deadline, OutOfTime
 from posqp.tolerances import IDLE_SHARE, ROUNDOFF
 from posqp.transfer import Transfer
@@ -46,23 +46,19 @@ def fractions(values: Array) -> Array:
     return np.array([Fraction(x) for x in values.ravel().tolist()], dtype=object).reshape(values.shape)
 
 
-def floats(values: Array) -> Floats:
-    return np.array([nearest_float(x) for x in values.flat], dtype=float).reshape(values.shape)
-
-
 class _Doubles:
     def __init__(self, transfer: Transfer) -> None:
         self.mid = np.vstack([transfer.columns.mid, transfer.rhs.mid])
         self.error = np.vstack([transfer.columns.error(), transfer.rhs.error()])
 
     def times(self, y: Array) -> Interval:
-        return self._product(self.mid, self.error, floats(y))
+        return self._product(self.mid, self.error, nearest_floats(y))
 
     def weighted(self, u: Array) -> Interval:
-        return self._product(self.mid.T, self.error.T, floats(u))
+        return self._product(self.mid.T, self.error.T, nearest_floats(u))
 
     def sizes(self, u: Array) -> Array:
-        return np.asarray(self._product(np.abs(self.mid.T), self.error.T, np.abs(floats(u))).high)
+        return np.asarray(self._product(np.abs(self.mid.T), self.error.T, np.abs(nearest_floats(u))).high)
 
     @staticmethod
     def _product(mid: Floats, error: Floats, vector: Floats) -> Interval:
@@ -159,7 +155,7 @@ def miss(
         equality = numbers < transfer.equalities
         least = np.maximum(np.where(equality, np.maximum(over.low, -over.high), over.low), 0)
         most = np.where(equality, np.maximum(over.high, -over.low), over.high)
-        shares = floats(least / np.where(scales > 0, scales, 1))
+        shares = nearest_floats(least / np.where(scales > 0, scales, 1))
         k = int(np.argmax(shares + (least > allowed)))
         worst.append(Miss(None, float(shares[k]), int(numbers[k]), nearest_float(Fraction(least[k]))))
         if np.any(least > allowed):

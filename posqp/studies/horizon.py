@@ -13,7 +13,7 @@ from posqp.problem import Problem
 from posqp.qp.program import scaled
 from posqp.qp.proofs import factor_needed
 from posqp.results import Certificate, Horizon, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Settings
+from posqp.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.solver import closed_form_with, solve_with, transfer_of
 from posqp.studies.never import Never, Prover
 from posqp.systems.stepped import SteppedSystem
@@ -156,7 +156,7 @@ class _Search:
         if not extend and self._separator is not None and _separates(self._separator, transfer):
             self.excluded = steps
             return
-        solution = solve_with(problem, _within(self.settings, share * deadline.left), transfer)
+        solution = solve_with(problem, self.settings.within(share * deadline.left), transfer)
         if solution.status == "optimal":
             self.best, self._shortest = solution, steps
         elif solution.status == "infeasible":
@@ -165,7 +165,7 @@ class _Search:
             if extend:
                 seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
                 seconds = max(seconds, deadline.seconds - deadline.left)  # or as long as the search so far
-                self.never = self._prover.attempt(solution, transfer, _within(self.settings, seconds))
+                self.never = self._prover.attempt(solution, transfer, self.settings.within(seconds))
         else:
             self._undecided[steps] = solution.message
 
@@ -186,10 +186,6 @@ def _separates(y: Floats, transfer: Transfer) -> bool:
     return bool(finite and factor_needed(program, y, transfer.scale[: len(y)], True) > 1 + TIE)
 
 
-def _within(settings: Settings, seconds: float) -> Settings:
-    return replace(settings, deadline=Deadline.after(min(seconds, settings.deadline.left)))
-
-
 def _papers_procedure(search: _Search) -> tuple[int | None, str]:
     """Where adding one step at a time first gives a closed form with 0 ≤ u < U, and a sentence on it."""
     problem, name = search.problem, "The papers' add-one-step procedure"
@@ -198,7 +194,7 @@ def _papers_procedure(search: _Search) -> tuple[int | None, str]:
     more_rows = problem.x_max is not None or bool(problem.system._pinned(problem))
     if search.never and not more_rows:
         return None, f"{name} runs forever."
-    settings = _within(search.settings, _PROCEDURE_SHARE * search.settings.deadline.seconds)
+    settings = search.settings.within(_PROCEDURE_SHARE * search.settings.deadline.seconds)
     for steps in range(1 if more_rows else search.excluded + 1, search.limit + 1):
         try:
             settings.deadline.spend()

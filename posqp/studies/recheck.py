@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Array, Floats, describe, nearest_float
+from posqp.data import Array, Floats, describe, nearest_float, nearest_floats
 from posqp.errors import InputError
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
@@ -23,7 +23,7 @@ from posqp.settings import Deadline
 from posqp.solver import needs_grid, transfer_of
 from posqp.studies.admissible import bounds_check, row_checks
 from posqp.studies.duality import Separation, lower_bound, weighed
-from posqp.studies.enclosure import floats, fractions
+from posqp.studies.enclosure import fractions
 from posqp.studies.verification import Check, Verification
 from posqp.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET
 from posqp.transfer import Transfer
@@ -146,7 +146,7 @@ class _Proof:
 
     def optimum(self) -> list[Check]:
         problem, transfer = self.problem, self.transfer
-        u = floats(_numbers(self.saved, "u", transfer.bound.shape))
+        u = nearest_floats(_numbers(self.saved, "u", transfer.bound.shape))
         exact = np.zeros(u.shape)
         tolerance, reach = (REFINED_ENERGY, REFINED_TARGET) if self.refined else (ENERGY, TARGET)
         rows, self.missed = row_checks(problem, transfer, self.deadline, u, exact, reach)
@@ -197,7 +197,7 @@ class _Proof:
             x = self.problem.system._states(self.problem, u)
         if not np.isfinite(x).all():
             return []
-        saved = floats(_numbers(self.saved, "x", x.shape))
+        saved = nearest_floats(_numbers(self.saved, "x", x.shape))
         holds = bool(np.all(np.abs(saved - x) <= ENERGY * np.abs(x).max(axis=0) + TARGET * np.abs(x).max()))
         return [Check("states", holds, f"x {'follows' if holds else 'does not follow'} from the inputs")]
 
@@ -230,9 +230,9 @@ class _Proof:
             return gathered("")
         exact = gathered("_exact")
         if lead == "separator":  # only its direction counts
-            agree = _same(_direction(exact), floats(_direction(gathered(""))))
+            agree = _same(_direction(exact), nearest_floats(_direction(gathered(""))))
         else:  # one beyond the range of doubles has no rounded copy
-            agree = not np.isfinite(floats(exact)).all() or _same(exact, floats(gathered("")))
+            agree = not np.isfinite(nearest_floats(exact)).all() or _same(exact, nearest_floats(gathered("")))
         if not agree:
             self.copies.append(Check(lead, False, f"{lead} and {lead}_exact disagree"))
         return exact
@@ -246,7 +246,7 @@ class _Proof:
         if saved is None:
             edges = problem.tf * np.linspace(0, 1, _SEPARATOR_INTERVALS + 1) ** 4
         else:
-            edges = floats(_numbers(self.saved, "time_to_go", (np.size(saved),)))[::-1]
+            edges = nearest_floats(_numbers(self.saved, "time_to_go", (np.size(saved),)))[::-1]
         if len(edges) < 2 or edges[0] != 0 or edges[-1] != problem.tf or np.any(np.diff(edges) <= 0):
             raise InputError("time_to_go: found edges out of order, expected them to fall from tf to 0")
         transfer = Response.of(problem).held(edges)
@@ -257,7 +257,7 @@ class _Proof:
 
 
 def _same(exact: Array, rounded: Floats) -> bool:
-    return bool(np.allclose(floats(exact), rounded, rtol=TARGET, atol=1e-300))
+    return bool(np.allclose(nearest_floats(exact), rounded, rtol=TARGET, atol=1e-300))
 
 
 def _direction(y: Array) -> Array:
