@@ -53,6 +53,11 @@ class Settings:
         """Exact mode skips every finite precision."""
         return math.inf if self.exact else 0
 
+    @property
+    def by_newton(self) -> bool:
+        """Whether the first proposal is posqp's own, and not another solver's."""
+        return self.solver in ("auto", "newton")
+
     def within(self, seconds: float) -> Settings:
         """For a part of the work, which may take at most this much of the time left."""
         return replace(self, deadline=Deadline.after(min(seconds, self.deadline.left)))

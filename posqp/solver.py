@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from posqp.data import Floats
 from posqp.errors import InputError
 from posqp.gramian import formula
 from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.decide import decide, require_exact_form
 from posqp.qp.outcome import Log
+from posqp.qp.rounded import Lead
 from posqp.results import ClosedForm, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.transfer import Transfer
@@ -35,7 +35,7 @@ def closed_form(
 
 
 def solve_with(
-    problem: Problem, settings: Settings, transfer: Transfer | None = None, guess: Floats | None = None
+    problem: Problem, settings: Settings, transfer: Transfer | None = None, lead: Lead | None = None
 ) -> Solution:
     if needs_grid(problem):
         from posqp.continuous.refine import solve_refined
@@ -46,7 +46,7 @@ def solve_with(
 
         return fewest_steps_solution(problem, settings)
     transfer, log = transfer or transfer_of(problem), Log()
-    return describe(problem, transfer, decide(transfer, settings, log, guess), log.stages)
+    return describe(problem, transfer, decide(transfer, settings, log, lead), log.stages)
 
 
 def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | None = None) -> ClosedForm:

@@ -84,17 +84,21 @@ class Transfer:
 
     def row_scales(self, u: Floats) -> Floats:
         """The size of the terms that make up each row, by which a miss is measured."""
-        size = np.abs(u.ravel())
+        size = np.abs(u.reshape(*self.scale.shape[:-1], -1))
         if self.precise is None:
-            size = size + IDLE_SHARE * size.max()
+            size = size + IDLE_SHARE * size.max(axis=-1, keepdims=True)
         scales: Floats = self.scale + size @ self.columns.size
         return scales
 
     def miss(self, u: Floats) -> float:
         """The most by which u can miss a row, as a share of that row's scale."""
+        return float(self.misses(u))
+
+    def misses(self, u: Floats) -> Floats:
+        """`miss` for each of a stack of inputs, where `rhs` and `scale` are stacks too."""
         columns, scales = self.columns, self.row_scales(u)
         over = u @ columns.mid - self.rhs.mid
-        over[: self.equalities] = np.abs(over[: self.equalities])
+        over[..., : self.equalities] = np.abs(over[..., : self.equalities])
         if self.precise is not None:
             over += self.rhs.error() + columns.relative.max() * scales
             over += 0 if columns.radius is None else np.abs(u) @ columns.radius
@@ -103,7 +107,8 @@ class Transfer:
                 ~np.any(columns.size > columns.error(), axis=0)
                 & (over <= self.rhs.error() + np.abs(u) @ columns.error())
             ] = 0
-        return float(np.max(over / np.where(scales > 0, scales, 1e-300), initial=0))
+        worst: Floats = np.max(over / np.where(scales > 0, scales, 1e-300), axis=-1, initial=0)
+        return worst
 
     def first_rows(self, count: int) -> Transfer:
         """Without the state limits (`equalities`), or without the start rows too (`targets`)."""

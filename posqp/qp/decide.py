@@ -9,7 +9,7 @@ import numpy as np
 from posqp.data import Floats
 from posqp.errors import InputError
 from posqp.qp.outcome import Log, Outcome
-from posqp.qp.rounded import Attempt
+from posqp.qp.rounded import Attempt, Lead
 from posqp.settings import OutOfTime, Settings
 from posqp.signs import SMALL
 from posqp.transfer import Transfer
@@ -26,8 +26,8 @@ def require_exact_form(transfer: Transfer, settings: Settings) -> None:
         )
 
 
-def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | None = None) -> Outcome:
-    """`guess` is a multiplier from a similar problem."""
+def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Lead | None = None) -> Outcome:
+    """`guess` is a multiplier from a similar problem, or this problem's part of a batch's joint work."""
     require_exact_form(transfer, settings)
     with np.errstate(all="ignore"):
         attempt = Attempt(transfer, settings, log)
@@ -52,7 +52,7 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Non
         return Outcome("undecided", lower_bound=attempt.lower, upper_bound=seen, obstacle=obstacle)
 
 
-def _in_doubles(attempt: Attempt, guess: Floats | None) -> Outcome | None:
+def _in_doubles(attempt: Attempt, guess: Floats | Lead | None) -> Outcome | None:
     if outcome := attempt.optimum(guess):
         return outcome
     if attempt.exact and attempt.transfer.columns.mid.size <= SMALL:

@@ -48,10 +48,18 @@ class Gram:
             added, removed = gram_of(self.V, changed[joins]), gram_of(self.V, changed[~joins])
             self.matrix = self.matrix + added - removed
             self.handled = self.handled + added.diagonal() + removed.diagonal()
-            if np.all(self.handled <= 100 * self.matrix.diagonal()):
-                return self.matrix
+            worn = np.flatnonzero(~(self.handled <= 100 * self.matrix.diagonal()))
+            if len(worn) * len(chosen) <= len(self.matrix) * np.count_nonzero(chosen) / 4:
+                return self._renewed(worn) if len(worn) else self.matrix
         self.matrix = gram_of(self.V, np.flatnonzero(chosen))
         self.handled = self.matrix.diagonal().copy()
+        return self.matrix
+
+    def _renewed(self, rows: Array) -> Floats:
+        """With the rows summed afresh that have lost their digits to cancellation."""
+        fresh = (self.V[:, rows].T * self.chosen) @ self.V
+        self.matrix[rows], self.matrix[:, rows] = fresh, fresh.T
+        self.handled[rows] = self.matrix.diagonal()[rows]
         return self.matrix
 
 
@@ -89,7 +97,7 @@ def whitening(V: Floats, floor: float = 1e-14) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """‖T W Tᵀ − I‖ ≤ defect < 1 for the true Gramian W, so W is invertible and W⁻¹ is near TᵀT."""
+    """The true Gramian W is invertible, and (1 − defect) W⁻¹ ≤ TᵀT ≤ (1 + defect) W⁻¹ as quadratic forms."""
 
     T: Floats
     defect: float
@@ -109,29 +117,50 @@ class Factor:
 
 def certified_factor(columns: Ball, gram: Gram, chosen: Array, within: float = 0.25) -> Factor | None:
     """A proof that the chosen columns span all rows, whatever their rounding. None if doubles cannot tell."""
-    count, rows = int(np.count_nonzero(chosen)), columns.shape[1]
-    if not rows:
+    if not columns.shape[1]:
         return Factor(np.zeros((0, 0)), 0.0)
-    W = gram.of(chosen)
-    if count < rows or not np.all((W.diagonal() > 1e-280) & (gram.handled < 1e280)):
+    if not _may_span(gram, chosen):
         return None
-    scale = 1 / np.sqrt(W.diagonal())
-    rounding = (len(chosen) + 4 * rows + 200) * ROUNDOFF
-    lower = cholesky(W * scale * scale[:, None])
-    if lower is not None:
-        inverse = lapack.dtrtri(lower, lower=1)[0]
-        change = (rounding + 2.1 * columns.relative.max()) * float(gram.handled @ scale**2)
-        if columns.radius is not None:
-            noise = float(np.linalg.norm(columns.radius[chosen] * scale))
-            change += noise * (2 * math.sqrt(rows) + noise)
-        if (defect := change * float(np.sum(inverse**2))) < within:
-            return Factor(inverse * scale, defect)
     # Forming W squares the condition number. Orthonormal columns, checked afterwards, do not.
-    part = columns[chosen]
+    return cholesky_factor(columns, gram, chosen, within) or _whitened_factor(columns, chosen)
+
+
+def cholesky_factor(columns: Ball, gram: Gram, chosen: Array, within: float = 0.25) -> Factor | None:
+    """The quick way to a certified factor, for a well-conditioned Gramian."""
+    if not _may_span(gram, chosen):
+        return None
+    W = gram.of(chosen)
+    scale = 1 / np.sqrt(W.diagonal())
+    if (lower := cholesky(W * scale * scale[:, None])) is None:
+        return None
+    inverse = lapack.dtrtri(lower, lower=1)[0]
+    change = (_rounding(columns) + 2.1 * columns.relative.max()) * float(gram.handled @ scale**2)
+    if columns.radius is not None:
+        noise = float(np.linalg.norm(columns.radius[chosen] * scale))
+        change += noise * (2 * math.sqrt(len(W)) + noise)
+    defect = change * float(np.sum(inverse**2))
+    return Factor(inverse * scale, defect) if defect < within else None
+
+
+def _whitened_factor(columns: Ball, chosen: Array) -> Factor | None:
+    part, rows = columns[chosen], columns.shape[1]
     T, weak = whitening(part.mid)
     if weak.size:
         return None
     white = part.mid @ T
     noise = float(np.linalg.norm((part.error() + rows * ROUNDOFF * part.size) @ np.abs(T)))
-    defect = float(np.linalg.norm(white.T @ white - np.eye(rows))) + rounding * rows + noise * (3 + noise)
+    defect = float(np.linalg.norm(white.T @ white - np.eye(rows))) + _rounding(columns) * rows
+    defect += noise * (3 + noise)
     return Factor(T.T, defect) if defect < 0.25 else None
+
+
+def _may_span(gram: Gram, chosen: Array) -> bool:
+    """Whether there are enough columns, and their Gramian is clear of underflow and overflow."""
+    if np.count_nonzero(chosen) < len(gram.whole):
+        return False
+    return bool(np.all((gram.of(chosen).diagonal() > 1e-280) & (gram.handled < 1e280)))
+
+
+def _rounding(columns: Ball) -> float:
+    """Of one entry of a Gramian, through its updates, its factor and that factor's inverse."""
+    return (columns.shape[0] + 4 * columns.shape[1] + 200) * ROUNDOFF

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.data import Array, Floats
+from posqp.qp.downdate import downdate
 from posqp.qp.factors import Gram, cholesky, damped_cholesky, solve_factored, whitening
 from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
@@ -14,52 +17,87 @@ from posqp.qp.program import Point, Program
 _MAX_ITERATIONS = 80
 _WEAKEST_PIVOT = 1e-9  # of the Gramian, beside its diagonal. Below it the rows are made orthonormal first
 
+# It yields the vectors that it needs multiplied, by Vᵀ and by V in turn, and is sent each product.
+_Ascent = Generator[Floats, Floats, Point]
+
 
 def newton(
     program: Program, gram: Gram, run: Run, guess: Floats | None = None, floor: float = 1e-14
 ) -> Point:
     """Starts from the closed form unless given a guess. Directions weaker than `floor` count as absent."""
-    if "cholesky" not in program.shared:
-        program.shared["cholesky"] = cholesky(gram.whole)
-    lower = program.shared["cholesky"]
-    if lower is not None and np.all(lower.diagonal() ** 2 > _WEAKEST_PIVOT * gram.whole.diagonal()):
-        return _iterate(program, gram, run, solve_factored(lower, program.d) if guess is None else guess)
-    T, _ = whitening(program.V, floor)
+    return newton_together([program], [gram], [run], floor, guess)[0]
+
+
+def newton_together(
+    programs: Sequence[Program],
+    grams: Sequence[Gram],
+    runs: Sequence[Run],
+    floor: float,
+    guess: Floats | None = None,
+) -> list[Point]:
+    """For programs that differ in their right sides alone."""
+    V, shared, whole = programs[0].V, programs[0].shared, grams[0].whole
+    if "cholesky" not in shared:
+        shared["cholesky"] = cholesky(whole)
+    lower = shared["cholesky"]
+    if lower is not None and np.all(lower.diagonal() ** 2 > _WEAKEST_PIVOT * whole.diagonal()):
+        starts = [solve_factored(lower, program.d) if guess is None else guess for program in programs]
+        return _in_lockstep(V, map(_ascend, programs, grams, runs, starts))
+    if "white" not in shared:
+        T, _ = whitening(V, floor)
+        shared["white"] = T, Program.plain(V @ T, np.zeros(T.shape[1]), programs[0].upper)
+    T, white = shared["white"]
     if not T.size:
-        return Point(np.zeros(len(program.V)), np.zeros(len(program.d)))
-    white = Program.plain(program.V @ T, program.d @ T, program.upper)
-    start = white.d if guess is None else (program.V @ guess) @ white.V
-    point = _iterate(white, Gram(white), run, start)
-    # Rounding in V·T leaves a residual on the true rows, which the free variables take up.
+        return [Point(np.zeros(len(V)), np.zeros(V.shape[1])) for _ in programs]
+    whites = [replace(white, d=program.d @ T, upper=program.upper) for program in programs]
+    starts = [each.d if guess is None else (V @ guess) @ white.V for each in whites]
+    points = _in_lockstep(white.V, map(_ascend, whites, map(Gram, whites), runs, starts))
+    return [_unwhitened(program, white.V, T, point) for program, point in zip(programs, points, strict=True)]
+
+
+def _unwhitened(program: Program, white: Floats, T: Floats, point: Point) -> Point:
+    """Rounding in V·T leaves a residual on the true rows, which the free variables take up."""
     v, free = point.v, (point.v > 0) & (point.v < program.upper)
     if point.converged and free.any():
-        v[free] += np.linalg.lstsq(white.V[free].T, (program.d - v @ program.V) @ T, rcond=1e-9)[0]
+        v[free] += np.linalg.lstsq(white[free].T, (program.d - v @ program.V) @ T, rcond=1e-9)[0]
     return Point(np.clip(v, 0, program.upper), T @ point.multiplier, point.converged)
 
 
-def _iterate(program: Program, gram: Gram, run: Run, multiplier: Floats) -> Point:
-    V, d, upper = program.V, program.d, program.upper
-    strength = gram.whole.diagonal()
-    units, most_energy = 1 / np.sqrt(strength), float(upper @ upper)
-    z = V @ multiplier
+def _in_lockstep(V: Floats, ascents: Iterable[_Ascent]) -> list[Point]:
+    """Serves all that are still running with one matrix product at a time."""
+    asked = {ascent: next(ascent) for ascent in ascents}
+    order, points = list(asked), {}
+    while asked:
+        V = V.T
+        for ascent, product in zip(list(asked), np.array(list(asked.values())) @ V, strict=True):
+            try:
+                asked[ascent] = ascent.send(product)
+            except StopIteration as end:
+                points[ascent] = end.value
+                del asked[ascent]
+    return [points[ascent] for ascent in order]
+
+
+def _ascend(program: Program, gram: Gram, run: Run, multiplier: Floats) -> _Ascent:
+    d, upper = program.d, program.upper
+    units, most_energy = 1 / np.sqrt(gram.whole.diagonal()), float(upper @ upper)
+    z = yield multiplier
     run.status, previous, damping = "stalled", math.inf, 1e-9
     for iteration in range(_MAX_ITERATIONS + 1):
-        run.iterations, v = iteration, np.clip(z, 0, upper)
-        residual = d - v @ V
-        miss = float(np.linalg.norm(residual * units)) / max(math.sqrt(v @ v), 1e-300)
+        run.iterations, v = iteration, _clip(z, upper)
+        residual, energy = d - (yield v), float(v @ v)
+        miss = float(np.linalg.norm(residual * units)) / max(math.sqrt(energy), 1e-300)
         if miss < 2e-14 or previous / 4 < miss < 1e-12:
             run.status = "converged"
             break
-        if v @ v + 2 * (multiplier @ residual) > most_energy * 1.001 or not math.isfinite(v @ v):
+        if energy + 2 * (multiplier @ residual) > most_energy * 1.001 or not math.isfinite(energy):
             run.status = "infeasible"
             break
         if iteration == _MAX_ITERATIONS:
             break
         previous = miss
-        W = gram.of((z > 0) & (z < upper))
-        ridge = strength * max(damping * min(miss, 1.0), 1e-24) + 1e-15 * W.diagonal()
-        step = solve_factored(damped_cholesky(W, ridge), residual)
-        change = V @ step
+        step = _step(program, gram, (z > 0) & (z < upper), residual, max(damping * min(miss, 1.0), 1e-24))
+        change = yield step
         length = _line_search(z, change, v, upper, float(step @ residual))
         if length > 1e12:
             run.status = "infeasible"
@@ -69,12 +107,26 @@ def _iterate(program: Program, gram: Gram, run: Run, multiplier: Floats) -> Poin
     return Point(v, multiplier, run.status == "converged")
 
 
+def _step(program: Program, gram: Gram, free: Array, residual: Floats, damping: float) -> Floats:
+    if (quick := downdate(program, free, damping)) and quick.steady:
+        return quick.solve(residual)
+    W = gram.of(free)
+    ridge = damping * gram.whole.diagonal() + 1e-15 * W.diagonal()
+    return solve_factored(damped_cholesky(W, ridge), residual)
+
+
+def _clip(z: Floats, upper: Floats) -> Floats:
+    """Several times faster than np.clip with an array for a bound."""
+    v = np.maximum(z, 0)
+    return np.minimum(v, upper, out=v)
+
+
 def _line_search(z: Floats, change: Floats, v: Floats, upper: Floats, rise: float) -> float:
     """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero."""
     low, high, length = 0.0, math.inf, 1.0
     for _ in range(50):
         moved = z + length * change
-        clipped = np.clip(moved, 0, upper)
+        clipped = _clip(moved, upper)
         slope = rise - float(change @ (clipped - v))
         if abs(slope) <= 0.1 * rise or rise <= 0 or length > 1e12:
             break

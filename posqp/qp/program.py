@@ -29,7 +29,8 @@ class Point:
 class Program:
     """Minimise vᵀHv subject to Vᵀv = d on the first rows, Vᵀv ≤ d on the rest, and 0 ≤ v ≤ upper.
 
-    H is the identity, or has `coupling` as its block for each step.
+    H is the identity, or has `coupling` as its block for each step. `residual` and `pull` also take a stack
+    of vectors, one for each row of a stack of right sides.
     """
 
     columns: Ball
@@ -74,8 +75,8 @@ class Program:
 
     def residual(self, v: Floats, spread: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """d − Vᵀv, and a bound on its error that also covers a move of each variable by `spread`."""
-        count, columns = len(v), self.columns
-        reached = sum(v[k : k + _CHUNK] @ self.V[k : k + _CHUNK] for k in range(0, count, _CHUNK))
+        count, columns = len(self.V), self.columns
+        reached = sum(v[..., k : k + _CHUNK] @ self.V[k : k + _CHUNK] for k in range(0, count, _CHUNK))
         rounding = (min(count, _CHUNK) + count // _CHUNK + 4) * ROUNDOFF
         error = self.d_error + ((columns.relative[:, 0] + rounding) * np.abs(v) + spread) @ columns.size
         if columns.radius is not None:
@@ -85,8 +86,8 @@ class Program:
     def pull(self, multiplier: Floats) -> tuple[Floats, Floats]:
         """V·multiplier, and a bound on its error."""
         columns, size = self.columns, np.abs(multiplier)
-        error = (columns.relative[:, 0] + (len(size) + 2) * ROUNDOFF) * (columns.size @ size)
-        return self.V @ multiplier, error if columns.radius is None else error + columns.radius @ size
+        error = (columns.relative[:, 0] + (size.shape[-1] + 2) * ROUNDOFF) * (size @ columns.size.T)
+        return multiplier @ self.V.T, error if columns.radius is None else error + size @ columns.radius.T
 
 
 def scaled(transfer: Transfer) -> tuple[Program, Floats]:

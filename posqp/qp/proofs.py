@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.data import Array, Floats
+from posqp.qp.downdate import downdate
 from posqp.qp.factors import Factor, Gram, certified_factor
 from posqp.qp.program import Point, Program
 from posqp.tolerances import ENERGY, ROUNDOFF, TIE
@@ -35,28 +37,44 @@ class Bracket:
         return self.none_cheaper and self.upper - self.energy <= ENERGY / 4 * self.energy
 
 
-def bracket(program: Program, point: Point, strict: bool, gram: Gram) -> Bracket:
+class Sums(NamedTuple):
+    """All that a bracket needs from passes over the columns, with error bounds. For one point, or a stack."""
+
+    z: Floats
+    doubt: Floats
+    residual: Floats
+    error: Floats
+
+    @classmethod
+    def of(cls, program: Program, v: Floats, multiplier: Floats, strict: bool) -> Sums:
+        retreat = np.maximum(v - _ceiling(program, strict), 0)
+        return cls(*program.pull(multiplier), *program.residual(v, retreat))
+
+
+def _ceiling(program: Program, strict: bool) -> Floats:
+    """Under a strict bound the feasible point must stay clear of U, so variables there step back."""
+    return program.upper * (1 - 2 * TIE if strict else 1 - 4 * ROUNDOFF)
+
+
+def bracket(program: Program, point: Point, strict: bool, gram: Gram, sums: Sums | None = None) -> Bracket:
     """Weak duality from below. From above, a short move of the free variables that meets the rows exactly."""
     v, multiplier, upper = point.v, point.multiplier, program.upper
     least, largest = program.spectrum
     weighed = program.weigh(v)
     energy = float(v @ weighed)
-    z, doubt = program.pull(multiplier)
+    z, doubt, residual, error = sums or Sums.of(program, v, multiplier, strict)
     if program.coupling is not None:
         doubt = doubt + (len(program.coupling) + 8) * ROUNDOFF * largest * np.abs(v).max()
     gradient, full = weighed - z, v >= upper
     # The part of the gradient that no bound accounts for.
     loose = np.maximum(np.where(full, 0, doubt - gradient), np.where(v > 0, doubt + gradient, 0)).clip(0)
     unrest = float(np.linalg.norm(loose)) / math.sqrt(least)
-    # Under a strict bound the feasible point must stay clear of U, so variables there step back.
-    ceiling = upper * (1 - 2 * TIE) if strict else upper * (1 - 4 * ROUNDOFF)
-    retreat = np.maximum(v - ceiling, 0)
-    residual, error = program.residual(v, retreat)
     lower = energy + 2 * float(multiplier @ residual - np.abs(multiplier) @ error) - unrest**2
     lower = max(lower - (len(v) + 16) * ROUNDOFF * largest / least * energy, 0.0)
 
     active = (np.arange(len(multiplier)) < program.equalities) | (multiplier < 0)
     held = program.rows(np.flatnonzero(active))
+    ceiling = _ceiling(program, strict)
     room = np.minimum(v, ceiling - v)
     move = _shortest_move(
         held, gram if held is program else Gram(held), room, residual[active], error[active]
@@ -68,7 +86,7 @@ def bracket(program: Program, point: Point, strict: bool, gram: Gram) -> Bracket
         idle = program.columns[..., ~active]
         if np.any((residual - error)[~active] < length * np.linalg.norm(idle.size + idle.error(), axis=0)):
             return Bracket(energy, lower)
-    length += float(np.linalg.norm(retreat))
+    length += float(np.linalg.norm(np.maximum(v - ceiling, 0)))
     most = (math.sqrt(energy) + math.sqrt(largest) * length) ** 2
     distance = 2 * math.sqrt(largest / least) * (length + unrest)  # from the true optimum
     if np.all((ceiling - v > distance) | (upper == 0)):
@@ -86,7 +104,10 @@ def _shortest_move(
     margin = 0.0
     for _ in range(3):
         movable = room > margin
-        if (factor := certified_factor(program.columns, gram, movable)) is None:
+        quick = downdate(program, movable)
+        if (
+            factor := (quick and quick.certified()) or certified_factor(program.columns, gram, movable)
+        ) is None:
             return None
         length = factor.effort(residual, error)
         if length <= room[movable].min(initial=math.inf):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from posqp.qp.newton import newton
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.polish import polish
 from posqp.qp.program import Point, Program, Reduction, scaled
-from posqp.qp.proofs import Bracket, bracket, factor_needed, has_clear_rank, is_reachable
+from posqp.qp.proofs import Bracket, Sums, bracket, factor_needed, has_clear_rank, is_reachable
+from posqp.results import Stage
 from posqp.settings import Settings
 from posqp.tolerances import TARGET, TIE
 from posqp.transfer import Transfer
@@ -25,13 +27,33 @@ _NOISE = 1e-11  # a direction this weak is rounding, where the data are only kno
 _ON_BOUND, _CLEAR_OF_BOUND = 1e-10, 1e-7
 
 
+class Lead(NamedTuple):
+    """Newton's proposal and the passes over R that its proof needs, made beside those of other targets."""
+
+    point: Point
+    gram: Gram
+    sums: Sums
+    miss: float
+    stage: Stage
+
+
+def rank_floor(transfer: Transfer) -> float:
+    """The strength below which a direction of the columns counts as absent."""
+    return _NOISE if transfer.precise is None else 1e-14
+
+
+def is_usable(program: Program, gram: Gram) -> bool:
+    """Whether the numbers are far enough from overflow for the error bounds to hold."""
+    return bool(np.all(gram.whole.diagonal() < 1e280) and np.all(np.abs(program.d) < 1e290))
+
+
 class Attempt:
     """It remembers the best point and bounds, which the precise solver and an undecided answer use."""
 
     def __init__(self, transfer: Transfer, settings: Settings, log: Log) -> None:
         self.transfer, self.settings, self.log = transfer, settings, log
         self.exact = transfer.precise is not None
-        self.floor = 1e-14 if self.exact else _NOISE
+        self.floor = rank_floor(transfer)
         whole, self.root = scaled(transfer)
         self.reduction = Reduction.of(whole, transfer)
         self.program = self.reduction.program
@@ -42,11 +64,14 @@ class Attempt:
 
     @property
     def usable(self) -> bool:
-        """Whether the numbers are far enough from overflow for the error bounds to hold."""
-        return bool(np.all(self.gram.whole.diagonal() < 1e280) and np.all(np.abs(self.program.d) < 1e290))
+        return is_usable(self.program, self.gram)
 
-    def optimum(self, guess: Floats | None) -> Outcome | None:
+    def optimum(self, guess: Floats | Lead | None) -> Outcome | None:
         """By the solver that was asked for, refined."""
+        if isinstance(guess, Lead):
+            self.gram = guess.gram
+            self.log.stages.append(guess.stage)
+            return self._proved(guess.point, guess.sums, guess.miss)
         return self._first_proved(self._proposals(None if guess is None else guess[self.reduction.kept]))
 
     def optimum_from_inside(self) -> Outcome | None:
@@ -88,7 +113,7 @@ class Attempt:
     def _proposals(self, guess: Floats | None) -> Iterator[Point]:
         program, solver = self.program, self.settings.solver
         start = None
-        if solver not in ("auto", "newton") and len(program.d):
+        if not self.settings.by_newton and len(program.d):
             with self.log.stage(solver) as run:
                 start = external.propose(solver, program, run, self.settings.deadline, self.floor)
         if not program.equalities:
@@ -130,26 +155,30 @@ class Attempt:
             yield point
 
     def _first_proved(self, proposals: Iterator[Point]) -> Outcome | None:
-        for point in proposals:
-            if not np.isfinite(point.v @ point.v + point.multiplier.sum()):
-                continue
-            found = bracket(self.program, point, self.transfer.strict, self.gram)
-            self.lower = max(self.lower, found.lower)
-            if self.best is None or (point.converged and not self.best[0].converged) or found.none_cheaper:
-                self.best = point, found
-            touches = found.touches if self.exact else self._touches(point.v)
-            in_range = 1e-280 < found.energy < 1e280 or not point.v.any()
-            if found.closed and in_range and (touches is not None or not self.transfer.strict):
-                return self._optimal(point, found, bool(touches), tie=False)
+        return next(filter(None, map(self._proved, proposals)), None)
+
+    def _proved(self, point: Point, sums: Sums | None = None, miss: float | None = None) -> Outcome | None:
+        if not np.isfinite(point.v @ point.v + point.multiplier.sum()):
+            return None
+        found = bracket(self.program, point, self.transfer.strict, self.gram, sums)
+        self.lower = max(self.lower, found.lower)
+        if self.best is None or (point.converged and not self.best[0].converged) or found.none_cheaper:
+            self.best = point, found
+        touches = found.touches if self.exact else self._touches(point.v)
+        in_range = 1e-280 < found.energy < 1e280 or not point.v.any()
+        if found.closed and in_range and (touches is not None or not self.transfer.strict):
+            return self._optimal(point, found, bool(touches), tie=False, miss=miss)
         return None
 
     def _touches(self, v: Floats) -> bool:
         return bool(np.any((v >= self.program.upper * (1 - TIE)) & (self.program.upper > 0)))
 
-    def _optimal(self, point: Point, found: Bracket, touches: bool, tie: bool) -> Outcome | None:
+    def _optimal(
+        self, point: Point, found: Bracket, touches: bool, tie: bool, miss: float | None = None
+    ) -> Outcome | None:
         transfer = self.transfer
         u = np.minimum(point.v / self.root, transfer.ceiling)
-        miss = transfer.miss(u)
+        miss = transfer.miss(u) if miss is None else miss
         if not miss <= TARGET / 2:
             return None
         return Outcome(

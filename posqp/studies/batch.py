@@ -17,14 +17,13 @@ from posqp import limits
 from posqp.data import Data, Floats, describe, read, read_flag
 from posqp.errors import InputError
 from posqp.problem import Problem
-from posqp.qp.together import first_guesses
+from posqp.qp.together import group_size, leads
 from posqp.results import Result, Solution, plain
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.solver import needs_grid, solve_with
+from posqp.solver import needs_grid, solve_with, transfer_of
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
 from posqp.systems.base import _frame_labels, require_same_order
 from posqp.systems.stepped import SteppedSystem
-from posqp.transfer import Transfer
 
 _LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
 _RUNS_ON_EXECUTOR = 32  # whose number of workers is not known
@@ -155,14 +154,16 @@ def _solve_run(
     system = problem.system
     if not (isinstance(system, SteppedSystem) and _shares_columns(problem)):
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
-    transfers: list[Transfer] = []
-    with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
-        for each in changed:
-            transfers.append(system._transfer(each, like=transfers[0] if transfers else None))
-    guesses, answers = first_guesses(transfers), []
-    for each, guess in zip(changed, guesses, strict=True):
-        # Each transfer is let go once solved, since it keeps its rows in higher precision.
-        answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfers.pop(0), guess)))
+    first, answers = transfer_of(problem), []
+    size, by_newton = group_size(first), Settings.read(*options).by_newton
+    for group in (changed[k : k + size] for k in range(0, len(changed), size)):
+        with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
+            transfers = [system._transfer(each, like=first) for each in group]
+        for each, lead in zip(group, leads(transfers) if by_newton else [None] * len(group), strict=True):
+            # Each transfer is let go once solved, since it keeps its rows in higher precision.
+            answers.append(
+                attempt(partial(solve_with, each, Settings.read(*options), transfers.pop(0), lead))
+            )
     return answers
 
 

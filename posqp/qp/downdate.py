@@ -1,0 +1,84 @@
+"""The Gramian of all columns but a few, from one factor of the whole Gramian (Woodbury's identity).
+
+Let T make the whole Gramian nearly the identity, and let the rows of B be T times each column left out.
+Then the inverse of the rest is nearly Tᵀ(I + BᵀK⁻¹B)T, where K = I − BBᵀ is a small matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from posqp.data import Array, Floats
+from posqp.qp.factors import Factor, Gram, cholesky, cholesky_factor
+from posqp.qp.program import Program
+from posqp.tolerances import ROUNDOFF
+
+_FEWEST_ROWS = 80  # below which a fresh factor is as fast
+_MOST_LEFT_OUT = 0.6  # for each row
+
+
+@dataclass(frozen=True, eq=False)
+class _Base:
+    T: Floats
+    condition: float  # ‖T‖², by entries, with each row of the program scaled to length 1
+    error: float  # a bound on all that is neglected, before K⁻¹ magnifies it
+
+
+@dataclass(frozen=True, eq=False)
+class Downdate:
+    base: _Base
+    B: Floats
+    inverse: Floats  # of K's lower factor
+    growth: float  # a bound on ‖K⁻¹‖
+
+    @property
+    def steady(self) -> bool:
+        """Whether `solve` is likely to be right to a few digits."""
+        return self.growth * self.base.condition * ROUNDOFF < 1e-2
+
+    def solve(self, right: Floats) -> Floats:
+        white = self.base.T @ right
+        return (white + (self.inverse @ (self.B @ white)) @ self.inverse @ self.B) @ self.base.T
+
+    def certified(self) -> Factor | None:
+        """For a downdate without a ridge. None if the errors, magnified, are too large for a proof."""
+        if not (defect := self.growth * self.base.error) < 0.25:
+            return None
+        return Factor(np.vstack([self.base.T, self.inverse @ self.B @ self.base.T]), defect)
+
+
+def downdate(program: Program, chosen: Array, ridge: float = 0.0) -> Downdate | None:
+    """None where too many columns are left out, or where the rest do not plainly span the rows."""
+    rows = program.V.shape[1]
+    if rows < _FEWEST_ROWS or len(left_out := np.flatnonzero(~chosen)) > _MOST_LEFT_OUT * rows:
+        return None
+    if "base" not in program.shared:
+        program.shared["base"] = _base(program)
+    if (base := program.shared["base"]) is None:
+        return None
+    B = program.V[left_out] @ base.T.T
+    if not len(B):
+        return Downdate(base, B, np.zeros((0, 0)), 1.0)
+    if (lower := cholesky(-(B @ B.T), 1 + ridge)) is None:
+        return None
+    inverse = lapack.dtrtri(lower, lower=1)[0]
+    return Downdate(base, B, inverse, max(1.0, float(np.sum(inverse**2))))
+
+
+def _base(program: Program) -> _Base | None:
+    columns, gram, rows = program.columns, Gram(program), program.V.shape[1]
+    if (factor := cholesky_factor(columns, gram, gram.chosen)) is None:
+        return None
+    lengths = np.sqrt(gram.whole.diagonal())
+    condition = float(np.sum((factor.T * lengths) ** 2))
+    # `slip` bounds the error of B, and the rounding of products with T. The columns left out are at most
+    # all columns, whose rows have length 1 once scaled.
+    noise = (columns.relative.max() + 2 * rows * ROUNDOFF) * math.sqrt(rows)
+    if columns.radius is not None:
+        noise += float(np.linalg.norm(columns.radius / lengths))
+    slip = noise * math.sqrt(condition)
+    return _Base(factor.T, condition, factor.defect + 8 * slip + 8 * rows**2 * ROUNDOFF)
