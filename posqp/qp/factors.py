@@ -17,10 +17,13 @@ from posqp.tolerances import ROUNDOFF
 _PIECE = 100_000  # entries gathered at a time, so that they stay in the cache
 
 
-def gram_of(V: Floats, chosen: Array) -> Floats:
+def gram_of(V: Floats, chosen: Array, factors: Floats | None = None) -> Floats:
+    """Of the columns with these indices, each times its factor."""
     total, step = np.zeros((V.shape[1],) * 2), max(512, _PIECE // max(1, V.shape[1]))
     for k in range(0, len(chosen), step):
         piece = V[chosen[k : k + step]]
+        if factors is not None:
+            piece *= factors[k : k + step, None]
         total += piece.T @ piece
     return total
 
@@ -93,6 +96,18 @@ def whitening(V: Floats, floor: float = 1e-14) -> tuple[Floats, Floats]:
     rank = int(np.sum(strengths > floor * strengths.max(initial=0)))
     basis = scale[:, None] * directions.T
     return basis[:, :rank] / strengths[:rank], basis[:, rank:]
+
+
+def rough_whitening(V: Floats, floor: float) -> Floats:
+    """`whitening`'s T to eight digits, from the Gramian where that is well conditioned."""
+    if V.size > _PIECE:
+        W = V.T @ V
+        scale = 1 / np.sqrt(np.maximum(W.diagonal(), 1e-280))
+        if (lower := cholesky(W * scale * scale[:, None])) is not None:
+            inverse: Floats = lapack.dtrtri(lower, lower=1)[0]
+            if np.sum(inverse**2) < 1e7:
+                return (inverse * scale).T
+    return whitening(V, floor)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.data import Array, Floats
-from posqp.qp.factors import damped_cholesky, solve_factored, whitening
+from posqp.qp.factors import damped_cholesky, gram_of, rough_whitening, solve_factored
 from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
 from posqp.settings import Deadline
@@ -23,7 +23,7 @@ _MAX_ITERATIONS = 120
 def conditioned(program: Program, floor: float) -> tuple[Program, Floats]:
     """The equalities made orthonormal and the other rows of length 1, with the matrix that does it."""
     count = program.equalities
-    white, _ = whitening(program.V[:, :count], floor)
+    white = rough_whitening(program.V[:, :count], floor)
     norms = np.linalg.norm(program.V[:, count:], axis=0)
     scale = 1 / np.where(norms > 0, norms, np.maximum(np.abs(program.d[count:]), 1e-300))
     T = np.zeros((len(program.d), white.shape[1] + len(norms)))
@@ -82,7 +82,9 @@ def _path(
     capped = np.isfinite(upper)
     x = np.minimum(upper / 2, 1.0)
     room, y = np.where(capped, upper - x, 1.0), np.zeros(rows)
-    below, above = 1 / x, capped / room
+    weights = np.ones(len(x)) if cost is None else _barrier_weights(V, rows - equalities)
+    below, above = weights / x, weights * capped / room
+    shares, boldness = weights / (weights @ (1 + capped)), 0.9 if cost is None else 0.98
     for run.iterations in range(1, _MAX_ITERATIONS + 1):
         deadline.spend()
         v, slack = x[:count] * is_open, np.r_[np.zeros(equalities), x[count:]]
@@ -93,30 +95,29 @@ def _path(
         yield v, y, gap, float(np.abs(residual).max(initial=0))
         stiffness = below / x + above / room
         soften = _Softener(program if cost is None else None, stiffness[:count], is_open)
-        soft = soften(V)
-        normal = V.T @ soft + np.diag(np.r_[np.zeros(equalities), 1 / stiffness[count:]])
+        normal = soften.gram(V) + np.diag(np.r_[np.zeros(equalities), 1 / stiffness[count:]])
         lower = damped_cholesky(normal, 1e-15 * normal.diagonal() + 1e-40) if rows else normal
         aim_below, aim_above = np.zeros(len(x)), np.zeros(len(x))
         for corrected in (False, True):
             force = aim_below / x - aim_above / room - gradient
-            dx = np.r_[soften(force[:count, None])[:, 0], force[count:] / stiffness[count:]]
+            dx = np.r_[soften(force[:count]), force[count:] / stiffness[count:]]
             dy = np.zeros(rows)
             for _ in range(2 if rows else 0):
                 extra = solve_factored(
                     lower, residual - dx[:count] @ V - np.r_[np.zeros(equalities), dx[count:]]
                 )
-                dx, dy = dx + np.r_[soft @ extra, extra[equalities:] / stiffness[count:]], dy + extra
+                dx, dy = dx + np.r_[soften(V @ extra), extra[equalities:] / stiffness[count:]], dy + extra
             d_room = -dx * capped
             d_below = (aim_below - below * dx) / x - below
             d_above = (aim_above - above * d_room) / room - above
-            ahead = min(_longest(x, dx), _longest(room, d_room))
-            behind = min(_longest(below, d_below), _longest(above[capped], d_above[capped]))
+            ahead = _longest(boldness, (x, dx), (room, d_room))
+            behind = _longest(boldness, (below, d_below), (above[capped], d_above[capped]))
             if cost is None:  # H ties the two sides together
                 ahead = behind = min(ahead, behind)
             if not corrected:
                 after = (x + ahead * dx) @ (below + behind * d_below)
                 after += (room + ahead * d_room) @ (above + behind * d_above)
-                centre = max(after / gap, 0.1) ** 2 * gap / (len(x) + capped.sum())
+                centre = max(after / gap, 0.1) ** 2 * gap * shares
                 trust = min(ahead, behind)
                 aim_below = centre - trust * dx * d_below
                 aim_above = (centre - trust * d_room * d_above) * capped
@@ -124,21 +125,36 @@ def _path(
         below, above = below + behind * d_below, above + behind * d_above
 
 
-def _longest(positive: Floats, move: Floats) -> float:
-    """The share of the move to take, stopping well short of zero so that the path stays central."""
-    return 1 / max(1.0, float(np.max(-move / positive, initial=0)) / 0.9)
+def _barrier_weights(V: Floats, slacks: int) -> Floats:
+    """Small for short columns. Otherwise thousands of long-past inputs would cut every step short."""
+    lengths = np.r_[np.sqrt(np.einsum("jr,jr->j", V, V)), np.ones(slacks)]
+    weights: Floats = np.maximum(lengths, 1e-6) ** 0.7
+    return weights / weights.sum()
+
+
+def _longest(boldness: float, *moves: tuple[Floats, Floats]) -> float:
+    """The share of the moves to take, stopping short of zero so that the path stays central."""
+    steepest = max(float(np.max(-move / positive, initial=0)) for positive, move in moves)
+    return 1 / max(1.0, steepest / boldness)
 
 
 class _Softener:
-    """Applies the inverse of H + diag(stiffness) to columns. Without a program, H is zero."""
+    """Applies the inverse of H + diag(stiffness) to a vector. Without a program, H is zero."""
 
     def __init__(self, program: Program | None, stiffness: Floats, is_open: Array) -> None:
         self.diagonal, self.blocks = stiffness + (program is not None), None
         if program is not None and program.coupling is not None:
             self.blocks = masked_inverse(program.coupling, is_open, stiffness)
 
-    def __call__(self, columns: Floats) -> Floats:
-        return columns / self.diagonal[:, None] if self.blocks is None else by_blocks(self.blocks, columns)
+    def __call__(self, vector: Floats) -> Floats:
+        return (
+            vector / self.diagonal if self.blocks is None else by_blocks(self.blocks, vector[:, None])[:, 0]
+        )
+
+    def gram(self, V: Floats) -> Floats:
+        if self.blocks is None:
+            return gram_of(V, np.arange(len(V)), 1 / np.sqrt(self.diagonal))
+        return V.T @ by_blocks(self.blocks, V)
 
 
 def masked_inverse(coupling: Floats, free: Array, extra: Floats | None = None) -> Floats:

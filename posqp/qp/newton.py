@@ -15,6 +15,7 @@ from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
 
 _MAX_ITERATIONS = 80
+_FIRST_STRIDE = 100  # how far the first trial may move an input before clipping, beside the largest input
 _WEAKEST_PIVOT = 1e-9  # of the Gramian, beside its diagonal. Below it the rows are made orthonormal first
 
 # It yields the vectors that it needs multiplied, by Vᵀ and by V in turn, and is sent each product.
@@ -123,7 +124,9 @@ def _clip(z: Floats, upper: Floats) -> Floats:
 
 def _line_search(z: Floats, change: Floats, v: Floats, upper: Floats, rise: float) -> float:
     """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero."""
-    low, high, length = 0.0, math.inf, 1.0
+    # The dual can be flat from some length on. Far out there, the multiplier is too large for a proof.
+    farthest, pace = _FIRST_STRIDE * float(v.max()), float(np.abs(change).max())
+    low, high, length = 0.0, math.inf, farthest / pace if 0 < farthest < pace else 1.0
     for _ in range(50):
         moved = z + length * change
         clipped = _clip(moved, upper)

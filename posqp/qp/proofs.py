@@ -72,6 +72,9 @@ def bracket(program: Program, point: Point, strict: bool, gram: Gram, sums: Sums
     lower = energy + 2 * float(multiplier @ residual - np.abs(multiplier) @ error) - unrest**2
     lower = max(lower - (len(v) + 16) * ROUNDOFF * largest / least * energy, 0.0)
 
+    # No move that keeps the energy could remove a residual this large, so no factor is worth finding.
+    if np.any((residual**2 > ENERGY**2 * energy * gram.whole.diagonal())[: program.equalities]):
+        return Bracket(energy, lower)
     active = (np.arange(len(multiplier)) < program.equalities) | (multiplier < 0)
     held = program.rows(np.flatnonzero(active))
     ceiling = _ceiling(program, strict)

@@ -213,7 +213,7 @@ class Attempt:
             if needed > 1 and (not self.exact or is_reachable(equalities, edge.v / share, room)):
                 return Outcome("infeasible", multiplier=y, reason="bound_too_low", bound_needed=needed)
         if share < 1:
-            return self._outside_cone(equalities)
+            return (edge and self._beyond_cone(edge)) or self._outside_cone(equalities)
         if len(self.program.d) > self.program.equalities and share > 1 + 1e-6:
             proved = (
                 edge is None or not self.exact or is_reachable(equalities, edge.v / share, equalities.upper)
@@ -255,18 +255,24 @@ class Attempt:
             for _, edge in interior.reaches(
                 replace(equalities, upper=spans), run, self.settings.deadline, self.floor
             ):
-                y, needed = self._separates(edge.multiplier, np.full(len(spans), np.inf))
-                if needed == math.inf:
+                if outcome := self._beyond_cone(edge):
                     run.status = "separated"
-                    return Outcome("infeasible", multiplier=y, reason="outside_cone")
+                    return outcome
         return None
+
+    def _beyond_cone(self, edge: Point) -> Outcome | None:
+        y, needed = self._separates(edge.multiplier, np.full(len(edge.v), np.inf))
+        return Outcome("infeasible", multiplier=y, reason="outside_cone") if needed == math.inf else None
 
     def _reach(self, program: Program) -> tuple[float, Point | None]:
         share, edge = 0.0, None
         with self.log.stage("reach") as run:
-            for share, edge in interior.reaches(program, run, self.settings.deadline, self.floor):  # noqa: B007
+            for share, edge in interior.reaches(program, run, self.settings.deadline, self.floor):
                 if edge.converged:
                     run.status = "converged"
+                    break
+                if share < 1e-4 and len(program.d) == program.equalities and self._beyond_cone(edge):
+                    run.status = "separated"
                     break
         return share, edge
 
