@@ -168,7 +168,7 @@ def _sampled(response: Response, law: _Law) -> tuple[Floats, Floats, Floats]:
     """The input's means on equal intervals, the states that they give, and those states' error."""
     problem, system, tf = response.problem, system_of(response.problem), response.tf
     edges = np.linspace(0, tf, _SHOWN_INTERVALS + 1)
-    u = law.pull.integrals(edges)[0][::-1, 0] @ law.softness / edges[1]
+    u = law.pull.integrals(edges)[::-1, 0] @ law.softness / edges[1]
     x = system._run_evenly(u, problem.x0, tf)
     coarse = system._run_evenly((u[::2] + u[1::2]) / 2, problem.x0, tf)
     doubt = 2 * np.repeat(np.abs(coarse - x[::2])[1:], 2, axis=0)

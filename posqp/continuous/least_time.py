@@ -146,6 +146,7 @@ class _March:
         drift = np.abs(system.A) @ settled[:, -1]
         if not (settled[:, -1].min() > 0 and drift.max() < 1e12):  # else stability itself is in doubt
             return np.inf
-        so_far, error = system._table(response.tf).integrals(np.array([0, response.tf]))
+        table, whole = system._table(response.tf), np.array([0, response.tf])
+        so_far, error = table.integrals(whole), table.integral_errors(whole)
         left = settled[:, :-1] * (1 + _MARGIN_OF_NEVER + 1e-14 * drift.max()) - so_far[0] + error[0]
         return float((y @ self.C).clip(0) @ left @ response.U)

@@ -59,7 +59,7 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
             unsettled = exponents + rest.table.series.leading()[0] < _CLEAR_EXPONENT
             if np.any(unsettled & (u[0] > 0) & np.isinf(response.U)):
                 return None
-            left = d - np.einsum("krm,km->r", response.table.integrals(edges)[0], u) / units
+            left = d - np.einsum("krm,km->r", response.table.integrals(edges), u) / units
         weights, miss = nnls(F, left)
         clear = weights > _CLEAR_SHARE * np.abs(d).max()
         if clear.all() and miss <= 1e-6 * np.linalg.norm(d):

@@ -66,6 +66,10 @@ class Response:
     def U(self) -> Floats:
         return np.asarray(self.problem._bound(1).value[0])
 
+    @property
+    def rhs(self) -> Ball:
+        return Ball.around(self.d, ROUNDOFF, self.d_error)
+
     def combined(self, matrix: Floats) -> Response:
         """The looser problem that asks only for these combinations of the rows."""
         size = np.abs(matrix)
@@ -81,7 +85,7 @@ class Response:
 
     def held(self, edges: Floats) -> Transfer:
         """The target's rows for inputs held between `edges`, the times to go in rising order."""
-        values, errors = self.table.integrals(edges)
+        values, errors = self.table.integrals(edges), self.table.integral_errors(edges)
         return self.transfer(values[::-1], errors[::-1], np.diff(edges)[::-1])
 
     def transfer(self, values: Floats, errors: Floats, durations: Floats) -> Transfer:
@@ -89,7 +93,7 @@ class Response:
         values = np.where(values * self.signs < 0, 0.0, values)
         return Transfer(
             columns=Ball.around(_columns(values), ROUNDOFF, _columns(errors)),
-            rhs=Ball.around(self.d, ROUNDOFF, self.d_error),
+            rhs=self.rhs,
             scale=self.scale,
             names=self.names,
             weight=self.problem._weight,
@@ -108,7 +112,8 @@ def with_limits(problem: Problem, transfer: Transfer, edges: Floats, limited: Ar
     values, errors = np.zeros((2, count, len(limited), system.m))
     for step in np.unique(steps):
         rows = np.flatnonzero(steps == step)
-        found = table.integrals(edges[count - step :] - edges[count - step])
+        lags = edges[count - step :] - edges[count - step]
+        found = table.integrals(lags), table.integral_errors(lags)
         values[:step, rows], errors[:step, rows] = (part[::-1, states[rows]] for part in found)
     values = np.where(values * system._signs(False)[states] < 0, 0.0, values)
     free, error = (part[steps, states] for part in system._free(problem.x0, edges[-1] - edges[::-1]))

@@ -114,7 +114,7 @@ def _inward(response: Response, edges: Floats, inputs: Array, *, ahead: bool) ->
     if len(edges) * response.signs.size > _MAX_SAMPLED_ENTRIES:
         return None
     samples = table.at(edges[1:] if table.floor else edges)
-    units = np.abs(table.integrals(edges[[0, -1]])[0][0]).max(axis=1) + np.abs(table.errors[-1]).max(axis=1)
+    units = np.abs(table.integrals(edges[[0, -1]])[0]).max(axis=1) + np.abs(table.errors[-1]).max(axis=1)
     units = np.where(units > 0, units, 1)
     columns = np.concatenate([samples, table.series.leading()[1][None]])[:, :, inputs].transpose(0, 2, 1)
     columns = np.vstack([columns.reshape(-1, rows), *([-response.d] * ahead)]) / units

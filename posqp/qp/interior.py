@@ -128,8 +128,8 @@ def _path(
 def _barrier_weights(V: Floats, slacks: int) -> Floats:
     """Small for short columns. Otherwise thousands of long-past inputs would cut every step short."""
     lengths = np.r_[np.sqrt(np.einsum("jr,jr->j", V, V)), np.ones(slacks)]
-    weights: Floats = np.maximum(lengths, 1e-6) ** 0.7
-    return weights / weights.sum()
+    weights = np.maximum(lengths, 1e-6) ** 0.7
+    return np.asarray(weights / weights.sum())
 
 
 def _longest(boldness: float, *moves: tuple[Floats, Floats]) -> float:

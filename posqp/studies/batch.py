@@ -23,7 +23,6 @@ from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import needs_grid, solve_with, transfer_of
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
 from posqp.systems.base import _frame_labels, require_same_order
-from posqp.systems.stepped import SteppedSystem
 
 _LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
 _RUNS_ON_EXECUTOR = 32  # whose number of workers is not known
@@ -138,8 +137,8 @@ def _transitions(
 
 
 def _shares_columns(problem: Problem) -> bool:
-    """A continuous grid and a horizon that was left out both depend on the target."""
-    return isinstance(problem.system, SteppedSystem) and problem.steps is not None
+    """A grid or a horizon that posqp chooses depends on the target."""
+    return problem.steps is not None or problem.intervals is not None
 
 
 def _solve_run(
@@ -151,14 +150,13 @@ def _solve_run(
         )
         for start, goal in task[1]
     ]
-    system = problem.system
-    if not (isinstance(system, SteppedSystem) and _shares_columns(problem)):
+    if not _shares_columns(problem):
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
     first, answers = transfer_of(problem), []
     size, by_newton = group_size(first), Settings.read(*options).by_newton
     for group in (changed[k : k + size] for k in range(0, len(changed), size)):
         with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
-            transfers = [system._transfer(each, like=first) for each in group]
+            transfers = [problem.system._transfer(each, like=first) for each in group]
         for each, lead in zip(group, leads(transfers) if by_newton else [None] * len(group), strict=True):
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
             answers.append(

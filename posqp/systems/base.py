@@ -129,8 +129,8 @@ class System(Frozen, ABC):
         """The paper's test of positivity, with the entries that break it."""
 
     @abstractmethod
-    def _transfer(self, problem: Problem) -> Transfer:
-        """The problem in the common form R u = d."""
+    def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
+        """The problem as R u = d. `like` is that of another start or target, whose columns may be reused."""
 
     @abstractmethod
     def _states(self, problem: Problem, u: Floats) -> Floats:

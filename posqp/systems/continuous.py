@@ -155,7 +155,7 @@ class ContinuousSystem(System):
 
     def _run_evenly(self, u: Floats, x0: Floats, tf: float) -> Floats:
         times = np.linspace(0, tf, len(u) + 1)
-        states, by_lag = self._free(x0, times)[0], self._table(tf).integrals(times)[0]
+        states, by_lag = self._free(x0, times)[0], self._table(tf).integrals(times)
         if len(u) <= _DIRECT_CONVOLUTION:
             for lag, block in enumerate(by_lag):
                 states[lag + 1 :] += u[: len(u) - lag] @ block.T
@@ -168,10 +168,12 @@ class ContinuousSystem(System):
         assert problem.tf is not None
         return self._run_evenly(u, problem.x0, problem.tf)
 
-    def _transfer(self, problem: Problem) -> Transfer:
+    def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
         response = Response.of(problem)
         if problem.intervals is None:
             raise InputError("intervals: found none, expected their number, which makes the problem finite")
+        if like is not None and not len(like.limited):
+            return replace(like, rhs=response.rhs, scale=response.scale, series=held_in_balls(problem))
         edges = np.linspace(0, response.tf, problem.intervals + 1)
         transfer = response.held(edges)
         if problem.x_max is not None and np.isfinite(problem.x_max).any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -67,12 +67,9 @@ class Kernel:
         n, width = vectors.shape
         step = min(norm / self.fastest if self.fastest else math.inf, 2 * float(times.max()))
         counts, rest = np.divmod(times, step)
-        terms = [vectors.T]
-        change = term = small = self.A.T * step
+        terms, small, change = [vectors.T], self.A.T * step, _change(self, step)
         for k in range(1, _TAYLOR_TERMS):
             terms.append(terms[-1] @ small / k)
-            term = term @ small / (k + 1)
-            change = change + term
         rows = np.tensordot(np.vander(rest / step, _TAYLOR_TERMS, increasing=True), np.array(terms), 1)
         power, excess = change + np.eye(n), change.diagonal()
         while counts.any():
@@ -85,3 +82,13 @@ class Kernel:
             np.fill_diagonal(power, np.where(np.abs(excess) < 0.5, 1 + excess, power.diagonal()))
             excess = np.where(np.abs(excess) < 0.5, excess, power.diagonal() - 1)
         return rows.transpose(0, 2, 1)
+
+
+@lru_cache(maxsize=2)
+def _change(kernel: Kernel, step: float) -> Floats:
+    """The transpose of exp(A·step) − I, which every start of a batch asks for."""
+    change = term = small = kernel.A.T * step
+    for k in range(2, _TAYLOR_TERMS + 1):
+        term = term @ small / k
+        change = change + term
+    return change

@@ -74,26 +74,38 @@ class Table:
     def errors_at(self, times: Floats) -> Floats:
         return np.asarray(self.errors[self.panels(times) + 1])
 
-    def integrals(self, edges: Floats) -> tuple[Floats, Floats]:
-        """The integral between each two of the rising `edges`, which start at 0, and its error."""
-        cuts = np.union1d(edges, self.edges[self.edges < edges[-1]])
+    def integrals(self, edges: Floats) -> Floats:
+        """The integral between each two of the rising `edges`, which start at 0."""
+        cuts, groups = self._pieces(edges)
         starts, widths = cuts[:-1], np.diff(cuts)
-        values = np.empty((len(starts), *self.errors.shape[1:]))
-        errors = self.errors_at(starts) * widths[:, None, None]
-        panels, basis = self.panels(starts), np.zeros((len(starts), NODES))
-        for node, weight in zip(*gauss(NODES // 2), strict=True):
-            basis += weight * legendre.legvander(self._local(panels, starts + node * widths), NODES - 1)
-        for panel, chosen in _groups(panels):
+        nodes, weights = gauss(NODES // 2)
+        places = self._local(self.panels(starts), starts + nodes[:, None] * widths)
+        basis = np.tensordot(weights, legendre.legvander(places, NODES - 1), 1) * widths[:, None]
+        values = np.zeros((len(edges) - 1, *self.errors.shape[1:]))
+        for panel, pieces, intervals in groups:
             if panel < 0:
-                upto = self.series.integrals(cuts[: len(chosen) + 1])
-                values[chosen] = np.diff(upto, axis=0)
-                errors[chosen] += 16 * ROUNDOFF * np.abs(upto[1:])
+                values[intervals] += np.diff(self.series.integrals(cuts[: len(pieces) + 1]), axis=0)
             else:
-                values[chosen] = np.tensordot(
-                    basis[chosen] * widths[chosen, None], self.coefficients[panel], 1
-                )
-        firsts = np.searchsorted(cuts, edges[:-1])
-        return np.add.reduceat(values, firsts), np.add.reduceat(errors, firsts)
+                values[intervals] += np.tensordot(basis[pieces], self.coefficients[panel], 1)
+        return values
+
+    def integral_errors(self, edges: Floats) -> Floats:
+        cuts, groups = self._pieces(edges)
+        widths, errors = np.diff(cuts)[:, None, None], np.zeros((len(edges) - 1, *self.errors.shape[1:]))
+        for panel, pieces, intervals in groups:
+            errors[intervals] += self.errors[panel + 1] * widths[pieces]
+            if panel < 0:
+                errors[intervals] += 16 * ROUNDOFF * np.abs(self.series.integrals(cuts[pieces + 1]))
+        return errors
+
+    def _pieces(self, edges: Floats) -> tuple[Floats, list[tuple[int, Array, slice]]]:
+        """The intervals cut at the panels' edges. For each panel, its pieces and their intervals."""
+        cuts = np.union1d(edges, self.edges[self.edges < edges[-1]])
+        owners = np.searchsorted(edges, cuts[:-1], "right") - 1
+        return cuts, [
+            (panel, pieces, slice(owners[pieces[0]], owners[pieces[-1]] + 1))
+            for panel, pieces in _groups(self.panels(cuts[:-1]))
+        ]
 
     def quadrature(self) -> tuple[Floats, Floats, Floats]:
         """A rule for products of two responses: the weights' roots, and values and errors times those."""

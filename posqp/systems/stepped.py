@@ -85,7 +85,6 @@ class SteppedSystem(System):
         return self._run(u, problem.x0)
 
     def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
-        """`like` is the transfer of a problem with another start or target, whose columns are reused."""
         assert problem.steps is not None
         sides = Sides(self, problem, problem.steps)
         rhs, wanted, free = sides.right(DOUBLES)
