@@ -9,6 +9,7 @@ import numpy as np
 
 from posqp.data import Array, Floats
 from posqp.systems.kernel_contour import Unresolved, find_poles, invert
+from posqp.systems.kernel_early import EARLY, power_series
 from posqp.tolerances import ROUNDOFF
 
 _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
@@ -21,6 +22,7 @@ class Kernel:
         self.A, self.orders = A, orders
         self.ordinary = bool(np.all(orders == 1))
         self.metzler = bool(np.all((A >= 0) | np.eye(len(A), dtype=bool)))
+        self._norm = float(np.abs(A).sum(axis=1).max())
         with np.errstate(over="ignore"):
             # No pole is larger than this, by Gershgorin's theorem.
             self.fastest = float(np.max(np.abs(A).sum(axis=1) ** (1 / orders)))
@@ -42,18 +44,36 @@ class Kernel:
             return values, errors
         if not self.fastest < 1e250:
             raise Unresolved("A: found rates whose time scale at these orders is below 1e-250, expected less")
-        with np.errstate(all="ignore"):
-            if self.ordinary:
-                found, other = (self._exponential(vectors, times[later], norm) for norm in (0.5, 0.37))
-                error = np.abs(found - other) + 8 * ROUNDOFF * np.abs(found)
-            else:
-                poles = self._poles_until(float(times.max()))
-                found, error = invert(self.A, self.orders, poles, vectors, times[later], free=free)
-        if not np.all(np.abs(found) + error < 1e300):
-            raise Unresolved(f"tf: found a response beyond 1e300 by {times.max():g}, expected a shorter time")
         moved = self.paths @ np.abs(vectors) > 0
-        values[later], errors[later] = found * moved, error * moved
+        with np.errstate(all="ignore"):
+            early = later & self._is_early(times)
+            for chosen, method in (early, self._early), (later & ~early, self._late):
+                if not chosen.any():
+                    continue
+                found, error = method(vectors, times[chosen], free)
+                if not np.max([found.max(), -found.min(), error.max()]) < 1e300:
+                    raise Unresolved(
+                        f"tf: found a response beyond 1e300 by {times.max():g}, expected a shorter time"
+                    )
+                values[chosen], errors[chosen] = found, error
+        if not moved.all():
+            values[:, ~moved] = errors[:, ~moved] = 0
         return values, errors
+
+    def _is_early(self, times: Floats) -> Array:
+        one_fraction = not self.ordinary and np.ptp(self.orders) == 0
+        return np.asarray(one_fraction & (self._norm * times ** self.orders[0] <= EARLY))
+
+    def _early(self, vectors: Floats, times: Floats, free: bool) -> tuple[Floats, Floats]:
+        return power_series(self.A, float(self.orders[0]), vectors, times, free=free)
+
+    def _late(self, vectors: Floats, times: Floats, free: bool) -> tuple[Floats, Floats]:
+        if not self.ordinary:
+            return invert(
+                self.A, self.orders, self._poles_until(float(times.max())), vectors, times, free=free
+            )
+        found, other = (self._exponential(vectors, times, norm) for norm in (0.5, 0.37))
+        return found, np.abs(found - other) + 8 * ROUNDOFF * np.abs(found)
 
     def _poles_until(self, time: float) -> Array:
         # Poles far below 1 / time lie inside every path, so they need not be found.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -22,6 +23,8 @@ _RESOLVED = 1e-13
 _UNDERFLOW = 1e-280
 _MAX_PANELS = 4_000
 _MAX_ENTRIES = 60_000_000
+_ENTRIES_AT_ONCE = 4_000_000
+_FEWEST_AT_ONCE = 6  # panels, which is how many one contour serves
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,31 +166,41 @@ def _groups(panels: Array) -> Iterator[tuple[int, Array]]:
 
 def _fit(kernel: Kernel, B: Floats, edges: Floats) -> tuple[Floats, Floats, Floats]:
     """Halve the panels until the last coefficients of each are lost in rounding."""
-    nodes = gauss(NODES)[0]
-    analysis = np.linalg.inv(legendre.legvander(2 * nodes - 1, NODES - 1))
     starts, widths, tf = edges[:-1], np.diff(edges), edges[-1]
-    kept: list[tuple[Floats, Floats, Floats]] = []
+    kept: list[tuple[float, Floats, Floats]] = []
     total = None
     while len(starts):
-        count = len(starts) + sum(len(done[0]) for done in kept)
+        count = len(starts) + len(kept)
         if count > _MAX_PANELS or count * NODES * B.size > _MAX_ENTRIES:
             raise Unresolved(
                 f"tf: found a response that needs over {count:,} panels of {B.size:,} entries up to {tf:g}, "
                 "expected fewer oscillations, states or inputs"
             )
-        times = (starts[:, None] + widths[:, None] * nodes).ravel()
-        values, noise = (part.reshape(len(starts), NODES, -1) for part in kernel.apply(B, times))
-        fitted = analysis @ values
-        size, noise, tail = (
-            np.abs(part).max(axis=1).reshape(-1, *B.shape) for part in (values, noise, fitted[:, -3:])
-        )
+        fitted, size, noise, tail = _sample(kernel, B, starts, widths)
         total = np.tensordot(widths, size, 1) if total is None else total
         # An entry may stay rough where it adds nothing to its own integral, nor to its input's column.
         slight = np.minimum(total / widths[:, None, None] / 100, size.max(axis=1, keepdims=True))
         done = np.all(tail <= _RESOLVED * np.maximum(size, slight) + 8 * noise + _UNDERFLOW, axis=(1, 2))
         errors = 2 * (tail + noise) + NODES * ROUNDOFF * size
-        kept.append((starts[done], fitted[done].reshape(-1, NODES, *B.shape), errors[done]))
+        kept += [(starts[panel], fitted[panel], errors[panel]) for panel in np.flatnonzero(done)]
         starts, widths = np.append(starts[~done], (starts + widths / 2)[~done]), np.tile(widths[~done] / 2, 2)
-    starts, coefficients, errors = map(np.concatenate, zip(*kept, strict=True))
-    order = np.argsort(starts)
-    return np.append(starts[order], tf), coefficients[order], errors[order]
+    starts, coefficients, errors = map(np.array, zip(*sorted(kept, key=itemgetter(0)), strict=True))
+    return np.append(starts, tf), coefficients, errors
+
+
+def _sample(
+    kernel: Kernel, B: Floats, starts: Floats, widths: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each panel: the coefficients, and each entry's largest value, error and last coefficient."""
+    nodes = gauss(NODES)[0]
+    analysis = np.linalg.inv(legendre.legvander(2 * nodes - 1, NODES - 1))
+    fitted, largest = np.empty((len(starts), NODES, B.size)), np.empty((3, len(starts), B.size))
+    at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (NODES * B.size))
+    for end in range(len(starts), 0, -at_once):
+        some = slice(max(end - at_once, 0), end)
+        times = starts[some, None] + widths[some, None] * nodes
+        values, noise = (part.reshape(*times.shape, -1) for part in kernel.apply(B, times.ravel()))
+        np.matmul(analysis, values, out=fitted[some])
+        largest[:, some] = [np.abs(part).max(axis=1) for part in (values, noise, fitted[some, -3:])]
+    size, noise, tail = largest.reshape(3, -1, *B.shape)
+    return fitted.reshape(-1, NODES, *B.shape), size, noise, tail
