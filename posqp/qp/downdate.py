@@ -10,10 +10,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from posqp.data import Array, Floats
-from posqp.qp.factors import Factor, Gram, cholesky, cholesky_factor
+from posqp.qp.factors import Factor, Gram, cholesky, cholesky_factor, inverse_of
 from posqp.qp.program import Program
 from posqp.tolerances import ROUNDOFF
 
@@ -65,7 +64,7 @@ def downdate(program: Program, chosen: Array, ridge: float = 0.0) -> Downdate | 
         return Downdate(base, B, np.zeros((0, 0)), 1.0)
     if (lower := cholesky(-(B @ B.T), 1 + ridge)) is None:
         return None
-    inverse = lapack.dtrtri(lower, lower=1)[0]
+    inverse = inverse_of(lower)
     return Downdate(base, B, inverse, max(1.0, float(np.sum(inverse**2))))
 
 

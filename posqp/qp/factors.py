@@ -15,6 +15,9 @@ from posqp.qp.program import Program
 from posqp.tolerances import ROUNDOFF
 
 _PIECE = 100_000  # entries gathered at a time, so that they stay in the cache
+# SciPy's wheel has its own BLAS. Past this size it wakes its own threads, which then fight NumPy's.
+_UNTHREADED = 63
+_BLOCK = 40
 
 
 def gram_of(V: Floats, chosen: Array, factors: Floats | None = None) -> Floats:
@@ -70,8 +73,26 @@ def cholesky(W: Floats, ridge: Floats | float = 0.0) -> Floats | None:
     """The lower factor of W plus a diagonal, or None where that is not positive definite."""
     shifted = W.copy()
     shifted.flat[:: len(W) + 1] += ridge
-    lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
+    if len(W) <= _UNTHREADED:
+        lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
+    else:
+        try:
+            lower, failed = np.linalg.cholesky(shifted.T, upper=True).T, False
+        except np.linalg.LinAlgError:
+            return None
     return None if failed or not math.isfinite(lower[-1, -1]) else lower
+
+
+def inverse_of(lower: Floats) -> Floats:
+    """Of a lower triangular matrix. Going from the right keeps X·L − I as small as the proofs assume."""
+    if len(lower) <= _UNTHREADED:
+        return np.asarray(lapack.dtrtri(lower, lower=1)[0])
+    inverse = np.zeros(lower.shape)
+    for first in reversed(range(0, len(lower), _BLOCK)):
+        block, below = slice(first, first + _BLOCK), slice(first + _BLOCK, None)
+        inverse[block, block] = inverse_of(lower[block, block])
+        inverse[below, block] = -(inverse[below, below] @ lower[below, block]) @ inverse[block, block]
+    return inverse
 
 
 def damped_cholesky(W: Floats, ridge: Floats) -> Floats:
@@ -104,7 +125,7 @@ def rough_whitening(V: Floats, floor: float) -> Floats:
         W = V.T @ V
         scale = 1 / np.sqrt(np.maximum(W.diagonal(), 1e-280))
         if (lower := cholesky(W * scale * scale[:, None])) is not None:
-            inverse: Floats = lapack.dtrtri(lower, lower=1)[0]
+            inverse = inverse_of(lower)
             if np.sum(inverse**2) < 1e7:
                 return (inverse * scale).T
     return whitening(V, floor)[0]
@@ -148,7 +169,7 @@ def cholesky_factor(columns: Ball, gram: Gram, chosen: Array, within: float = 0.
     scale = 1 / np.sqrt(W.diagonal())
     if (lower := cholesky(W * scale * scale[:, None])) is None:
         return None
-    inverse = lapack.dtrtri(lower, lower=1)[0]
+    inverse = inverse_of(lower)
     change = (_rounding(columns) + 2.1 * columns.relative.max()) * float(gram.handled @ scale**2)
     if columns.radius is not None:
         noise = float(np.linalg.norm(columns.radius[chosen] * scale))
