@@ -72,6 +72,6 @@ def needs_grid(problem: Problem) -> bool:
     return problem.tf is not None and problem.intervals is None
 
 
-def transfer_of(problem: Problem) -> Transfer:
+def transfer_of(problem: Problem, like: Transfer | None = None) -> Transfer:
     with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
-        return problem.system._transfer(problem)
+        return problem.system._transfer(problem, like)

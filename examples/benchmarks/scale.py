@@ -1,4 +1,4 @@
-"""How posqp scales: small problems, batches, many states, long horizons, and a whole process.
+"""How posqp scales: small problems, many states, infeasible targets, long horizons, and a whole process.
 
     OPENBLAS_NUM_THREADS=1 python examples/benchmarks/scale.py
 
@@ -10,7 +10,6 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ def reachable_target(system, steps, rng):
     return system.simulate(np.maximum(rng.uniform(-0.6, 1, (steps, system.m)), 0)).x[-1]
 
 
-def report(name, run, share=1):
+def report(name, run):
     times = []
     while len(times) < 2 or (sum(times) < 1 and len(times) < 200):
         began = time.perf_counter()
@@ -38,13 +37,14 @@ def report(name, run, share=1):
     run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    print(f"| {name} | {min(times) / share * 1e3:,.1f} | {peak / 1e6:,.1f} |", flush=True)
+    print(f"| {name} | {min(times) * 1e3:,.1f} | {peak / 1e6:,.1f} |", flush=True)
 
 
-def solving(system, target, steps, U=1, call=posqp.solve):
+def solving(system, target, steps, U=1, call=posqp.solve, reason=None):
     def run():
         result = call(posqp.Problem(system.replace(), target, steps, U=U))
-        assert getattr(result, "qp", result).status == "optimal"
+        solution = getattr(result, "qp", result)
+        assert (solution.status, solution.reason) == ("infeasible" if reason else "optimal", reason)
 
     return run
 
@@ -61,12 +61,12 @@ def main():
         system = posqp.DiscreteSystem(*network(n, m, 0.95, rng))
         run = solving(system, reachable_target(system, steps, rng), steps, call=call)
         report(f"`{call.__name__}`: {n:,} states, {m:,} inputs, {steps} steps", run)
-    for m, steps in (200, 10), (100, 50), (200, 100):
-        system = posqp.DiscreteSystem(*network(200, m, 0.95, rng))
-        targets = [reachable_target(system, steps, rng) for _ in range(100)]
-        problem = posqp.Problem(system, targets[0], steps, U=1)
-        report(f"200 states, {m} inputs, {steps} steps, alone", solving(system, targets[0], steps))
-        report("The same, for each of a batch of 100", partial(posqp.solve_many, problem, targets), 100)
+    system = posqp.DiscreteSystem(*network(200, 100, 0.95, rng))
+    for reason, target in [
+        ("bound_too_low", 4 * reachable_target(system, 50, rng)),
+        ("outside_cone", rng.random(200)),
+    ]:
+        report(f"200 states, 100 inputs, 50 steps: `{reason}`", solving(system, target, 50, reason=reason))
     A, B = network(10, 5, 0.999, rng)
     for system in posqp.DiscreteSystem(A, B), posqp.FractionalSystem(0.7 * A - 0.7 * np.eye(10), B, 0.7):
         for steps in 2_000, 20_000:

@@ -17,7 +17,7 @@ from posqp.qp.program import Program
 from posqp.tolerances import ROUNDOFF
 
 _FEWEST_ROWS = 80  # below which a fresh factor is as fast
-_MOST_LEFT_OUT = 0.6  # for each row
+MOST_LEFT_OUT = 0.6  # for each row
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Downdate:
 def downdate(program: Program, chosen: Array, ridge: float = 0.0) -> Downdate | None:
     """None where too many columns are left out, or where the rest do not plainly span the rows."""
     rows = program.V.shape[1]
-    if rows < _FEWEST_ROWS or len(left_out := np.flatnonzero(~chosen)) > _MOST_LEFT_OUT * rows:
+    if rows < _FEWEST_ROWS or len(left_out := np.flatnonzero(~chosen)) > MOST_LEFT_OUT * rows:
         return None
     if "base" not in program.shared:
         program.shared["base"] = _base(program)

@@ -13,8 +13,10 @@ from posqp.qp.downdate import downdate
 from posqp.qp.factors import Gram, cholesky, damped_cholesky, solve_factored, whitening
 from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
+from posqp.tolerances import TARGET
 
 _MAX_ITERATIONS = 80
+_ROW_MISS = TARGET / 100
 _FIRST_STRIDE = 100  # how far the first trial may move an input before clipping, beside the largest input
 _WEAKEST_PIVOT = 1e-9  # of the Gramian, beside its diagonal. Below it the rows are made orthonormal first
 
@@ -26,15 +28,15 @@ def newton(
     program: Program, gram: Gram, run: Run, guess: Floats | None = None, floor: float = 1e-14
 ) -> Point:
     """Starts from the closed form unless given a guess. Directions weaker than `floor` count as absent."""
-    return newton_together([program], [gram], [run], floor, guess)[0]
+    return newton_together([program], [gram], [run], [guess], floor)[0]
 
 
 def newton_together(
     programs: Sequence[Program],
     grams: Sequence[Gram],
     runs: Sequence[Run],
+    guesses: Sequence[Floats | None],
     floor: float,
-    guess: Floats | None = None,
 ) -> list[Point]:
     """For programs that differ in their right sides alone."""
     V, shared, whole = programs[0].V, programs[0].shared, grams[0].whole
@@ -42,7 +44,10 @@ def newton_together(
         shared["cholesky"] = cholesky(whole)
     lower = shared["cholesky"]
     if lower is not None and np.all(lower.diagonal() ** 2 > _WEAKEST_PIVOT * whole.diagonal()):
-        starts = [solve_factored(lower, program.d) if guess is None else guess for program in programs]
+        starts = [
+            solve_factored(lower, program.d) if guess is None else guess
+            for program, guess in zip(programs, guesses, strict=True)
+        ]
         return _in_lockstep(V, map(_ascend, programs, grams, runs, starts))
     if "white" not in shared:
         T, _ = whitening(V, floor)
@@ -51,7 +56,10 @@ def newton_together(
     if not T.size:
         return [Point(np.zeros(len(V)), np.zeros(V.shape[1])) for _ in programs]
     whites = [replace(white, d=program.d @ T, upper=program.upper) for program in programs]
-    starts = [each.d if guess is None else (V @ guess) @ white.V for each in whites]
+    starts = [
+        each.d if guess is None else (V @ guess) @ white.V
+        for each, guess in zip(whites, guesses, strict=True)
+    ]
     points = _in_lockstep(white.V, map(_ascend, whites, map(Gram, whites), runs, starts))
     return [_unwhitened(program, white.V, T, point) for program, point in zip(programs, points, strict=True)]
 
@@ -83,14 +91,17 @@ def _ascend(program: Program, gram: Gram, run: Run, multiplier: Floats) -> _Asce
     d, upper = program.d, program.upper
     units, most_energy = 1 / np.sqrt(gram.whole.diagonal()), float(upper @ upper)
     z = yield multiplier
-    run.status, previous, damping = "stalled", math.inf, 1e-9
+    run.status, previous, worst, damping = "stalled", math.inf, math.inf, 1e-9
     for iteration in range(_MAX_ITERATIONS + 1):
         run.iterations, v = iteration, _clip(z, upper)
         residual, energy = d - (yield v), float(v @ v)
         miss = float(np.linalg.norm(residual * units)) / max(math.sqrt(energy), 1e-300)
         if miss < 2e-14 or previous / 4 < miss < 1e-12:
-            run.status = "converged"
-            break
+            # A small entry of the target is promised digits of its own, which may take another step.
+            worst, before = float(np.max(np.abs(residual) / np.where(d == 0, np.inf, np.abs(d)))), worst
+            if not _ROW_MISS < worst < before / 4:
+                run.status = "converged"
+                break
         if energy + 2 * (multiplier @ residual) > most_energy * 1.001 or not math.isfinite(energy):
             run.status = "infeasible"
             break

@@ -14,6 +14,7 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.qp.factors import Gram
+from posqp.qp.guesses import first_guesses
 from posqp.qp.newton import newton_together
 from posqp.qp.outcome import Run
 from posqp.qp.program import Reduction, scaled
@@ -31,13 +32,12 @@ def group_size(transfer: Transfer) -> int:
     return max(2, min(_LARGEST_GROUP, _GROUP_ENTRIES // len(transfer.upper)))
 
 
-def leads(transfers: Sequence[Transfer]) -> list[Lead | None]:
-    """For transfers that share their columns, weight and bounds. None for one that must go alone."""
-    found: dict[Transfer, Lead] = {}
+def leads(transfers: Sequence[Transfer]) -> dict[Transfer, Lead]:
+    """For transfers that share their columns, weight and bounds. Those that must go alone are left out."""
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         if plain := [transfer for transfer in transfers if _is_plain(transfer)]:
-            found = dict(zip(plain, _leads(plain), strict=True))
-    return [found.get(transfer) for transfer in transfers]
+            return dict(zip(plain, _leads(plain), strict=True))
+    return {}
 
 
 def _is_plain(transfer: Transfer) -> bool:
@@ -52,7 +52,7 @@ def _leads(transfers: Sequence[Transfer]) -> list[Lead]:
     began = time.perf_counter()
     programs = [scaled(transfer)[0] for transfer in transfers]
     grams, runs = [Gram(program) for program in programs], [Run() for _ in programs]
-    points = newton_together(programs, grams, runs, rank_floor(transfers[0]))
+    points = newton_together(programs, grams, runs, first_guesses(programs), rank_floor(transfers[0]))
     seconds = (time.perf_counter() - began) / len(points)
 
     rhs = Ball.around(np.array([p.d for p in programs]), 0.0, np.array([p.d_error for p in programs]))

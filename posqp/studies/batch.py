@@ -152,16 +152,19 @@ def _solve_run(
     ]
     if not _shares_columns(problem):
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
-    first, answers = transfer_of(problem), []
-    size, by_newton = group_size(first), Settings.read(*options).by_newton
+    answers: list[Solution | str] = []
+    like = transfer_of(problem.replace(x0=None))
+    size, by_newton = group_size(like), Settings.read(*options).by_newton
     for group in (changed[k : k + size] for k in range(0, len(changed), size)):
-        with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
-            transfers = [problem.system._transfer(each, like=first) for each in group]
-        for each, lead in zip(group, leads(transfers) if by_newton else [None] * len(group), strict=True):
+        transfers = [attempt(partial(transfer_of, each, like)) for each in group]
+        found = leads([each for each in transfers if not isinstance(each, str)]) if by_newton else {}
+        for each in group:
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
-            answers.append(
-                attempt(partial(solve_with, each, Settings.read(*options), transfers.pop(0), lead))
-            )
+            if isinstance(transfer := transfers.pop(0), str):
+                answers.append(transfer)
+            else:
+                lead = found.pop(transfer, None)
+                answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfer, lead)))
     return answers
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from posqp.arithmetic.doubles import Ball
 from posqp.qp.downdate import downdate
-from posqp.qp.factors import Gram
+from posqp.qp.factors import Gram, cholesky, inverse_of
 from posqp.qp.program import Program
 
 ROWS, COUNT = 80, 200
@@ -77,3 +77,12 @@ def test_an_updated_gramian_keeps_the_digits_of_a_row_that_loses_its_largest_col
     np.testing.assert_allclose(gram.of(np.arange(COUNT) > 0), V[1:].T @ V[1:], rtol=1e-6)
     np.testing.assert_allclose(gram.matrix[3], V[1:, 3] @ V[1:], rtol=1e-14)
     np.testing.assert_allclose(Gram(program).whole, V.T @ V)
+
+
+@pytest.mark.parametrize("size", [1, 63, 64, 130])
+def test_a_triangular_inverse_at_every_size(size):
+    # Running sums undo differences.
+    differences = np.eye(size) - np.eye(size, k=-1)
+    lower = cholesky(differences @ differences.T)
+    np.testing.assert_allclose(inverse_of(lower), np.tri(size))
+    assert cholesky(differences @ differences.T, -4.0) is None

@@ -37,3 +37,13 @@ def test_the_multiplier_stays_small_where_the_dual_is_flat():
     point = newton(program, Gram(program), Run(), np.array([-5.0, 1]))
     assert point.v == pytest.approx([1, 1, 1])
     assert 2 <= point.multiplier[0] < 1e3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tiny_entries_of_the_target_get_their_own_digits_in_doubles(seed):
+    rng = np.random.default_rng(seed)
+    A = RING / 2 + rng.random((STATES, STATES)) * (rng.random((STATES, STATES)) < 0.03) / 3
+    target = np.r_[1e-10, 1e-9, rng.uniform(0.1, 0.9, STATES - 2)]
+    found = posqp.solve(posqp.Problem(posqp.DiscreteSystem(A, "identity"), target, 10, U=1))
+    assert (found.status, found.certificate.arithmetic) == ("optimal", "double")
+    np.testing.assert_allclose(found.x[-1], target, rtol=1e-8)

@@ -68,3 +68,16 @@ def test_a_batch_uses_the_solver_that_was_asked_for():
     problem = posqp.Problem(posqp.DiscreteSystem(np.eye(2), "identity"), [1, 1], 4)
     batch = posqp.solve_many(problem, [[2, 2], [4, 4]], solver="osqp")
     assert [solution.stages[0].solver for solution in batch.solutions] == ["osqp", "osqp"]
+
+
+def test_a_batch_with_many_inputs_at_a_bound_takes_fewer_steps_than_alone():
+    rng = np.random.default_rng(0)
+    system = posqp.DiscreteSystem(np.roll(np.eye(60), 1, 0) * 0.9 + rng.random((60, 60)) / 600, np.eye(60))
+    R = system.reachability_matrix(30)
+    planted = np.clip(rng.normal(0.1, 1, (6, 60)) @ R, 0, 1)  # optimal for the targets that they reach
+    targets = planted @ R.T
+    problem = posqp.Problem(system, targets[0], 30, U=1, strict=False)
+    batch = posqp.solve_many(problem, targets)
+    alone = [posqp.solve(problem.replace(xf=target)) for target in targets]
+    assert batch.energies == pytest.approx(np.sum(planted**2, axis=1), rel=1e-6)
+    assert sum(s.stages[0].iterations for s in batch.solutions) < sum(s.stages[0].iterations for s in alone)

@@ -56,6 +56,14 @@ def test_the_response_is_computed_once(monkeypatch):
     assert len(calls) == 1
 
 
+def test_a_start_whose_response_overflows_fails_alone():
+    # One held input on x′ = 20x + u: the energy is (20 / (e²⁰ − 1))² for each unit of the target squared.
+    problem = posqp.Problem(posqp.ContinuousSystem(20, 1), [1], tf=1, intervals=1)
+    batch = posqp.solve_many(problem, [[1], [2], [3]], [[0], [1e299], [0]])
+    assert [row["status"] for row in batch.rows] == ["optimal", "error", "optimal"]
+    np.testing.assert_allclose(batch.energies, np.array([1, np.nan, 9]) * (20 / np.expm1(20)) ** 2)
+
+
 def test_named_rows_exact_energies_and_an_executor():
     frame = pd.DataFrame([[1, 1], [1, 2]], index=["low", "high"], columns=["x1", "x2"])
     with ThreadPoolExecutor(1) as executor:
