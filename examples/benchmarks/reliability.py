@@ -5,6 +5,7 @@
 The first recheck shares no code with posqp: it rebuilds the rows from the state equations in fractions
 (continuous: from the power series, at 600 bits) and tests the certificate against them. Where a feasible
 input was planted, it also tests the answer against that input. The second is `posqp.verify` on the JSON.
+A `bound_needed` is also tried, by solving again with U raised by it.
 `--show K` prints problem K as a problem file.
 """
 
@@ -228,6 +229,14 @@ def infeasible_fault(case, solution):
     return None if holds and not any(y[equalities:] > 0) else f"the separator does not show {reason}"
 
 
+def bound_fault(case, solution):
+    """A separator only shows that no lower factor would do."""
+    if solution.reason != "bound_too_low" or solution.bound_needed is None:
+        return None
+    raised = posqp.solve(case.problem.replace(U=case.problem.U * solution.bound_needed * (1 + 1e-5)))
+    return "bound_needed is not enough" if raised.reason == "bound_too_low" else None
+
+
 def run(seed, number):
     try:
         case = make_case(seed, number)
@@ -242,6 +251,7 @@ def run(seed, number):
     if solution.status == "undecided":
         return number, case.label, "undecided", solution.message, seconds
     fault = (optimum_fault if solution.status == "optimal" else infeasible_fault)(case, solution)
+    fault = fault or bound_fault(case, solution)
     verified = posqp.verify(json.loads(json.dumps(solution.to_dict())))
     if fault or verified.status == "rejected":
         return (

@@ -117,7 +117,7 @@ def _remedy(problem: Problem, needed: float | None) -> str:
     assert problem.U is not None
     if needed is None:
         if problem.U.all():
-            return "How large U must be was not found within the time limit."
+            return "How large U must be was not found: time or precision ran out."
         return "No factor on U was found that helps: it may need an input that U = 0 switches off."
     digits = 7 if needed > 1.00001 else 13
     bounds = np.unique(problem.U[np.isfinite(problem.U)])

@@ -35,7 +35,11 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Lea
             with suppress(np.linalg.LinAlgError):
                 if attempt.usable and (outcome := _in_doubles(attempt, guess)) and not settings.exact:
                     return outcome
-            if transfer.precise is None and (outcome := attempt.nearby_optimum()):
+            if (
+                transfer.precise is None
+                and not attempt.without_figure
+                and (outcome := attempt.nearby_optimum())
+            ):
                 return outcome
             if transfer.finer is not None:
                 return _precisely(attempt, _patience(attempt))
@@ -44,6 +48,8 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Lea
                 obstacle = "the response overflows doubles. Shorten the horizon or change the units"
         except OutOfTime as error:
             obstacle = f"doubles were too short for a proof, and more precision was given up because {error}"
+        if attempt.without_figure:
+            return attempt.without_figure
         if not settings.exact:
             with suppress(OutOfTime, np.linalg.LinAlgError):
                 if outcome := attempt.nearby_optimum():
@@ -62,7 +68,7 @@ def _in_doubles(attempt: Attempt, guess: Floats | Lead | None) -> Outcome | None
             return None
         if not attempt.exact and (outcome := attempt.nearby_optimum()):
             return outcome
-    return attempt.obstacle() or attempt.optimum_from_inside()
+    return attempt.obstacle() or (None if attempt.without_figure else attempt.optimum_from_inside())
 
 
 def _patience(attempt: Attempt) -> Settings:

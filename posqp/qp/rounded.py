@@ -25,6 +25,7 @@ from posqp.transfer import Transfer
 _NOISE = 1e-11  # a direction this weak is rounding, where the data are only known to rounding
 # Doubles place the edge of reach only so sharply. Between these two, whether U is touched stays open.
 _ON_BOUND, _CLEAR_OF_BOUND = 1e-10, 1e-7
+_SHARP_FACTOR = 5e-6  # how closely a rounded response must fix bound_needed
 
 
 class Lead(NamedTuple):
@@ -60,6 +61,7 @@ class Attempt:
         self.gram = Gram(self.program)
         self.best: tuple[Point, Bracket] | None = None
         self.lower = 0.0
+        self.without_figure: Outcome | None = None  # U is too low, but rounding hides by how much
         self._nearby: dict[Point, Outcome | None] = {}  # each costs an SVD, and perhaps a linear program
 
     @property
@@ -88,11 +90,8 @@ class Attempt:
 
     def _judge_nearby(self, point: Point, found: Bracket) -> Outcome | None:
         program, v = self.program, point.v
-        residual, error = program.residual(v)
-        miss = np.where(np.arange(len(residual)) < program.equalities, np.abs(residual), -residual)
-        scales = self.transfer.row_scales(v / self.root)[self.reduction.kept]
-        held = program.V[:, (np.arange(len(residual)) < program.equalities) | (point.multiplier < 0)]
-        close = np.all(miss <= TIE * scales + 4 * error)
+        held = program.V[:, (np.arange(len(program.d)) < program.equalities) | (point.multiplier < 0)]
+        close = self._nearly_meets(program, v)
         if not (close and found.none_cheaper and has_clear_rank(held, (v > 0) & (v < program.upper))):
             return None
         touches = self._touches(v)
@@ -101,7 +100,8 @@ class Attempt:
             return optimum
         with self.log.stage("reach") as run:
             for share, edge in interior.reaches(program, run, self.settings.deadline, self.floor):
-                if share > 1 + _CLEAR_OF_BOUND:
+                # An early iterate overstates the share, since it does not yet meet the rows.
+                if share > 1 + _CLEAR_OF_BOUND and self._nearly_meets(program, edge.v / share):
                     return optimum
                 y, needed = self._separates(edge.multiplier, self.reduction.whole.upper)
                 if needed > 1 - _ON_BOUND:
@@ -109,6 +109,13 @@ class Attempt:
                         "infeasible", multiplier=y, reason="touches_bound", bound_needed=1.0, tie=True
                     )
         return None
+
+    def _nearly_meets(self, program: Program, v: Floats) -> bool:
+        """Whether v meets the rows within a tie. `program` is this attempt's, or its equalities."""
+        residual, error = program.residual(v)
+        miss = np.where(np.arange(len(residual)) < program.equalities, np.abs(residual), -residual)
+        scales = self.transfer.row_scales(v / self.root)[self.reduction.kept[: len(miss)]]
+        return bool(np.all(miss <= TIE * scales + 4 * error))
 
     def _proposals(self, guess: Floats | None) -> Iterator[Point]:
         program, solver = self.program, self.settings.solver
@@ -208,21 +215,37 @@ class Attempt:
         equalities = self.program.rows(np.arange(self.program.equalities))
         share, edge = self._reach(equalities) if equalities.d.any() else (2.0, None)
         if edge is not None and 1e-9 < share < 1 and edge.converged:
-            y, needed = self._separates(edge.multiplier, whole.upper)
-            room = equalities.upper * needed * (1 + 1e-6)
-            if needed > 1 and (not self.exact or is_reachable(equalities, edge.v / share, room)):
-                return Outcome("infeasible", multiplier=y, reason="bound_too_low", bound_needed=needed)
+            if outcome := self._bound_too_low(equalities, share, edge):
+                return outcome
+            if self.without_figure:
+                return None
         if share < 1:
             return (edge and self._beyond_cone(edge)) or self._outside_cone(equalities)
         if len(self.program.d) > self.program.equalities and share > 1 + 1e-6:
-            proved = (
-                edge is None or not self.exact or is_reachable(equalities, edge.v / share, equalities.upper)
+            proved = edge is None or (
+                is_reachable(equalities, edge.v / share, equalities.upper)
+                if self.exact
+                else self._nearly_meets(equalities, edge.v / share)
             )
             _, edge = self._reach(self.program)
             if proved and edge is not None:
                 y, needed = self._separates(edge.multiplier, whole.upper)
                 if needed > 1:
                     return Outcome("infeasible", multiplier=y, reason="state_limit")
+        return None
+
+    def _bound_too_low(self, equalities: Program, share: float, edge: Point) -> Outcome | None:
+        """The separator shows that no lower factor on U would do, and the edge point that this one does."""
+        y, needed = self._separates(edge.multiplier, self.reduction.whole.upper)
+        if not needed > 1:
+            return None
+        outcome = Outcome("infeasible", multiplier=y, reason="bound_too_low", bound_needed=needed)
+        if self.exact:
+            room = equalities.upper * needed * (1 + 1e-6)
+            return outcome if is_reachable(equalities, edge.v / share, room) else None
+        if needed * share > 1 - _SHARP_FACTOR:
+            return outcome
+        self.without_figure = replace(outcome, bound_needed=None)
         return None
 
     def _in_range(self, program: Program, scale: Floats) -> tuple[bool, Floats | None]:
