@@ -40,9 +40,9 @@ def report(name, run):
     print(f"| {name} | {min(times) * 1e3:,.1f} | {peak / 1e6:,.1f} |", flush=True)
 
 
-def solving(system, target, steps, U=1, call=posqp.solve, reason=None):
+def solving(system, target, steps, U=1, call=posqp.solve, reason=None, **options):
     def run():
-        result = call(posqp.Problem(system.replace(), target, steps, U=U))
+        result = call(posqp.Problem(system.replace(), target, steps, U=U, **options))
         solution = getattr(result, "qp", result)
         assert (solution.status, solution.reason) == ("infeasible" if reason else "optimal", reason)
 
@@ -72,6 +72,11 @@ def main():
         for steps in 2_000, 20_000:
             run = solving(system, reachable_target(system, steps, rng), steps)
             report(f"{system.kind.capitalize()}: 10 states, 5 inputs, {steps:,} steps", run)
+    A, B = network(100, 100, 0.95, rng)
+    for alpha in 1, 0.8:
+        system = posqp.ContinuousSystem(A - np.eye(100), B, alpha)
+        run = solving(system, 1 + rng.random(100), None, U=5, tf=1, intervals=20)
+        report(f"Continuous at order {alpha}: 100 states, 100 inputs, 20 intervals", run)
 
 
 if __name__ == "__main__":

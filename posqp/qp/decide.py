@@ -8,6 +8,7 @@ import numpy as np
 
 from posqp.data import Floats
 from posqp.errors import InputError
+from posqp.qp.obstacles import find_obstacle
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.rounded import Attempt, Lead
 from posqp.settings import OutOfTime, Settings
@@ -34,12 +35,8 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Lea
         try:
             with suppress(np.linalg.LinAlgError):
                 if attempt.usable and (outcome := _in_doubles(attempt, guess)) and not settings.exact:
-                    return outcome
-            if (
-                transfer.precise is None
-                and not attempt.without_figure
-                and (outcome := attempt.nearby_optimum())
-            ):
+                    return _with_figure(attempt, outcome)
+            if transfer.precise is None and (outcome := attempt.nearby_optimum()):
                 return outcome
             if transfer.finer is not None:
                 return _precisely(attempt, _patience(attempt))
@@ -48,8 +45,6 @@ def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Lea
                 obstacle = "the response overflows doubles. Shorten the horizon or change the units"
         except OutOfTime as error:
             obstacle = f"doubles were too short for a proof, and more precision was given up because {error}"
-        if attempt.without_figure:
-            return attempt.without_figure
         if not settings.exact:
             with suppress(OutOfTime, np.linalg.LinAlgError):
                 if outcome := attempt.nearby_optimum():
@@ -68,7 +63,15 @@ def _in_doubles(attempt: Attempt, guess: Floats | Lead | None) -> Outcome | None
             return None
         if not attempt.exact and (outcome := attempt.nearby_optimum()):
             return outcome
-    return attempt.obstacle() or (None if attempt.without_figure else attempt.optimum_from_inside())
+    return find_obstacle(attempt) or attempt.optimum_from_inside()
+
+
+def _with_figure(attempt: Attempt, outcome: Outcome) -> Outcome:
+    """Where rounding hides by how much U is too low, higher precision may tell."""
+    if outcome.reason == "bound_too_low" and outcome.bound_needed is None and attempt.transfer.finer:
+        with suppress(OutOfTime):
+            return _precisely(attempt, attempt.settings)
+    return outcome
 
 
 def _patience(attempt: Attempt) -> Settings:

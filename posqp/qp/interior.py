@@ -147,9 +147,9 @@ class _Softener:
             self.blocks = masked_inverse(program.coupling, is_open, stiffness)
 
     def __call__(self, vector: Floats) -> Floats:
-        return (
-            vector / self.diagonal if self.blocks is None else by_blocks(self.blocks, vector[:, None])[:, 0]
-        )
+        if self.blocks is None:
+            return vector / self.diagonal
+        return by_blocks(self.blocks, vector[:, None])[:, 0]
 
     def gram(self, V: Floats) -> Floats:
         if self.blocks is None:

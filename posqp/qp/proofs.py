@@ -108,9 +108,8 @@ def _shortest_move(
     for _ in range(3):
         movable = room > margin
         quick = downdate(program, movable)
-        if (
-            factor := (quick and quick.certified()) or certified_factor(program.columns, gram, movable)
-        ) is None:
+        factor = (quick and quick.certified()) or certified_factor(program.columns, gram, movable)
+        if factor is None:
             return None
         length = factor.effort(residual, error)
         if length <= room[movable].min(initial=math.inf):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,21 +10,20 @@ import numpy as np
 
 from posqp.data import Floats
 from posqp.qp import external, interior
-from posqp.qp.factors import Gram, certified_factor, whitening
+from posqp.qp.factors import Gram
 from posqp.qp.newton import newton
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.polish import polish
 from posqp.qp.program import Point, Program, Reduction, scaled
-from posqp.qp.proofs import Bracket, Sums, bracket, factor_needed, has_clear_rank, is_reachable
+from posqp.qp.proofs import Bracket, Sums, bracket, factor_needed, has_clear_rank
 from posqp.results import Stage
 from posqp.settings import Settings
 from posqp.tolerances import TARGET, TIE
 from posqp.transfer import Transfer
 
-_NOISE = 1e-11  # a direction this weak is rounding, where the data are only known to rounding
+NOISE = 1e-11  # a direction this weak is rounding, where the data are only known to rounding
 # Doubles place the edge of reach only so sharply. Between these two, whether U is touched stays open.
 _ON_BOUND, _CLEAR_OF_BOUND = 1e-10, 1e-7
-_SHARP_FACTOR = 5e-6  # how closely a rounded response must fix bound_needed
 
 
 class Lead(NamedTuple):
@@ -40,7 +38,7 @@ class Lead(NamedTuple):
 
 def rank_floor(transfer: Transfer) -> float:
     """The strength below which a direction of the columns counts as absent."""
-    return _NOISE if transfer.precise is None else 1e-14
+    return NOISE if transfer.precise is None else 1e-14
 
 
 def is_usable(program: Program, gram: Gram) -> bool:
@@ -61,7 +59,6 @@ class Attempt:
         self.gram = Gram(self.program)
         self.best: tuple[Point, Bracket] | None = None
         self.lower = 0.0
-        self.without_figure: Outcome | None = None  # U is too low, but rounding hides by how much
         self._nearby: dict[Point, Outcome | None] = {}  # each costs an SVD, and perhaps a linear program
 
     @property
@@ -91,7 +88,7 @@ class Attempt:
     def _judge_nearby(self, point: Point, found: Bracket) -> Outcome | None:
         program, v = self.program, point.v
         held = program.V[:, (np.arange(len(program.d)) < program.equalities) | (point.multiplier < 0)]
-        close = self._nearly_meets(program, v)
+        close = self.nearly_meets(program, v)
         if not (close and found.none_cheaper and has_clear_rank(held, (v > 0) & (v < program.upper))):
             return None
         touches = self._touches(v)
@@ -101,16 +98,16 @@ class Attempt:
         with self.log.stage("reach") as run:
             for share, edge in interior.reaches(program, run, self.settings.deadline, self.floor):
                 # An early iterate overstates the share, since it does not yet meet the rows.
-                if share > 1 + _CLEAR_OF_BOUND and self._nearly_meets(program, edge.v / share):
+                if share > 1 + _CLEAR_OF_BOUND and self.nearly_meets(program, edge.v / share):
                     return optimum
-                y, needed = self._separates(edge.multiplier, self.reduction.whole.upper)
+                y, needed = self.separates(edge.multiplier, self.reduction.whole.upper)
                 if needed > 1 - _ON_BOUND:
                     return Outcome(
                         "infeasible", multiplier=y, reason="touches_bound", bound_needed=1.0, tie=True
                     )
         return None
 
-    def _nearly_meets(self, program: Program, v: Floats) -> bool:
+    def nearly_meets(self, program: Program, v: Floats) -> bool:
         """Whether v meets the rows within a tie. `program` is this attempt's, or its equalities."""
         residual, error = program.residual(v)
         miss = np.where(np.arange(len(residual)) < program.equalities, np.abs(residual), -residual)
@@ -198,108 +195,8 @@ class Attempt:
             tie=tie or any(self.reduction.whole.d[row] for row, _ in self.reduction.forcing),
         )
 
-    def obstacle(self) -> Outcome | None:
-        """A proof of infeasibility, with a proof that no earlier reason applies."""
-        transfer, whole = self.transfer, self.reduction.whole
-        if self.exact and transfer.may_underflow():
-            return None
-        for reason, rows in (
-            ("inconsistent_start", np.arange(transfer.targets, transfer.equalities)),
-            ("outside_range", np.arange(transfer.equalities)),
-        ):
-            inside, y = self._in_range(whole.rows(rows), transfer.scale[rows])
-            if not inside:
-                separator = np.zeros(len(whole.d))
-                separator[rows] = 0 if y is None else y
-                return None if y is None else Outcome("infeasible", multiplier=separator, reason=reason)
-        equalities = self.program.rows(np.arange(self.program.equalities))
-        share, edge = self._reach(equalities) if equalities.d.any() else (2.0, None)
-        if edge is not None and 1e-9 < share < 1 and edge.converged:
-            if outcome := self._bound_too_low(equalities, share, edge):
-                return outcome
-            if self.without_figure:
-                return None
-        if share < 1:
-            return (edge and self._beyond_cone(edge)) or self._outside_cone(equalities)
-        if len(self.program.d) > self.program.equalities and share > 1 + 1e-6:
-            proved = edge is None or (
-                is_reachable(equalities, edge.v / share, equalities.upper)
-                if self.exact
-                else self._nearly_meets(equalities, edge.v / share)
-            )
-            _, edge = self._reach(self.program)
-            if proved and edge is not None:
-                y, needed = self._separates(edge.multiplier, whole.upper)
-                if needed > 1:
-                    return Outcome("infeasible", multiplier=y, reason="state_limit")
-        return None
-
-    def _bound_too_low(self, equalities: Program, share: float, edge: Point) -> Outcome | None:
-        """The separator shows that no lower factor on U would do, and the edge point that this one does."""
-        y, needed = self._separates(edge.multiplier, self.reduction.whole.upper)
-        if not needed > 1:
-            return None
-        outcome = Outcome("infeasible", multiplier=y, reason="bound_too_low", bound_needed=needed)
-        if self.exact:
-            room = equalities.upper * needed * (1 + 1e-6)
-            return outcome if is_reachable(equalities, edge.v / share, room) else None
-        if needed * share > 1 - _SHARP_FACTOR:
-            return outcome
-        self.without_figure = replace(outcome, bound_needed=None)
-        return None
-
-    def _in_range(self, program: Program, scale: Floats) -> tuple[bool, Floats | None]:
-        """Whether inputs of any sign surely meet the rows, and a separator if they surely do not."""
-        if not (program.d.any() or program.d_error.any()):
-            return True, None
-        columns = program.columns
-        empty = ~np.any(
-            columns.size + columns.error() > 0 if self.exact else columns.size > columns.error(), 0
-        )
-        for row in np.flatnonzero(empty & (np.abs(program.d) > program.d_error + TIE * scale)):
-            return False, np.sign(program.d) * (np.arange(len(empty)) == row)
-        live = program.rows(np.flatnonzero(~empty))
-        if certified_factor(live.columns, Gram(live), np.ones(len(live.V), bool)):
-            return True, None
-        if self.exact or not has_clear_rank(live.V, np.ones(len(live.V), bool)):
-            return False, None
-        weak = whitening(live.V, _NOISE)[1]
-        y = np.zeros(len(empty))
-        y[~empty] = weak @ (live.d @ weak)
-        asked, slack = y @ program.d, np.abs(y) @ (program.d_error + TIE * scale)
-        return bool(asked <= 4 * slack), y if asked > 1e3 * slack else None
-
-    def _outside_cone(self, equalities: Program) -> Outcome | None:
-        # With every column of one length, the path heads for a direction that all of them fall short of.
-        white, _ = interior.conditioned(equalities, self.floor)
-        norms = np.linalg.norm(white.V, axis=1)
-        spans = np.where((norms > 0) & (equalities.upper > 0), white.demand / norms, 0)
-        with self.log.stage("reach") as run:
-            for _, edge in interior.reaches(
-                replace(equalities, upper=spans), run, self.settings.deadline, self.floor
-            ):
-                if outcome := self._beyond_cone(edge):
-                    run.status = "separated"
-                    return outcome
-        return None
-
-    def _beyond_cone(self, edge: Point) -> Outcome | None:
-        y, needed = self._separates(edge.multiplier, np.full(len(edge.v), np.inf))
-        return Outcome("infeasible", multiplier=y, reason="outside_cone") if needed == math.inf else None
-
-    def _reach(self, program: Program) -> tuple[float, Point | None]:
-        share, edge = 0.0, None
-        with self.log.stage("reach") as run:
-            for share, edge in interior.reaches(program, run, self.settings.deadline, self.floor):
-                if edge.converged:
-                    run.status = "converged"
-                    break
-                if share < 1e-4 and len(program.d) == program.equalities and self._beyond_cone(edge):
-                    run.status = "separated"
-                    break
-        return share, edge
-
-    def _separates(self, reduced: Floats, upper: Floats) -> tuple[Floats, float]:
+    def separates(self, reduced: Floats, upper: Floats) -> tuple[Floats, float]:
+        """A direction for all rows, and the factor on `upper` below which it shows them infeasible."""
         padded = np.r_[reduced, np.zeros(len(self.program.d) - len(reduced))]
         padded[self.program.equalities :].clip(max=0, out=padded[self.program.equalities :])
         y = self.reduction.multiplier(padded)
