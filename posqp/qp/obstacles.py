@@ -35,11 +35,9 @@ def find_obstacle(attempt: Attempt) -> Outcome | None:
             return None if y is None else Outcome("infeasible", multiplier=separator, reason=reason)
     equalities = attempt.program.rows(np.arange(attempt.program.equalities))
     share, edge = _reach(attempt, equalities) if equalities.d.any() else (2.0, None)
-    if edge is not None and 1e-9 < share < 1 and edge.converged:
-        if outcome := _bound_too_low(attempt, equalities, share, edge):
-            return outcome
     if share < 1:
-        return (edge and _beyond_cone(attempt, edge)) or _outside_cone(attempt, equalities)
+        outcome = edge and (_bound_too_low(attempt, equalities, share, edge) or _beyond_cone(attempt, edge))
+        return outcome or _outside_cone(attempt, equalities)
     if len(attempt.program.d) > attempt.program.equalities and share > 1 + 1e-6:
         proved = edge is None or (
             is_reachable(equalities, edge.v / share, equalities.upper)
@@ -57,7 +55,7 @@ def find_obstacle(attempt: Attempt) -> Outcome | None:
 def _bound_too_low(attempt: Attempt, equalities: Program, share: float, edge: Point) -> Outcome | None:
     """The separator shows that no lower factor on U would do, and the edge point that this one does."""
     y, needed = attempt.separates(edge.multiplier, attempt.reduction.whole.upper)
-    if not needed > 1:
+    if not (edge.converged and share > 1e-9 and needed > 1):
         return None
     outcome = Outcome("infeasible", multiplier=y, reason="bound_too_low", bound_needed=needed)
     if attempt.exact:
