@@ -56,9 +56,7 @@ class Gramian:
         """Why W is singular, where that is plain without more precision."""
         transfer, columns = self.transfer, self.transfer.columns
         exact = transfer.precise is not None
-        moved = np.any(
-            columns.size + columns.error() != 0 if exact else columns.size > columns.error(), axis=0
-        )
+        moved = columns.present(exact)
         if not moved.all() and np.isfinite(columns.mid).all() and not (exact and transfer.may_underflow()):
             return f"no input moves {listing([transfer.names[i] for i in np.flatnonzero(~moved)])}"
         if len(self.root) < transfer.targets:
@@ -109,7 +107,7 @@ def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
         soft = field.apply(field.solve(Q, field.array(np.eye(len(Q)))), steps.transpose(0, 2, 1)).transpose(
             0, 2, 1
         )
-    soft = (soft / transfer.step_weights(field)[:, None, None]).reshape(columns.shape)
+    soft = (soft / field.array(transfer.step_weights)[:, None, None]).reshape(columns.shape)
     return field.dot(columns.T, soft), soft
 
 

@@ -157,7 +157,7 @@ class Problem(Frozen):
     def __repr__(self) -> str:
         horizon = f"steps={self.steps}" if self.tf is None else f"tf={self.tf:g}"
         target = np.array2string(self._target.value, separator=", ", threshold=8)
-        return f"Problem({self.system!r}, {'xf' if self.yf is None else 'yf'}={target}, {horizon})"
+        return f"Problem({self.system!r}, {self._target_key}={target}, {horizon})"
 
     def _options(self) -> dict[str, Any]:
         options = {"steps": self.steps, "intervals": self.intervals, "start": self.start}
@@ -165,8 +165,12 @@ class Problem(Frozen):
         return {**kept, "strict": self.strict}
 
     @property
+    def _target_key(self) -> str:
+        return "xf" if self.yf is None else "yf"
+
+    @property
     def _target(self) -> Data:
-        return self._data["xf" if self.yf is None else "yf"]
+        return self._data[self._target_key]
 
     @property
     def _target_names(self) -> tuple[str, ...]:

@@ -73,9 +73,10 @@ class Transfer:
                 lowered[j] = exact is not None and max(spelled(self.upper[j]), self.upper[j]) > exact
         return np.where(lowered & np.isfinite(self.upper), np.nextafter(self.upper, 0), self.upper)
 
-    def step_weights(self, arithmetic: Field) -> Array:
+    @property
+    def step_weights(self) -> Floats:
         """The factor on Q for each step."""
-        return arithmetic.array(np.ones(self.bound.shape[0]) if self.durations is None else self.durations)
+        return np.ones(self.bound.shape[0]) if self.durations is None else self.durations
 
     def energy(self, u: Floats) -> float:
         steps, Q = u.reshape(self.bound.shape), self.weight.value
@@ -103,10 +104,7 @@ class Transfer:
             over += self.rhs.error() + columns.relative.max() * scales
             over += 0 if columns.radius is None else np.abs(u) @ columns.radius
         else:  # a row that is all rounding has no scale of its own
-            over[
-                ~np.any(columns.size > columns.error(), axis=0)
-                & (over <= self.rhs.error() + np.abs(u) @ columns.error())
-            ] = 0
+            over[~columns.present(exact=False) & (over <= self.rhs.error() + np.abs(u) @ columns.error())] = 0
         worst: Floats = np.max(over / np.where(scales > 0, scales, 1e-300), axis=-1, initial=0)
         return worst
 

@@ -27,6 +27,11 @@ def listing(items: Sequence[str], most: int = 4, total: int | None = None) -> st
     return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
 
 
+def counted(count: int, noun: str) -> str:
+    """Text such as "1 step" or "2,000 steps"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def all_nonnegative(matrices: Mapping[str, Floats], source: str) -> Condition:
     """Whether no matrix has a negative entry. The witness names the first few that do."""
     negative = {name: np.argwhere(matrix < 0) for name, matrix in matrices.items()}

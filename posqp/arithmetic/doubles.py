@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Data, Floats
+from posqp.data import Array, Data, Floats
 from posqp.tolerances import FAINT, ROUNDOFF
 
 
@@ -50,6 +50,12 @@ class Ball:
     def error(self) -> Floats:
         error = self.relative * self.size
         return error if self.radius is None else error + self.radius
+
+    def present(self, exact: bool) -> Array:
+        """Where along the last axis an entry may be nonzero or, unless `exact`, exceeds its error."""
+        return np.asarray(
+            np.any(self.size + self.error() != 0 if exact else self.size > self.error(), axis=0)
+        )
 
     def __getitem__(self, key: Any) -> Ball:
         radius = None if self.radius is None else self.radius[key]

@@ -52,10 +52,11 @@ def _saved_inputs(path: Path, names: Sequence[str]) -> list[list[str]]:
     from posqp.files.text import read_text
     from posqp.files.writers import safe_cell
 
-    if path.suffix.lower() != ".csv" or not os.path.isfile(path) or not read_text(path).startswith("step,"):
+    text = read_text(path) if path.suffix.lower() == ".csv" and os.path.isfile(path) else ""
+    if not text.startswith("step,"):
         return []
     try:
-        table = csv.DictReader(io.StringIO(read_text(path), newline=""), restval="")
+        table = csv.DictReader(io.StringIO(text, newline=""), restval="")
         rows = [[row[safe_cell(name)] for name in names] for row in table]
     except (KeyError, csv.Error):
         return []

@@ -54,7 +54,7 @@ def export_qp(problem: Problem, path: str | os.PathLike[str]) -> None:
     rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, transfer.equalities
     if not (np.isfinite(rows).all() and np.isfinite(rhs).all()):
         raise InputError(f"{path}: found a response beyond the range of doubles, expected a shorter horizon")
-    durations = np.ones(transfer.bound.shape[0]) if transfer.durations is None else transfer.durations
+    durations = transfer.step_weights
     arrays = {
         "format": FORMAT,
         "R": rows[:split],

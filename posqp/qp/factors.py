@@ -37,12 +37,19 @@ class Gram:
     def __init__(self, program: Program) -> None:
         if "gramian" not in program.shared:
             program.shared["gramian"] = program.V.T @ program.V
-        self.V = program.V
+        self.V, self._shared = program.V, program.shared
         self.whole: Floats = program.shared["gramian"]
         self.matrix: Floats = self.whole
         self.chosen = np.ones(len(self.V), bool)
         # Rounding is relative to all that was added or taken away, whose diagonal this is.
         self.handled: Floats = self.whole.diagonal().copy()
+
+    @property
+    def whole_cholesky(self) -> Floats | None:
+        if "cholesky" not in self._shared:
+            self._shared["cholesky"] = cholesky(self.whole)
+        lower: Floats | None = self._shared["cholesky"]
+        return lower
 
     def of(self, chosen: Array) -> Floats:
         changed = np.flatnonzero(chosen != self.chosen)

@@ -41,7 +41,7 @@ class CvxpyModel:
             raise InputError("to_cvxpy: found a response too large for doubles, expected a shorter horizon")
         self.u: Any = cp.Variable(transfer.bound.shape, name="u")
         self._flat = cp.vec(self.u, order="C")
-        durations = np.ones(self.u.shape[0]) if transfer.durations is None else transfer.durations
+        durations = transfer.step_weights
         root = sparse.kron(sparse.diags(np.sqrt(durations)), sparse.csr_array(linalg.cholesky(problem.Q)))
         self.energy: Any = cp.sum_squares(root.tocsr() @ self._flat)
         self.objective: Any = cp.Minimize(self.energy)

@@ -10,7 +10,7 @@ import numpy as np
 
 from posqp.data import Array, Floats
 from posqp.qp.downdate import downdate
-from posqp.qp.factors import Gram, cholesky, damped_cholesky, solve_factored, whitening
+from posqp.qp.factors import Gram, damped_cholesky, solve_factored, whitening
 from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
 from posqp.tolerances import TARGET
@@ -40,9 +40,7 @@ def newton_together(
 ) -> list[Point]:
     """For programs that differ in their right sides alone."""
     V, shared, whole = programs[0].V, programs[0].shared, grams[0].whole
-    if "cholesky" not in shared:
-        shared["cholesky"] = cholesky(whole)
-    lower = shared["cholesky"]
+    lower = grams[0].whole_cholesky
     if lower is not None and np.all(lower.diagonal() ** 2 > _WEAKEST_PIVOT * whole.diagonal()):
         starts = [
             solve_factored(lower, program.d) if guess is None else guess

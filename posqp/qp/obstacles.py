@@ -68,10 +68,7 @@ def _in_range(attempt: Attempt, program: Program, scale: Floats) -> tuple[bool, 
     """Whether inputs of any sign surely meet the rows, and a separator if they surely do not."""
     if not (program.d.any() or program.d_error.any()):
         return True, None
-    columns = program.columns
-    empty = ~np.any(
-        columns.size + columns.error() > 0 if attempt.exact else columns.size > columns.error(), 0
-    )
+    empty = ~program.columns.present(attempt.exact)
     for row in np.flatnonzero(empty & (np.abs(program.d) > program.d_error + TIE * scale)):
         return False, np.sign(program.d) * (np.arange(len(empty)) == row)
     live = program.rows(np.flatnonzero(~empty))

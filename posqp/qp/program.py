@@ -66,6 +66,10 @@ class Program:
     def weigh(self, v: Floats) -> Floats:
         return v if self.coupling is None else (v.reshape(-1, len(self.coupling)) @ self.coupling).ravel()
 
+    def held(self, multiplier: Floats) -> Array:
+        """Which rows are equalities, or limits that this multiplier presses on."""
+        return (np.arange(len(self.d)) < self.equalities) | (multiplier < 0)
+
     def rows(self, kept: Array) -> Program:
         """Only the rows with these sorted indices."""
         if len(kept) == len(self.d):
@@ -104,8 +108,7 @@ def scaled(transfer: Transfer) -> tuple[Program, Floats]:
 def _scaled_columns(transfer: Transfer) -> tuple[Ball, Floats, Floats | None]:
     Q, columns = transfer.weight.value, transfer.columns
     each = np.sqrt(Q.diagonal() if Q.ndim == 2 else Q)
-    durations = np.ones(transfer.bound.shape[0]) if transfer.durations is None else transfer.durations
-    root = np.outer(np.sqrt(durations), each).ravel()
+    root = np.outer(np.sqrt(transfer.step_weights), each).ravel()
     if np.any(root != 1):
         radius = None if columns.radius is None else columns.radius / root[:, None]
         columns = Ball(columns.mid / root[:, None], columns.relative + 6 * ROUNDOFF, radius)

@@ -75,7 +75,7 @@ def bracket(program: Program, point: Point, strict: bool, gram: Gram, sums: Sums
     # No move that keeps the energy could remove a residual this large, so no factor is worth finding.
     if np.any((residual**2 > ENERGY**2 * energy * gram.whole.diagonal())[: program.equalities]):
         return Bracket(energy, lower)
-    active = (np.arange(len(multiplier)) < program.equalities) | (multiplier < 0)
+    active = program.held(multiplier)
     held = program.rows(np.flatnonzero(active))
     ceiling = _ceiling(program, strict)
     room = np.minimum(v, ceiling - v)

@@ -111,7 +111,7 @@ class Oracle:
         if question.factor is not None:
             upper[self.capped] = field.array(self.bounds[self.capped] * question.factor)
         Q = field.lift(transfer.weight)
-        each_step = transfer.step_weights(field)
+        each_step = field.array(transfer.step_weights)
         weights = np.outer(each_step, Q.diagonal() if Q.ndim == 2 else Q).ravel()
         block = Q * each_step[0] if Q.ndim == 2 else None  # the intervals of a series are equal
         program = PreciseProgram(field, M, rhs, equalities, lower, upper, weights, count, block)

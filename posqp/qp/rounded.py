@@ -87,7 +87,7 @@ class Attempt:
 
     def _judge_nearby(self, point: Point, found: Bracket) -> Outcome | None:
         program, v = self.program, point.v
-        held = program.V[:, (np.arange(len(program.d)) < program.equalities) | (point.multiplier < 0)]
+        held = program.V[:, program.held(point.multiplier)]
         close = self.nearly_meets(program, v)
         if not (close and found.none_cheaper and has_clear_rank(held, (v > 0) & (v < program.upper))):
             return None

@@ -96,7 +96,7 @@ def _best(approximate: Any, exact: Any) -> Any:
     return exact
 
 
-def _side(result: Solution | ClosedForm) -> str:
+def side_name(result: Solution | ClosedForm) -> str:
     return "closed form" if isinstance(result, ClosedForm) else "optimum"
 
 
@@ -111,7 +111,7 @@ def _summary(sides: Sequence[Solution | ClosedForm]) -> Table:
                 factor = cell_text(_best(side.bound_needed, side.bound_needed_exact))
                 remarks.append(f"needs more than {factor} times U")
             remarks += ["tie"] * side.tie
-        rows.append([_side(side), headline(side), _best(side.energy, side.energy_exact), remarks or None])
+        rows.append([side_name(side), headline(side), _best(side.energy, side.energy_exact), remarks or None])
     return Table("Energy", ["method", "outcome", "energy", "remarks"], rows)
 
 
@@ -127,7 +127,7 @@ def _inputs(sides: Sequence[Solution | ClosedForm]) -> list[Table]:
     header, columns = ["step" if problem.tf is None else "from time"], [list(when)[:count]]
     for j, name in enumerate(names[:_MOST_INPUTS]):
         for side, u in known:
-            header.append(f"{name}, {_side(side)}" if len(sides) > 1 else name)
+            header.append(f"{name}, {side_name(side)}" if len(sides) > 1 else name)
             columns.append(u[:MOST_ROWS, j].tolist())
     title = "Inputs" + excerpt(len(names), _MOST_INPUTS, "inputs") + excerpt(count, MOST_ROWS, "steps")
     return [Table(title, header, list(zip(*columns, strict=False)))]

@@ -11,7 +11,7 @@ import numpy as np
 
 from posqp.data import Floats
 from posqp.problem import Problem
-from posqp.solver import closed_form
+from posqp.solver import closed_form, transfer_of
 from posqp.transfer import Transfer
 
 HELD_INTERVALS = 200  # stand in for a continuous input
@@ -35,8 +35,7 @@ class Regions:
 def regions(problem: Problem) -> Regions | None:
     """None where the picture would take long, or the numbers leave the range of doubles."""
     sampled = problem.tf is not None and problem.intervals is None
-    with np.errstate(all="ignore"):
-        transfer = problem.system._transfer(problem.replace(intervals=HELD_INTERVALS) if sampled else problem)
+    transfer = transfer_of(problem.replace(intervals=HELD_INTERVALS) if sampled else problem)
     columns, target = transfer.columns.mid, problem._target.value
     constrained = columns.shape[1] > 2
     largest = max(np.abs(columns).max(), np.abs(transfer.rhs.mid).max())
@@ -105,7 +104,7 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
     probe = problem.replace(x0=None, x_max=None, U=np.where(np.isfinite(U), _HUGE_BOUND, np.inf))
     responses = []
     for unit in np.eye(2):
-        formula = closed_form(probe.replace(**{"xf" if problem.yf is None else "yf": unit}))
+        formula = closed_form(probe.replace(**{problem._target_key: unit}))
         if formula.u is None or "bound" in formula.violations:
             return None
         responses.append(formula.u)

@@ -20,6 +20,7 @@ from posqp.data import fraction_text
 from posqp.problem import Problem
 from posqp.report.printable import printable
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+from posqp.witness import counted
 
 _WIDTH = 100
 _MOST_STEPS = 14  # rows of a table of inputs
@@ -74,7 +75,7 @@ def _report(result: Any) -> Blocks:
 
 def _summary(result: Any) -> str:
     system = result.problem.system
-    facts = [_counted(system.n, "state"), _counted(system.m, "input")]
+    facts = [counted(system.n, "state"), counted(system.m, "input")]
     if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
         facts += _horizon_and_bound(result.problem)
     return f"{system.kind.capitalize()} system: {', '.join(facts)}"
@@ -86,7 +87,7 @@ def _horizon_and_bound(problem: Problem) -> list[str]:
         facts.append(f"tf = {problem.tf:g}")
     if problem.steps or problem.intervals:
         facts.append(
-            _counted(problem.steps or problem.intervals or 0, "step" if problem.steps else "interval")
+            counted(problem.steps or problem.intervals or 0, "step" if problem.steps else "interval")
         )
     if problem.U is None:
         facts.append("u ≥ 0")
@@ -237,7 +238,7 @@ def _kept(count: int, most: int) -> list[int | None]:
 
 
 def _left_out(count: int, most: int, columns: int, noun: str) -> Blocks:
-    hidden = [_counted(n, what) for n, what in ((count - most, "row"), (columns, noun)) if n > 0]
+    hidden = [counted(n, what) for n, what in ((count - most, "row"), (columns, noun)) if n > 0]
     if hidden:
         yield Text(f"  {' and '.join(hidden)} not shown: {_WHOLE}.", "dim")
 
@@ -267,7 +268,3 @@ def _cell(value: object) -> str:
 
 def _text(text: str, style: str = "") -> Text:
     return Text(printable(text), style)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -11,6 +11,7 @@ import numpy as np
 from posqp.data import Array, Floats
 from posqp.problem import Problem
 from posqp.report import style
+from posqp.report.content import side_name
 from posqp.report.style import Panel
 from posqp.results import ClosedForm, Solution
 from posqp.tolerances import TIE
@@ -48,12 +49,8 @@ def panels(problem: Problem, optimum: Solution | None, formula: ClosedForm | Non
         if len(problem._target_names) <= len(style.SERIES):
             found.append(Panel(title, partial(_state_lines, runs)))
         else:
-            found.append(Panel(f"{title}: {_name(runs[0])}", partial(_state_heat, runs[0])))
+            found.append(Panel(f"{title}: {side_name(runs[0])}", partial(_state_heat, runs[0])))
     return found
-
-
-def _name(result: Solution | ClosedForm) -> str:
-    return "closed form" if isinstance(result, ClosedForm) else "optimum"
 
 
 def _singular(problem: Problem) -> bool:
@@ -88,7 +85,7 @@ def _signal(result: Solution | ClosedForm) -> _Signal:
             broken |= u < -TIE * np.abs(u).max(axis=0)
         if "bound" in result.violations and problem.U is not None:
             broken |= u >= problem.U * (1 - TIE) if problem.strict else u > problem.U * (1 + TIE)
-    return _Signal(_name(result), u, edges, broken, held, isinstance(result, ClosedForm))
+    return _Signal(side_name(result), u, edges, broken, held, isinstance(result, ClosedForm))
 
 
 def _middles(edges: Floats, logarithmic: bool) -> Floats:
@@ -212,7 +209,7 @@ def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
         for i, (state, (colour, marker)) in enumerate(zip(x.T, style.SERIES, strict=False)):
             every = None if len(x) <= _MOST_MARKERS else _spread(times, False, i).tolist()
             axes.plot(times, state, color=colour, marker=marker, markersize=4.5, markevery=every, **look)
-        keys.append(style.key(_name(result), **look))
+        keys.append(style.key(side_name(result), **look))
     for goal, (colour, _) in zip(problem._target.value, style.SERIES, strict=False):
         axes.plot(problem.tf or times[-1], goal, color=colour, **style.TARGET)
     keys.append(style.key("target", color="white", **style.TARGET))

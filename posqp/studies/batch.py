@@ -145,9 +145,7 @@ def _solve_run(
     problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[_Vector, _Vector]]]
 ) -> list[Solution | str]:
     changed = [
-        problem.replace(
-            **{"xf" if problem.yf is None else "yf": goal.data}, **({"x0": start.data} if start.data else {})
-        )
+        problem.replace(**{problem._target_key: goal.data}, **({"x0": start.data} if start.data else {}))
         for start, goal in task[1]
     ]
     if not _shares_columns(problem):

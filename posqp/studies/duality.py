@@ -34,8 +34,7 @@ def _curvature(transfer: Transfer) -> Array:
     if Q.ndim == 2:
         root = np.sqrt(transfer.weight.value.diagonal())
         Q = Q.diagonal() * Fraction(np.linalg.eigvalsh(transfer.weight.value / np.outer(root, root))[0] / 2)
-    durations = np.ones(transfer.bound.shape[0]) if transfer.durations is None else transfer.durations
-    return np.outer(fractions(durations), Q).ravel()
+    return np.outer(fractions(transfer.step_weights), Q).ravel()
 
 
 def lower_bound(

@@ -19,6 +19,7 @@ from posqp.studies.never import Never, Prover
 from posqp.systems.stepped import SteppedSystem
 from posqp.tolerances import TIE
 from posqp.transfer import Transfer
+from posqp.witness import counted
 
 DEFAULT_MAX_STEPS = 1000
 _PATIENCE = 6  # undecided horizons, after which the search stops looking for a way round them
@@ -217,4 +218,4 @@ def _flaw(problem: Problem, settings: Settings) -> str:
 
 
 def _steps(count: int) -> str:
-    return f"{count:,} step{'s' * (count != 1)}"
+    return counted(count, "step")

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 from posqp.data import read_count
 from posqp.errors import Error, InputError
+from posqp.witness import counted
 
 MAX_PROBLEMS = 1_000_000  # in one batch or sweep
 _MAX_JOBS = 1_024
@@ -76,7 +77,7 @@ def tally(noun: str, rows: list[dict[str, Any]], column: str) -> str:
     counts = Counter(row[column] for row in rows)
     parts = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
     first = next((f" The first error is {row['error']}" for row in rows if row["error"]), "")
-    return f"{len(rows):,} {noun}{'' if len(rows) == 1 else 's'}: {parts}.{first}"
+    return f"{counted(len(rows), noun)}: {parts}.{first}"
 
 
 @contextmanager
