@@ -51,7 +51,7 @@ class Kernel:
                 if not chosen.any():
                     continue
                 found, error = method(vectors, times[chosen], free)
-                if not np.max([found.max(), -found.min(), error.max()]) < 1e300:
+                if not np.all(np.abs(found) + error < 1e300):
                     raise Unresolved(
                         f"tf: found a response beyond 1e300 by {times.max():g}, expected a shorter time"
                     )
