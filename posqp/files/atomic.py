@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import stat
 import uuid
 from pathlib import Path
 
@@ -13,12 +14,19 @@ def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
     payload = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     target = Path(os.path.expanduser(path))
     try:
+        require_writable(target)
         if target.exists() and not target.is_file():
             target.write_bytes(payload)  # a pipe or a device must not be replaced
         else:
             _replace(Path(os.path.realpath(target)), payload)
     except OSError as error:
         raise InputError(f"{path}: could not be written ({error.strerror})") from error
+
+
+def require_writable(path: Path) -> None:
+    """A rename would replace even a protected file, and the system lets root write to any."""
+    if path.is_file() and not (path.stat().st_mode & stat.S_IWUSR and os.access(path, os.W_OK)):
+        raise InputError(f"{path}: found a write-protected file, expected a new or writable one")
 
 
 def _replace(target: Path, payload: bytes) -> None:

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import math
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -16,8 +15,9 @@ from posqp import limits
 from posqp.data import Array
 from posqp.errors import InputError
 from posqp.files.atomic import write_whole
+from posqp.files.result_table import result_table
 from posqp.problem import Problem
-from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution, plain
+from posqp.results import Result, plain
 from posqp.version import FORMAT
 
 RESULT_SUFFIXES = (".json", ".csv", ".npz", ".mat")
@@ -35,7 +35,7 @@ def write_result(result: Result, path: str | os.PathLike[str]) -> None:
     if suffix == ".json":
         write_whole(path, json.dumps(result.to_dict(), allow_nan=False) + "\n")
     elif suffix == ".csv":
-        write_whole(path, _csv_text(*_table(result)))
+        write_whole(path, _csv_text(*result_table(result)))
     else:
         write_whole(path, _archive(_result_arrays(result), suffix))
 
@@ -146,35 +146,3 @@ def _csv_text(header: list[str], rows: list[list[Any]]) -> str:
     text = buffer.getvalue()
     # Without the mark, Excel takes UTF-8 for a legacy code page.
     return text if text.isascii() else f"\ufeff{text}"
-
-
-def _table(result: Result) -> tuple[list[str], list[list[Any]]]:
-    """One row for each step. A result without inputs has one row that says why."""
-    if hasattr(result, "_table"):
-        table: tuple[list[str], list[list[Any]]] = result._table()
-        return table
-    answers = {prefix: answer for prefix, answer in _answers(result).items() if answer.u is not None}
-    if not answers:
-        summary = {key: v for key, v in result.to_dict().items() if not isinstance(v, dict | list)}
-        return list(summary), [list(summary.values())]
-    columns = [column for prefix, answer in answers.items() for column in _columns(prefix, answer)]
-    count = max(len(values) for _, values in columns)
-    rows = [[k, *(values[k] if k < len(values) else math.nan for _, values in columns)] for k in range(count)]
-    return ["step", *(name for name, _ in columns)], rows
-
-
-def _answers(result: Result) -> dict[str, Solution | ClosedForm]:
-    if isinstance(result, Comparison):
-        return {"": result.qp, "closed_form ": result.closed_form}
-    answer = result.solution if isinstance(result, Horizon) else result
-    return {"": answer} if isinstance(answer, Solution | ClosedForm) else {}
-
-
-def _columns(prefix: str, answer: Solution | ClosedForm) -> Iterator[tuple[str, Array]]:
-    system, tf = answer.problem.system, answer.problem.tf
-    if answer.time_to_go is not None and tf is not None:
-        yield f"{prefix}t", tf - answer.time_to_go
-        yield f"{prefix}time_to_go", answer.time_to_go
-    for names, values in ((system.input_names, answer.u), (system.state_names, answer.x)):
-        if values is not None:
-            yield from zip((prefix + name for name in names), values.T, strict=True)

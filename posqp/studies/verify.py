@@ -6,21 +6,25 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from posqp.data import Floats, describe
 from posqp.errors import InputError
+from posqp.files.saved import read_saved
 from posqp.problem import Problem
 from posqp.results import Result, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.solver import needs_grid, solve_with, transfer_of
+from posqp.solver import solve_with, transfer_of
 from posqp.studies.admissible import bounds_check, place, row_checks
+from posqp.studies.given_inputs import read_inputs
 from posqp.studies.printed import Printed, read_printed
 from posqp.studies.recheck import recheck
 from posqp.studies.verification import Check, Verification
 from posqp.tolerances import ENERGY, TARGET, TIE
+from posqp.transfer import Transfer
 
 
 def verify(
@@ -32,8 +36,9 @@ def verify(
 ) -> Verification:
     """Judge the inputs `u`, and the energy claimed for them, allowing for the rounding of printed digits.
 
-    `u` is numbers, text or the path of a file, with one row a step. Given only a result, its `to_dict()` or
-    the path of its JSON, this rechecks the certificate without a solver.
+    `u` is numbers, text, a frame or the path of a file, with one row a step, or a result. Columns with names
+    are matched by name. Given only a result, its `to_dict()` or the path of its .json, .npz or .mat file,
+    this rechecks the certificate without a solver.
     """
     settings = Settings.read(time_limit=time_limit)
     if not isinstance(problem, Problem):
@@ -42,27 +47,33 @@ def verify(
                 f"problem: found {type(problem).__name__} beside u or energy, expected a Problem; "
                 "posqp.load reads a file"
             )
+        if isinstance(problem, str | os.PathLike) and Path(problem).suffix.lower() in (".npz", ".mat"):
+            problem = read_saved(Path(problem)) or problem
         return recheck(problem, settings.deadline)
     if u is None:
         raise InputError("u: found none, expected the inputs to check")
-    inputs, claimed = read_printed("u", u), None if energy is None else read_printed("energy", energy)
+    given = read_inputs(problem, u)
+    inputs, claimed = given.u, None if energy is None else read_printed("energy", energy)
     if claimed is not None and claimed.value.size != 1:
         raise InputError(f"energy: found {describe(claimed.value.shape)}, expected one number")
-    posed = with_horizon(problem, inputs.value)
-    referee = Referee(posed, settings)
+    referee = Referee(given.problem, settings, given.time_to_go)
     verdict = referee.judge_either_order(inputs)
-    if needs_grid(problem):
-        held = f" The inputs are taken as held on {posed.intervals} equal intervals, and compared with such."
+    if given.problem.intervals != problem.intervals:
+        grid = f"{given.problem.intervals:,} {'equal' if given.time_to_go is None else 'unequal'} intervals"
+        held = f" The inputs are taken as held on {grid}, and compared with such."
         verdict = replace(verdict, message=verdict.message + held)
     return verdict if claimed is None else referee.with_claim(verdict, inputs, claimed)
 
 
-def with_horizon(problem: Problem, u: Floats) -> Problem:
-    """Where the problem leaves the count of steps or intervals open, the inputs settle it."""
-    if problem.steps or problem.intervals:
-        return problem
-    count = max(u.size // problem.system.m - problem.system._lead, 1)
-    return problem.replace(intervals=count) if needs_grid(problem) else problem.replace(steps=count)
+def _transfer_on(problem: Problem, time_to_go: Floats) -> Transfer:
+    """The rows for inputs that are held between these edges."""
+    from posqp.continuous.response import Response, with_limits
+
+    edges = time_to_go[::-1]
+    transfer = Response.of(problem).held(edges)
+    if problem.x_max is None or not np.isfinite(problem.x_max).any():
+        return transfer
+    return with_limits(problem, transfer, edges, np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max))))
 
 
 @dataclass(eq=False)
@@ -71,9 +82,11 @@ class Referee:
 
     problem: Problem
     settings: Settings
+    time_to_go: Floats | None = None  # the edges of the problem's intervals, where they are not equal
 
     def __post_init__(self) -> None:
-        self.transfer = transfer_of(self.problem)
+        edges = self.time_to_go
+        self.transfer = transfer_of(self.problem) if edges is None else _transfer_on(self.problem, edges)
         self.solution: Solution = solve_with(self.problem, self.settings, self.transfer)
 
     def judge_either_order(self, inputs: Printed) -> Verification:

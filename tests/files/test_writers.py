@@ -99,3 +99,18 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_bad_destinations(tmp_path, name):
     with pytest.raises(posqp.InputError, match="out"):
         write_result(posqp.solve(PROBLEM), tmp_path / name)
+
+
+def test_a_write_protected_file_stays(tmp_path):
+    write_whole(path := tmp_path / "out.txt", "old")
+    path.chmod(0o444)
+    with pytest.raises(posqp.InputError, match="write-protected"):
+        write_whole(path, "new")
+    assert path.read_text() == "old"
+
+
+def test_csv_has_the_outputs_and_tells_equal_names_apart(tmp_path):
+    problem = PROBLEM.replace(C=3, state_names=["a"], input_names=["a"], output_names=["total"])
+    rows = csv_rows(posqp.solve(problem), tmp_path)
+    assert list(rows[0]) == ["step", "input a", "state a", "output total"]
+    assert [float(row["output total"]) for row in rows] == pytest.approx([0, 6, 15])

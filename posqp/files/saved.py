@@ -1,0 +1,67 @@
+"""A saved result back from its .json, .npz or .mat file, laid out as by `to_dict()`."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from posqp.files.text import read_text, reading
+
+_PARTS = ("qp", "solution", "closed_form", "certificate")  # whose fields an archive names as in qp_energy
+_MATRICES = ("u", "x", "gramian", "limit_multiplier")
+_VECTORS = ("time_to_go", "multiplier", "separator", "start_multiplier", "violations")
+_FLAGS = ("attained", "tie", "defined", "decided", "predicted")
+_COUNTS = ("format", "steps", "closed_form_steps")
+
+
+def read_saved(path: Path) -> dict[str, Any] | None:
+    """None for a file that holds something else than a result with its problem."""
+    suffix = path.suffix.lower()
+    if suffix == ".json":
+        with reading(path, "JSON"):
+            saved = json.loads(read_text(path))
+    elif suffix in (".npz", ".mat") and (arrays := _arrays(path)):
+        with reading(path, "a saved result"):
+            saved = {"problem": json.loads(arrays.pop("problem").item())}
+            for name, array in arrays.items():
+                _place(saved, name, array)
+    else:
+        return None
+    is_result = isinstance(saved, dict) and "result" in saved and isinstance(saved.get("problem"), dict)
+    return saved if is_result else None
+
+
+def _arrays(path: Path) -> dict[str, Any]:
+    """Empty unless the archive is a result. The readers of matrices say what is wrong with a damaged one."""
+    from scipy.io import loadmat
+
+    try:
+        if path.suffix.lower() == ".npz":
+            with np.load(path, allow_pickle=False) as archive:
+                return dict(archive) if {"result", "problem"} <= set(archive) else {}
+        if not {"result", "problem"} <= set(loadmat(path, variable_names=("result", "problem"))):
+            return {}
+        return {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
+    except Exception:
+        return {}
+
+
+def _place(fields: dict[str, Any], name: str, array: Any) -> None:
+    for part in _PARTS:
+        if name.startswith(f"{part}_") and name not in _COUNTS:
+            _place(fields.setdefault(part, {}), name.removeprefix(f"{part}_"), array)
+            return
+    if array.dtype == object:  # MATLAB's cells of text
+        array = np.array(["".join(cell.flat) for cell in array.flat]).reshape(array.shape)
+    kind = name.removesuffix("_exact")
+    if kind in _MATRICES:
+        fields[name] = array.tolist()
+    elif kind in _VECTORS or array.size != 1:
+        fields[name] = array.ravel().tolist()
+    elif kind in _FLAGS:
+        fields[name] = bool(array.item())
+    else:
+        fields[name] = int(array.item()) if kind in _COUNTS else array.item()
