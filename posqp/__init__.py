@@ -14,7 +14,7 @@ from posqp.version import __version__ as __version__
 _HOMES = {
     "compare": "comparator",
     "load": "files.problems",
-    "save": "files.problems",
+    "save": "report.saving",
     "from_network": "files.libraries",
     "from_statespace": "files.libraries",
     "Problem": "problem",
@@ -43,8 +43,8 @@ if TYPE_CHECKING:
     from posqp.files.libraries import from_network as from_network
     from posqp.files.libraries import from_statespace as from_statespace
     from posqp.files.problems import load as load
-    from posqp.files.problems import save as save
     from posqp.problem import Problem as Problem
+    from posqp.report.saving import save as save
     from posqp.results import ClosedForm as ClosedForm
     from posqp.results import Comparison as Comparison
     from posqp.results import Horizon as Horizon

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from posqp.conditions import gramian_conditions
+from posqp.credit import beyond_the_theorem, credited
 from posqp.data import Array
+from posqp.digits import proved_digits
 from posqp.problem import Problem
 from posqp.results import ClosedForm, Comparison, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, Settings
 from posqp.solver import closed_form_with, needs_grid, solve_with, transfer_of
-from posqp.tolerances import ENERGY, REFINED_ENERGY, TIE
+from posqp.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
 from posqp.witness import Condition, listing
 
 _FAULTS = {
@@ -54,22 +56,22 @@ def compare(
         own = system._conditions(problem, transfer, settings)
     conditions = {"positive": system.positivity(), "reachable": own["reachable"]}
     conditions |= {**gramian_conditions(problem, transfer, settings), **own}
-    gap = None if qp.energy is None or formula.energy is None else qp.energy - formula.energy
-    verdict = _verdict(qp, formula, gap, REFINED_ENERGY if refined else ENERGY)
-    assumed = [conditions[name].holds for name in system._assumptions]
-    predicted = False if False in assumed else None if None in assumed else True
+    verdict = _verdict(qp, formula, REFINED_ENERGY if refined else ENERGY)
+    predicted = _predicted(problem, conditions)
     at_zero, at_bound = _on_bounds(qp)
-    stand_in = f" No horizon was found, so it is shown at {problem.steps} steps." * (
-        qp.steps != problem.steps
-    )
+    # An admissible closed form is the optimum itself. What the two computations differ by is no gap.
+    energy_gap = 0.0 if verdict == "agree" else _energy_gap(qp, formula)
+    message = _headline(verdict, qp, formula, energy_gap)
+    if qp.steps != problem.steps:
+        message += f" No horizon was found, so it is shown at {problem.steps} steps."
     return Comparison(
         verdict=verdict,
-        message=_headline(verdict, qp, formula) + stand_in,
+        message=message,
         predicted=predicted,
         explanation=_explanation(problem, conditions, predicted, verdict, formula),
-        energy_gap=gap,
-        input_gap=_input_gap(qp, formula, refined),
-        conditions=conditions,
+        energy_gap=energy_gap,
+        input_gap=0.0 if verdict == "agree" else _input_gap(qp, formula, refined),
+        conditions=credited(problem, conditions),
         closed_form=formula,
         qp=qp,
         at_zero=at_zero,
@@ -78,29 +80,54 @@ def compare(
     )
 
 
-def _verdict(qp: Solution, formula: ClosedForm, gap: float | None, tolerance: float) -> str:
+def _verdict(qp: Solution, formula: ClosedForm, tolerance: float) -> str:
     if qp.status != "optimal":
         return qp.status
-    if gap is None or qp.energy is None:
+    if formula.energy is None or qp.energy is None:
         return "qp_only" if formula.decided else "undecided"
     if formula.violations:
         return "differ"
-    return "agree" if abs(gap) <= 2 * tolerance * qp.energy else "undecided"
+    return "agree" if abs(qp.energy - formula.energy) <= 2 * tolerance * qp.energy else "undecided"
 
 
-def _headline(verdict: str, qp: Solution, formula: ClosedForm) -> str:
+def _predicted(problem: Problem, conditions: Mapping[str, Condition]) -> bool | None:
+    assumed = [conditions[name].holds for name in problem.system._assumptions]
+    if False in assumed or beyond_the_theorem(problem):
+        return False
+    return None if None in assumed else True
+
+
+def _energy_gap(qp: Solution, formula: ClosedForm) -> float | None:
+    """0 unless the formula's energy lies outside what is proved of the optimum, by more than rounding."""
+    if qp.energy is None or formula.energy is None:
+        return None
+    if qp.energy_exact is not None and formula.energy_exact is not None:
+        return float(qp.energy_exact - formula.energy_exact)
+    low, high = qp._energy_bounds()
+    if low * (1 - TARGET) <= formula.energy <= high * (1 + TARGET):
+        return 0.0
+    return qp.energy - formula.energy
+
+
+def _extra_cost(qp: Solution, formula: ClosedForm, gap: float | None) -> str:
+    if not gap or not formula.energy or gap < ENERGY * formula.energy:
+        return ""
+    low, high = (100 * (energy / formula.energy - 1) for energy in qp._energy_bounds())
+    percent = f"{high:.3g}" if f"{low:.3g}" == f"{high:.3g}" else proved_digits(low, high, 3)
+    return f" The true optimum costs {percent}% more."
+
+
+def _headline(verdict: str, qp: Solution, formula: ClosedForm, gap: float | None) -> str:
     faults = listing([_FAULTS[kind] for kind in formula.violations])
     if verdict == "agree":
         return "The formula is right here: its input is admissible, and it is the optimum."
     if verdict == "differ":
-        assert qp.energy is not None and formula.energy is not None
-        rise = qp.energy / formula.energy - 1 if formula.energy else 0.0
-        cost = f" The true optimum costs {100 * rise:.3g}% more." * (rise > ENERGY)
-        return f"The formula is wrong here: it {faults}.{cost}"
+        return f"The formula is wrong here: it {faults}.{_extra_cost(qp, formula, gap)}"
     if verdict == "qp_only":
         return "The formula gives no answer here, but the constrained problem has an optimum."
     if verdict == "infeasible":
-        return "No admissible input reaches the target." + f" The formula's input {faults}." * bool(faults)
+        unreachable = "No admissible input reaches the target."
+        return f"{unreachable} The formula's input {faults}." if faults else unreachable
     if verdict == "ill_posed":
         return "There is no least energy here, so no formula can give one."
     if qp.status == "optimal" and not formula.defined:
@@ -124,18 +151,27 @@ def _explanation(
         return f"Whether {theorem} applies could not be decided."
     if not predicted:
         failed = [name for name in assumptions if conditions[name].holds is False]
-        promise = f"{theorem} promises nothing here, since {listing(failed)} fail{'s' * (len(failed) == 1)}."
-        return promise + " The formula works for this target all the same." * (verdict == "agree")
+        reasons = []
+        if beyond := beyond_the_theorem(problem):
+            reasons.append(f"it does not cover {listing(beyond)}")
+        if failed:
+            reasons.append(f"{listing(failed)} {'fails' if len(failed) == 1 else 'fail'}")
+        promise = f"{theorem} promises nothing here, since {', and '.join(reasons)}."
+        if verdict == "agree":
+            return f"{promise} The formula works for this target all the same."
+        return promise
     hold = f"The assumptions of {theorem} hold"
+    if verdict == "agree" and problem.intervals:
+        return f"{hold}. It is about inputs that vary freely, and the formula works for held ones too."
     if verdict == "agree":
         return f"{hold}, and the formula works as predicted."
     if verdict == "undecided":
         return f"{hold}."
     unforeseen = {
-        "bound": "say nothing of the bound U",
+        "bound": "do not keep it within the bound U",
         "start": "ignore what the first inputs do to x0",
         "state_limit": "say nothing of x_max",
-        "negative": "do not keep it nonnegative for this start and target",
+        "negative": "do not keep it nonnegative",
     }
     why = listing([unforeseen[kind] for kind in formula.violations])
     return f"{hold}, yet the formula fails" + (f": they {why}." if why else ".")
@@ -146,7 +182,8 @@ def _input_gap(qp: Solution, formula: ClosedForm, refined: bool) -> float | None
     if qp.u is None or formula.u is None:
         return None
     if not refined:
-        return float(np.abs(qp.u - formula.u).max())
+        largest = float(np.abs(qp.u - formula.u).max())
+        return largest if largest > TARGET * np.abs(qp.u).max() else 0.0
     assert qp.time_to_go is not None
     edges = qp.time_to_go
     squares = (qp.u - formula.input_at(time_to_go=(edges[:-1] + edges[1:]) / 2)) ** 2

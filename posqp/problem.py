@@ -33,10 +33,37 @@ PROBLEM_KEYS = (
 
 
 class Problem(Frozen):
-    """Find the input of least energy Σ uᵀQu (or its integral) from x0 to the target, with 0 ≤ u < U.
+    """Find the input of least energy that steers a system from x0 to a target:
 
-    docs/problem-files.md explains each argument. As attributes, `Q` is always a matrix, and `U` has one
-    entry for each input, or one row for each step. What was left out is None, but `x0` is then zero.
+        minimise Σ u[k]ᵀ Q u[k], or ∫ uᵀQu dt,
+        subject to the system's equation, x = xf (or C x = yf) at the end, 0 ≤ u < U and x ≤ x_max.
+
+    Numbers may be lists, arrays, frames, fractions or text such as "1/3".
+
+    Args:
+        system: A DiscreteSystem, FractionalSystem, DescriptorSystem or ContinuousSystem.
+        xf: The final state. Give either this or `yf`.
+        steps: The horizon of the discrete kinds. Left out, `solve` takes the fewest that reach the target.
+        yf: The final output C x, which leaves the rest of the state free.
+        x0: The start, 0 by default.
+        tf: The final time of a continuous system.
+        intervals: Holds a continuous input on this many equal intervals. Left out, any input may be used.
+        Q: The weight: one number, one for each input, or a positive definite matrix. 1 by default.
+        U: The bound: one number, one for each input, or a row for each step. None by default.
+        strict: Whether the bound is u < U, as in the papers, or u ≤ U.
+        start: For a descriptor system, "full" (the default) starts all states at x0, and "slow" only the
+            slow ones.
+        x_max: A limit on the states after the start: one number, or one for each state.
+        normalize: Replaces A by A / (1 + ρ(A)), less I in continuous time, as is usual for networks.
+
+    As attributes, `Q` is always a matrix, and `U` has one entry for each input, or one row for each step.
+    What was left out is None, but `x0` is then zero.
+
+    Example:
+        >>> system = posqp.DiscreteSystem([[0, 3], [2, 0]], [0, 1])
+        >>> problem = posqp.Problem(system, xf=[1, 1], steps=4, Q=2, U="1/3")
+        >>> posqp.solve(problem, exact=True).energy_exact
+        Fraction(20, 333)
     """
 
     system: System

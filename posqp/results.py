@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
 from fractions import Fraction
@@ -62,6 +63,43 @@ class Result:
 
         return plot(self, axes)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write whatever `--output` and `--plot` can, whole or not at all.
+
+        Args:
+            path: Its extension chooses data (.json, .csv, .npz, .mat), a page (.html), tables (.tex, .md)
+                or a figure (.png, .svg, .pdf). A write-protected file is refused.
+
+        Example:
+            >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2)
+            >>> posqp.solve(problem).save("inputs.csv")
+            >>> posqp.verify(problem, "inputs.csv").ok
+            True
+        """
+        from posqp.report.saving import save
+
+        save(self, path)
+
+    def to_frame(self) -> Any:
+        """The table of the .csv file as a pandas frame. It needs the extra `pandas`.
+
+        An answer to one problem has a row for each step, and a column for each input, state and output, by
+        name. The final state has no input, which is NaN. Without inputs, one row says why. A batch, a sweep
+        and a check have their own rows.
+
+        Example:
+            >>> system = posqp.DiscreteSystem(2, 1, state_names=["stock"], input_names=["feed"])
+            >>> posqp.solve(posqp.Problem(system, xf=[5], steps=2)).to_frame().round(6)
+                  feed  stock
+            step
+            0      2.0    0.0
+            1      1.0    2.0
+            2      NaN    5.0
+        """
+        from posqp.files.result_table import to_frame
+
+        return to_frame(self)
+
     def __str__(self) -> str:
         from posqp.report.terminal import as_text
 
@@ -112,7 +150,23 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Result):
-    """The constrained optimum, or the reason why there is none, with its proof."""
+    """The least Σ uᵀQu among admissible inputs that reach the target, or why there is none, with its proof.
+
+    Attributes:
+        status: "optimal", "infeasible", "ill_posed" or "undecided". `message` says it in words.
+        energy, u, x: The least energy; the inputs, one row a step; the states that they produce.
+        attained: False where the optimum lies on a strict bound, so that it is only approached.
+        reason, bound_needed: Why the target is out of reach, and the factor on U that would reach it.
+        tie: Whether the answer holds only for data within rounding of those given.
+        steps, time_to_go: The horizon; in continuous time, the edges of the intervals, from tf down to 0.
+        certificate, stages: The proof, and each solver that ran.
+        energy_exact, bound_needed_exact, u_exact: Fractions, with `exact=True`.
+
+    Example:
+        >>> solution = posqp.solve(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2), exact=True)
+        >>> solution.status, solution.energy_exact
+        ('optimal', Fraction(5, 1))
+    """
 
     status: str
     message: str
@@ -132,6 +186,14 @@ class Solution(Result):
     u_exact: Array | None = None
     problem: Problem
 
+    def _energy_bounds(self) -> tuple[float, float]:
+        """The proved lower bound and the energy of `u`, in order: the least energy lies between them."""
+        assert self.energy is not None
+        lower = None if self.certificate is None else self.certificate.lower_bound
+        if lower is None or self.energy_exact is not None:
+            return self.energy, self.energy
+        return min(lower, self.energy), max(lower, self.energy)
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -145,7 +207,21 @@ class Part:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ClosedForm(Result):
-    """The papers' Gramian solution, never clipped or repaired."""
+    """The papers' solution u = Q⁻¹RᵀW⁻¹d, with W = R Q⁻¹Rᵀ and the energy dᵀW⁻¹d. It is never clipped.
+
+    R is the reachability matrix, and d the target less the response without input.
+
+    Attributes:
+        defined, decided: Whether W has an inverse, and whether that could be settled.
+        energy, u, x, time_to_go: As in a Solution. `gramian` is W.
+        violations: What u breaks, out of "bound", "negative", "start" and "state_limit".
+        parts: For a descriptor system, the "slow" and "fast" Gramians and energies.
+
+    Example:
+        >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1.9)
+        >>> posqp.closed_form(problem).violations
+        ['bound']
+    """
 
     defined: bool
     decided: bool = True  # False where it may exist, but could not be computed
@@ -179,7 +255,22 @@ class ClosedForm(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Result):
-    """The closed form beside the constrained optimum, with the papers' conditions."""
+    """The closed form beside the constrained optimum, with the papers' conditions.
+
+    Attributes:
+        verdict: "agree", "differ", "qp_only", "infeasible", "ill_posed" or "undecided".
+        closed_form, qp: A ClosedForm and a Solution.
+        energy_gap: qp.energy − closed_form.energy, and 0 where the proof cannot tell them apart.
+        input_gap: The largest difference of their inputs; on a grid that posqp chose, the root mean square.
+        conditions: For each name, whether it `holds`, the witness (`detail`) and the `source`.
+        predicted, explanation: Whether the paper's theorem covers the problem, beside what happened.
+        at_zero, at_bound: The step and input of each entry of the optimum that is 0, and that is on U.
+
+    Example:
+        >>> comparison = posqp.compare(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1.9))
+        >>> comparison.verdict, round(comparison.energy_gap, 6)
+        ('differ', 0.05)
+    """
 
     verdict: str
     message: str  # is the formula right here?
@@ -197,7 +288,18 @@ class Comparison(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Horizon(Result):
-    """The fewest steps, or the least time, beside the papers' add-one-step procedure."""
+    """The fewest steps, or the least time, beside the papers' add-one-step procedure.
+
+    Attributes:
+        status: "found", "never", "not_within_limit" or "undecided". `message` says it in words.
+        steps, tf: The shortest horizon in which an admissible input reaches the target.
+        closed_form_steps: The fewest steps at which the closed form is admissible.
+        solution: The optimum at the shortest horizon.
+
+    Example:
+        >>> posqp.shortest_horizon(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], U=1)).steps
+        3
+    """
 
     status: str
     message: str

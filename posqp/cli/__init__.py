@@ -4,10 +4,11 @@ import argparse
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from posqp.cli import answers, checks, problems, tables
-from posqp.cli.common import Exit
+from posqp.cli.common import Exit, spare_sources
 from posqp.errors import Error, InputError
 from posqp.report.printable import printable
 from posqp.version import __version__
@@ -18,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every encoding has α or ≤
     try:
-        status = _run(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(argv)
         sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes once more on its way out, which must not fail again.
@@ -46,13 +49,34 @@ def _run(argv: Sequence[str] | None) -> int:
     for group in (answers, tables, checks, problems):
         group.add_commands(commands)
     try:
-        args = parser.parse_args(argv)
+        args, unknown = parser.parse_known_args(argv)
+        if unknown:
+            parser.error(printable(f"unrecognized arguments: {' '.join(unknown)}{_hint(args, unknown)}"))
     except SystemExit as stop:
         return Exit.BAD_INPUT if stop.code else Exit.PROVED
     if "run" not in args:
         parser.print_help(sys.stderr)
         return Exit.BAD_INPUT
+    spare_sources(args)
     return int(args.run(args))
+
+
+def _hint(args: argparse.Namespace, unknown: Sequence[str]) -> str:
+    """A key of the problem, given as --steps 5 or steps=5, belongs after --set."""
+    from posqp.problem import PROBLEM_KEYS
+
+    key, _, value = unknown[0].lstrip("-").partition("=")
+    key = key.replace("-", "_")
+    if "set" not in args or key not in (*PROBLEM_KEYS, "kind", "alpha", "A", "B", "C", "D", "E"):
+        return ""
+    if not value and len(unknown) > 1 and not unknown[1].startswith("--"):
+        value = unknown[1]
+    return f". To change a key of the problem, write --set {key}={value or 'VALUE'}"
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    """Without Python's file name and source line, which mean nothing to the user."""
+    print(f"posqp: {printable(str(message))}", file=sys.stderr)
 
 
 def _complain(message: str, status: Exit) -> int:

@@ -7,6 +7,7 @@ import posqp
 from posqp.cli.common import (
     Commands,
     Exit,
+    Once,
     add_command,
     add_file_options,
     add_report_options,
@@ -19,8 +20,10 @@ from posqp.errors import InputError
 def add_commands(commands: Commands) -> None:
     verify = add_command(commands, "verify", _verify, "check someone's inputs, or a saved result")
     add_file_options(verify, "a problem file, or without --inputs a saved result")
-    verify.add_argument("--inputs", metavar="MATRIX", help="the inputs to check, one row a step")
-    verify.add_argument("--energy", metavar="NUMBER", help="the energy claimed for them, as printed")
+    verify.add_argument("--inputs", action=Once, metavar="MATRIX", help="the inputs to check, one row a step")
+    verify.add_argument(
+        "--energy", action=Once, metavar="NUMBER", help="the energy claimed for them, as printed"
+    )
     add_report_options(verify)
     audit = add_command(commands, "audit", _audit, "recompute the papers' examples and claims")
     audit.add_argument(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import json
-from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
+import os
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
 from collections.abc import Callable, Iterable
 from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from posqp.errors import InputError
+from posqp.report.saving import DATA_FORMATS, DOCUMENT_FORMATS, PLOT_FORMATS
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
@@ -17,9 +19,7 @@ if TYPE_CHECKING:
 
 Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
 
-_DATA_FORMATS = (".json", ".csv", ".npz", ".mat")
-_DOCUMENT_FORMATS = (".html", ".tex", ".md")
-_PLOT_FORMATS = (".png", ".svg", ".pdf")
+_REPORT_FORMATS = DATA_FORMATS + DOCUMENT_FORMATS
 
 
 class Exit(IntEnum):
@@ -47,11 +47,8 @@ def add_file_options(parser: ArgumentParser, what: str = "a problem file, TOML o
 
 
 def add_report_options(parser: ArgumentParser) -> None:
-    formats = _DATA_FORMATS + _DOCUMENT_FORMATS
     parser.add_argument("--json", action="store_true", help="print JSON and nothing else")
-    parser.add_argument(
-        "-o", "--output", type=new_file(formats), metavar="FILE", help=f"also write {', '.join(formats)}"
-    )
+    add_output(parser, "-o", "--output", formats=_REPORT_FORMATS, help="also write")
 
 
 def add_problem_options(parser: ArgumentParser) -> None:
@@ -63,31 +60,63 @@ def add_problem_options(parser: ArgumentParser) -> None:
         "--time-limit", type=float, metavar="SECONDS", help="give up on a problem, as undecided, after this"
     )
     add_report_options(parser)
+    add_output(parser, "--plot", formats=PLOT_FORMATS, help="draw to")
+
+
+def add_output(parser: ArgumentParser, *flags: str, formats: tuple[str, ...], **options: Any) -> None:
+    options["help"] += f" {', '.join(formats)}; may repeat"
     parser.add_argument(
-        "--plot", type=new_file(_PLOT_FORMATS), metavar="FILE", help=f"draw to {', '.join(_PLOT_FORMATS)}"
+        *flags, action="append", default=[], type=_new_file(formats), metavar="FILE", **options
     )
 
 
-def new_file(formats: tuple[str, ...]) -> Callable[[str], Path]:
+def _new_file(formats: tuple[str, ...]) -> Callable[[str], Path]:
     """An argument type that refuses a path before any time is spent on solving."""
 
     def checked(text: str) -> Path:
-        path = Path(text)
-        if path.suffix.lower() not in formats:
-            raise ArgumentTypeError(f"found {text!r}, expected a name that ends in {', '.join(formats)}")
+        from posqp.files.atomic import require_writable
+
+        path = Path(text).expanduser()
+        if (suffix := path.suffix.lower()) not in formats:
+            hint = ""
+            if suffix in PLOT_FORMATS:
+                hint = "; pictures go with --plot, where the command has one"
+            elif formats == PLOT_FORMATS and suffix in _REPORT_FORMATS:
+                hint = f"; {suffix} goes with --output"
+            raise ArgumentTypeError(
+                f"found {text!r}, expected a name that ends in {', '.join(formats)}{hint}"
+            )
         if path.is_dir() or not path.parent.is_dir():
             raise ArgumentTypeError(f"found {text!r}, expected a file in a folder that exists")
+        try:
+            require_writable(path)
+        except InputError as error:
+            raise ArgumentTypeError(str(error)) from error
         return path
 
     return checked
 
 
+class Once(Action):
+    """For a file that is read: a second one must not silently take the place of the first."""
+
+    def __call__(self, parser: ArgumentParser, args: Namespace, value: Any, flag: str | None = None) -> None:
+        if getattr(args, self.dest) is not None:
+            raise ArgumentError(self, "found it twice, expected it once")
+        setattr(args, self.dest, value)
+
+
+def spare_sources(args: Namespace) -> None:
+    """Refuse an output that would replace a file named on the same command line."""
+    sources = [getattr(args, name, None) for name in ("file", "inputs", "targets", "starts")]
+    for output in filter(os.path.isfile, getattr(args, "output", ())):
+        if any(source and os.path.isfile(source) and output.samefile(source) for source in sources):
+            raise InputError(f"{output}: found a file that is read as the output, expected another name")
+
+
 def read_problem(args: Namespace) -> Problem:
     from posqp.files.problems import load, parse_setting
 
-    output = getattr(args, "output", None)
-    if output and output.exists() and Path(args.file).exists() and output.samefile(args.file):
-        raise InputError(f"{output}: found the problem file as the output, expected another name")
     return load(args.file, **dict(map(parse_setting, args.set)))
 
 
@@ -100,12 +129,8 @@ def solver_options(args: Namespace, *more: str) -> dict[str, Any]:
 def emit(result: Result, args: Namespace) -> None:
     """Write the files first, so that a closed pipe cannot lose them. Print even if that fails."""
     try:
-        if args.output:
-            _write(result, args.output)
-        if getattr(args, "plot", None):
-            from posqp.report.plots import save_plot
-
-            save_plot(result, args.plot)
+        for path in (*args.output, *getattr(args, "plot", ())):
+            result.save(path)
     finally:
         if args.json:
             print(json.dumps(result.to_dict(), allow_nan=False))
@@ -119,17 +144,3 @@ def exit_status(statuses: Iterable[object]) -> Exit:
     """UNDECIDED unless every one of the statuses or verdicts is a proved answer."""
     unproved = {"undecided", "not_within_limit", "error"}
     return Exit.PROVED if unproved.isdisjoint(statuses) else Exit.UNDECIDED
-
-
-def _write(result: Result, path: Path) -> None:
-    suffix = path.suffix.lower()
-    if suffix in _DATA_FORMATS:
-        from posqp.files.writers import write_result
-
-        write_result(result, path)
-        return
-    from posqp.files.atomic import write_whole
-    from posqp.report import html, tables
-
-    render = {".html": html.page, ".tex": tables.latex, ".md": tables.markdown}[suffix]
-    write_whole(path, render(result))

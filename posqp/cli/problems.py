@@ -3,8 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from posqp.cli.common import Commands, Exit, add_command, add_file_options, new_file, read_problem
+from posqp.cli.common import Commands, Exit, add_command, add_file_options, add_output, read_problem
 from posqp.errors import InputError
+from posqp.report.saving import save
 
 
 def add_commands(commands: Commands) -> None:
@@ -14,9 +15,7 @@ def add_commands(commands: Commands) -> None:
     example.add_argument("name", nargs="?", metavar="NAME", help="the problem to print")
     export = add_command(commands, "export", _export, "write the QP's matrices for other tools")
     add_file_options(export)
-    export.add_argument(
-        "-o", "--output", required=True, type=new_file((".npz", ".mat")), metavar="FILE", help=".npz or .mat"
-    )
+    add_output(export, "-o", "--output", formats=(".npz", ".mat"), required=True, help="write")
 
 
 def _new(args: Namespace) -> int:
@@ -47,7 +46,7 @@ def _bundled() -> dict[str, str]:
 
 
 def _export(args: Namespace) -> int:
-    from posqp.files.writers import export_qp
-
-    export_qp(read_problem(args), args.output)
+    problem = read_problem(args)
+    for path in args.output:
+        save(problem, path)
     return Exit.PROVED

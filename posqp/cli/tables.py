@@ -14,6 +14,7 @@ from typing import Any
 import posqp
 from posqp.cli.common import (
     Commands,
+    Once,
     add_command,
     add_problem_options,
     emit,
@@ -29,8 +30,12 @@ _CONNECT_SECONDS = 10
 def add_commands(commands: Commands) -> None:
     batch = add_command(commands, "batch", _batch, "solve many transitions of one system")
     add_problem_options(batch)
-    batch.add_argument("--targets", required=True, metavar="MATRIX", help="one row for each target")
-    batch.add_argument("--starts", metavar="MATRIX", help="one start, or one row for each target")
+    batch.add_argument(
+        "--targets", action=Once, required=True, metavar="MATRIX", help="one row for each target"
+    )
+    batch.add_argument(
+        "--starts", action=Once, metavar="MATRIX", help="one start, or one row for each target"
+    )
     batch.add_argument(
         "--pairs", action="store_true", help="from every start (by default, every target) to every target"
     )
@@ -103,9 +108,8 @@ def _sweep(args: Namespace) -> int:
     if len(vary) < len(args.vary):
         raise InputError("--vary: found a key twice, expected all of its values in one place")
     require_variable(problem, vary)
-    journal = None
-    if args.output and args.output.suffix.lower() == ".csv":
-        journal, args.output = args.output, None  # the sweep writes it, row by row
+    journal = next((path for path in args.output if path.suffix.lower() == ".csv"), None)
+    args.output = [path for path in args.output if path != journal]  # the sweep writes it, row by row
     with _run_options(args) as options:
         sweep = posqp.sweep(problem, output=journal, resume=args.resume, **options, **vary)
     emit(sweep, args)
@@ -113,6 +117,7 @@ def _sweep(args: Namespace) -> int:
 
 
 def _parse_variation(text: str) -> tuple[str, Any]:
+    from posqp.cli.ranges import check_meaning
     from posqp.files.problems import parse_setting, read_value
 
     key, _, values = (part.strip() for part in text.partition("="))
@@ -122,6 +127,7 @@ def _parse_variation(text: str) -> tuple[str, Any]:
     if values.startswith("["):
         return key, whole
     if ":" in values:
+        check_meaning(key, [part.strip() for part in values.split(":")])
         return key, _parse_range(f"--vary {key}", values)
     return key, [read_value(key, parse_setting(f"{key}={value}")[1]) for value in values.split(",")]
 

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from posqp.data import fraction_text
+from posqp.digits import DIGITS, rounded_up
+from posqp.report.numbers import Digits, energy_text, study_table
+from posqp.report.subject import problem_keys
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 
 MOST_ROWS = 200
@@ -27,7 +30,7 @@ class Table:
 
 
 def is_number(cell: object) -> bool:
-    return isinstance(cell, int | float | Fraction | np.number) and not isinstance(cell, bool)
+    return isinstance(cell, int | float | Fraction | np.number | Digits) and not isinstance(cell, bool)
 
 
 def cell_text(cell: object) -> str:
@@ -52,7 +55,9 @@ def numeric_columns(table: Table) -> list[bool]:
 def headline(result: Result) -> str:
     """The result in a word."""
     if isinstance(result, ClosedForm):
-        return "undefined" if not result.defined else "not admissible" if result.violations else "admissible"
+        if not result.defined:
+            return "undefined" if result.decided else "undecided"
+        return "not admissible" if result.violations else "admissible"
     if isinstance(ok := getattr(result, "ok", None), bool):
         return getattr(result, "verdict", "passed" if ok else "failed")
     return (
@@ -72,17 +77,20 @@ def tables(result: Result) -> list[Table]:
     if isinstance(result, Solution | ClosedForm):
         return [_summary([result]), *_inputs([result])]
     if isinstance(result, Horizon):
-        facts = {"status": result.status, "fewest steps": result.steps, "least time": result.tf}
+        facts: dict[str, object] = {"status": result.status, "fewest steps": result.steps}
+        facts["least time"] = None if result.tf is None else Digits(rounded_up(result.tf))
         facts["the papers' procedure stops at"] = result.closed_form_steps
         known = [[name, value] for name, value in facts.items() if value is not None]
         return [
             Table("Horizon", ["quantity", "value"], known),
             *(tables(result.solution) if result.solution else []),
         ]
-    study: Any = result
-    header, body = study._table()
+    header, body = study_table(result, DIGITS)
     title = type(result).__name__ + excerpt(len(body), MOST_ROWS, "rows")
-    return [Table(title, header, body[:MOST_ROWS], len(getattr(result, "varied", ())) or 1)]
+    found = [Table(title, header, body[:MOST_ROWS], len(getattr(result, "varied", ())) or 1)]
+    if (problem := getattr(result, "counterexample", None)) is not None:
+        found.append(Table("Counterexample", ["key", "value"], list(problem_keys(problem).items())))
+    return found
 
 
 def excerpt(count: int, most: int, things: str) -> str:
@@ -103,16 +111,24 @@ def side_name(result: Solution | ClosedForm) -> str:
 def _summary(sides: Sequence[Solution | ClosedForm]) -> Table:
     rows = []
     for side in sides:
-        if isinstance(side, ClosedForm):
-            remarks = list(side.violations)
-        else:
-            remarks = [side.reason] if side.reason else ["energy only approached"] * (side.attained is False)
-            if side.bound_needed is not None:
-                factor = cell_text(_best(side.bound_needed, side.bound_needed_exact))
-                remarks.append(f"needs more than {factor} times U")
-            remarks += ["tie"] * side.tie
-        rows.append([side_name(side), headline(side), _best(side.energy, side.energy_exact), remarks or None])
+        remarks = list(side.violations) if isinstance(side, ClosedForm) else _remarks(side)
+        energy = _best(energy_text(side, DIGITS), side.energy_exact)
+        rows.append([side_name(side), headline(side), energy, remarks or None])
     return Table("Energy", ["method", "outcome", "energy", "remarks"], rows)
+
+
+def _remarks(solution: Solution) -> list[str]:
+    remarks = []
+    if solution.reason:
+        remarks.append(solution.reason)
+    elif solution.attained is False:
+        remarks.append("energy only approached")
+    if solution.bound_needed is not None:
+        factor = _best(rounded_up(solution.bound_needed), solution.bound_needed_exact)
+        remarks.append(f"reached with more than {cell_text(factor)} times U")
+    if solution.tie:
+        remarks.append("tie")
+    return remarks
 
 
 def _inputs(sides: Sequence[Solution | ClosedForm]) -> list[Table]:

@@ -14,6 +14,7 @@ import numpy as np
 from posqp.problem import Problem
 from posqp.report import plots
 from posqp.report.content import Table, cell_text, excerpt, headline, numeric_columns, tables
+from posqp.report.subject import problem_keys, subject
 from posqp.results import Comparison, Horizon, Result, Solution
 from posqp.version import __version__
 
@@ -72,7 +73,7 @@ def fragment(result: Result, *, download: bool = False) -> str:
 
 
 def _sentences(result: Result) -> list[str]:
-    said = [getattr(result, "message", "")]
+    said = [*subject(result), getattr(result, "message", "")]
     if isinstance(result, Comparison):
         said += [result.explanation, result.closed_form.message, result.qp.message]
     return [text for i, text in enumerate(said) if text and not any(text in before for before in said[:i])]
@@ -142,8 +143,7 @@ def _shortened(text: str, most: int) -> str:
 
 
 def _problem(problem: Problem, download: bool) -> str:
-    keys = problem.to_dict()
-    texts = {key: json.dumps(value, ensure_ascii=False) for key, value in keys.items() if key != "format"}
+    keys, texts = problem.to_dict(), problem_keys(problem)
     rows = [[key, _shortened(text, _LONGEST_VALUE)] for key, text in texts.items()]
     link = ""
     if download and len(whole := json.dumps(keys, separators=(",", ":")).encode()) <= _LONGEST_DOWNLOAD:

@@ -17,8 +17,11 @@ from rich.table import Table
 from rich.text import Text
 
 from posqp.data import fraction_text
+from posqp.digits import DIGITS, rounded_down, rounded_up
 from posqp.problem import Problem
+from posqp.report.numbers import energy_text, gap_text, study_table
 from posqp.report.printable import printable
+from posqp.report.subject import problem_keys, subject
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 from posqp.witness import counted
 
@@ -27,6 +30,8 @@ _MOST_STEPS = 14  # rows of a table of inputs
 _MOST_ROWS = 60  # of any other table
 _MOST_COLUMNS = 7
 _LONGEST_FRACTION = 40
+_LONGEST_VALUE = 2_000  # characters of one key of a counterexample
+_DIGITS = 8  # of an energy
 _WHOLE = "--json and --output have everything"
 _COLOURS = {
     **dict.fromkeys(("agree", "optimal", "found", "yes"), "green"),
@@ -42,7 +47,7 @@ def as_text(result: Result) -> str:
     page = io.StringIO()
     console = Console(file=page, width=_WIDTH, color_system=None, force_jupyter=False, legacy_windows=False)
     for block in _report(result):
-        console.print(block)
+        console.print(block, soft_wrap=getattr(block, "no_wrap", False))
     return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
 
 
@@ -53,12 +58,12 @@ def show(result: Result) -> None:
         return
     console = Console()
     for block in _report(result):
-        console.print(block, width=_WIDTH)
+        console.print(block, width=_WIDTH, soft_wrap=getattr(block, "no_wrap", False))
 
 
 def _report(result: Any) -> Blocks:
-    if getattr(result, "problem", None) is not None:
-        yield _text(_summary(result), "dim")
+    for k, line in enumerate(subject(result)):
+        yield Text(printable(line), "dim", no_wrap=k == 0)
     if isinstance(result, Comparison):
         yield from _comparison(result)
     elif isinstance(result, Solution):
@@ -69,32 +74,10 @@ def _report(result: Any) -> Blocks:
         yield from _horizon(result)
     else:
         yield _text(result.message, "bold")
-        header, rows = result._table()
+        header, rows = study_table(result, DIGITS)
         yield from _table(header, rows, _MOST_ROWS)
-
-
-def _summary(result: Any) -> str:
-    system = result.problem.system
-    facts = [counted(system.n, "state"), counted(system.m, "input")]
-    if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
-        facts += _horizon_and_bound(result.problem)
-    return f"{system.kind.capitalize()} system: {', '.join(facts)}"
-
-
-def _horizon_and_bound(problem: Problem) -> list[str]:
-    facts = []
-    if problem.tf is not None:
-        facts.append(f"tf = {problem.tf:g}")
-    if problem.steps or problem.intervals:
-        facts.append(
-            counted(problem.steps or problem.intervals or 0, "step" if problem.steps else "interval")
-        )
-    if problem.U is None:
-        facts.append("u ≥ 0")
-    else:
-        bound = problem._data["U"]
-        facts.append(f"0 ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
-    return facts
+        if getattr(result, "counterexample", None) is not None:
+            yield from _counterexample(result.counterexample)
 
 
 def _comparison(comparison: Comparison) -> Blocks:
@@ -107,11 +90,10 @@ def _comparison(comparison: Comparison) -> Blocks:
     yield from _table(["condition", "holds", "witness"], conditions, _MOST_ROWS)
     formula, qp = comparison.closed_form, comparison.qp
     yield from _section("What is the true optimum?", _unless_said(qp.message, comparison), qp.status)
-    facts = {
-        "formula": _energy(formula),
-        "energy gap": comparison.energy_gap,
-        "input gap": comparison.input_gap,
-    }
+    facts = {"formula": _energy(formula), "energy gap": gap_text(comparison, DIGITS)}
+    if comparison.input_gap is not None:
+        # Inputs are known less sharply than the energy, which is flat at the optimum.
+        facts["input gap"] = f"about {comparison.input_gap:.2g}" if comparison.input_gap else "0"
     if formula.violations and formula.energy is not None:
         facts["formula"] = f"{_energy(formula)}, not admissible: {', '.join(formula.violations)}"
     yield from _facts({"energy": _energy(qp), **facts, **_proof(qp)})
@@ -132,7 +114,11 @@ def _solution(title: str, solution: Solution) -> Blocks:
 
 def _closed_form(formula: ClosedForm) -> Blocks:
     yield from _section("Closed form", formula.message)
-    parts = {f"energy, {name}": _exactly(p.energy, p.energy_exact) for name, p in formula.parts.items()}
+    parts = {
+        f"energy, {name}": _exactly(f"{part.energy:.{_DIGITS}g}", part.energy_exact)
+        for name, part in formula.parts.items()
+        if part.energy is not None
+    }
     yield from _facts({"energy": _energy(formula), **parts, "breaks": ", ".join(formula.violations) or None})
     yield from _inputs({"formula": formula}, {})
 
@@ -142,7 +128,7 @@ def _horizon(horizon: Horizon) -> Blocks:
     yield from _facts(
         {
             "fewest steps": horizon.steps,
-            "least time": horizon.tf,
+            "least time": None if horizon.tf is None else rounded_up(horizon.tf),
             "the papers' procedure stops at": horizon.closed_form_steps,
         }
     )
@@ -151,32 +137,41 @@ def _horizon(horizon: Horizon) -> Blocks:
 
 
 def _energy(result: Solution | ClosedForm) -> str | None:
-    return _exactly(result.energy, result.energy_exact)
+    return _exactly(energy_text(result, _DIGITS), result.energy_exact)
 
 
-def _exactly(number: float | None, exact: Fraction | None) -> str | None:
+def _exactly(decimals: str | None, exact: Fraction | None) -> str | None:
     """A number, with its fraction in front where that is short enough to read."""
-    if number is None or exact is None:
-        return None if number is None else f"{number:.8g}"
+    if decimals is None or exact is None:
+        return decimals
     text = fraction_text(exact)
     if len(text) > _LONGEST_FRACTION:
-        return f"{number:.8g} (--json has the exact fraction)"
-    return text if exact.denominator == 1 else f"{text} ≈ {number:.8g}"
+        return f"{decimals} (--json has the exact fraction)"
+    return text if exact.denominator == 1 else f"{text} ≈ {decimals}"
 
 
 def _proof(solution: Solution) -> dict[str, object]:
-    facts: dict[str, object] = {
-        "reason": solution.reason,
-        "factor needed on U": _exactly(solution.bound_needed, solution.bound_needed_exact),
-    }
+    facts: dict[str, object] = {"reason": solution.reason}
+    if solution.bound_needed is not None:
+        exact = solution.bound_needed_exact
+        facts["factor needed on U"] = _exactly(rounded_up(exact or solution.bound_needed), exact)
     if (proof := solution.certificate) is not None:
         if proof.lower_bound is not None:
-            facts["proved lower bound"] = f"{proof.lower_bound:.8g}"
+            facts["proved lower bound"] = rounded_down(proof.lower_bound_exact or proof.lower_bound, _DIGITS)
         if proof.target_miss is not None:
-            facts["target miss"] = f"{proof.target_miss:.2g}"
+            facts["target miss"] = rounded_up(proof.target_miss, 2)
         facts["arithmetic"] = proof.arithmetic
     facts["solvers"] = ", ".join(dict.fromkeys(stage.solver for stage in solution.stages)) or None
     return facts
+
+
+def _counterexample(problem: Problem) -> Blocks:
+    """As a problem file, ready to be pasted."""
+    yield from _section("Counterexample", "")
+    for key, text in problem_keys(problem).items():
+        if len(text) > _LONGEST_VALUE:
+            text = f"{text[:_LONGEST_VALUE]} … (posqp.save writes it whole)"
+        yield Text(printable(f"  {key} = {text}"), no_wrap=True)
 
 
 def _inputs(results: dict[str, Solution | ClosedForm], marks: dict[tuple[int, int], str]) -> Blocks:

@@ -53,7 +53,19 @@ class Audit(Result):
 
 
 def audit(paper: str | None = None) -> Audit:
-    """Check one of "bounded", "fractional", "descriptor" and "circuits", or all four."""
+    """Compute the papers' examples and claims afresh, and set each beside what is printed.
+
+    Args:
+        paper: "bounded", "fractional", "descriptor" or "circuits". All four by default.
+
+    Returns:
+        An Audit. Each of its `findings` has the claim as `printed`, a `verdict`, what was `found`, and a
+        `counterexample` where the claim fails. `ok` says that this run bore out the recorded verdicts.
+
+    Example:
+        >>> [f.verdict for f in posqp.audit("bounded").findings if f.where == "Theorem 5"]
+        ['does not hold']
+    """
     if paper is not None and str(paper).lower() not in PAPERS:
         raise InputError(f"paper: found {paper!r}, expected one of {', '.join(PAPERS)}")
     names = list(PAPERS) if paper is None else [paper.lower()]

@@ -6,6 +6,7 @@ import numpy as np
 
 from posqp.comparator import compare
 from posqp.data import Floats
+from posqp.digits import proved_digits, rounded_up
 from posqp.problem import Problem
 from posqp.solver import closed_form, solve
 from posqp.studies.claims import HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, close, shown
@@ -27,12 +28,13 @@ def _example(alpha: float, R3: float = 0) -> Problem:
 
 @PAPER.claim("Theorem 3.1", "The input 3.3 has the least energy, for 0 < α ≤ 1", QUALIFIED)
 def _theorem_3_1() -> Evidence:
-    formula, optimum = closed_form(_example(0.8)).energy, solve(_example(0.8)).energy
+    formula, optimum = closed_form(_example(0.8)).energy, solve(_example(0.8))
     low = [compare(_example(alpha)) for alpha in (0.4, 0.5)]
+    least = "nothing" if optimum.energy is None else proved_digits(*optimum._energy_bounds())
     return Evidence(
-        close(formula, optimum or 0, REFINED_ENERGY)
+        close(formula, optimum.energy or 0, REFINED_ENERGY)
         and all(c.verdict == "ill_posed" and not c.closed_form.defined for c in low),
-        f"It holds for α > 1/2: at 0.8 the formula gives {shown(formula)} and the QP {shown(optimum)}. At "
+        f"It holds for α > 1/2: at 0.8 the formula gives {shown(formula)} and the QP {least}. At "
         f"0.4 and 0.5 the Gramian diverges and there is no minimum ({low[1].verdict})",
         low[1].problem,
     )
@@ -87,8 +89,8 @@ def _theorem_5_1() -> Evidence:
     found = solve(Problem(system, [1, 1], tf=1, U=5))
     return Evidence(
         gap < 1e-11 and found.status == "optimal",
-        f"At the orders 0.7 and 0.9 it agrees with the Laplace form to {gap:.0e}. The paper stops before "
-        f"minimum energy, which posqp solves too ({found.status})",
+        f"At the orders 0.7 and 0.9 it agrees with the Laplace form to {rounded_up(gap, 1)}. The paper "
+        f"stops before minimum energy, which posqp solves too ({found.status})",
     )
 
 

@@ -52,10 +52,22 @@ def falsify(
     assume: Callable[[Problem], object] | None = None,
     time_limit: float = DEFAULT_TIME_LIMIT,
 ) -> Falsification:
-    """Test a function from a Problem to its inputs, one row a step, against the proved optimum.
+    """Test a formula against the proved optimum, and reduce a failure to a small counterexample.
 
-    Problems without an optimum are skipped, and so are those that `assume` rejects. `time_limit` bounds, in
-    seconds, each solve and the reduction of the counterexample.
+    Args:
+        formula: A function from a Problem to its inputs, one row a step, or to a result that has them.
+        problems: Each with `steps` or `intervals`. Those without a proved optimum are skipped.
+        assume: A function that says whether a problem meets the formula's assumptions. Others are skipped,
+            and the counterexample meets them too.
+        time_limit: Bounds, in seconds, each solve and the reduction of the counterexample.
+
+    Returns:
+        A Falsification. `ok` says that all problems `tried` gave the optimum, which is evidence, not proof.
+
+    Example:
+        >>> found = posqp.falsify(posqp.closed_form, posqp.random_problems(5, structure="monomial"))
+        >>> found.ok, found.tried
+        (True, 5)
     """
     if not callable(formula):
         raise InputError(f"formula: found {type(formula).__name__}, expected a function of a Problem")
@@ -97,7 +109,7 @@ def falsify(
     failure = run(smallest).message
     return Falsification(
         ok=False,
-        message=f"{message} A counterexample is {smallest!r}. {failure}",
+        message=f"{message} It fails on the counterexample. {failure}",
         counterexample=smallest,
         failure=failure,
         original=original,

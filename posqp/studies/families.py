@@ -30,10 +30,20 @@ def random_problems(
     bounded: bool = False,
     seed: int = 0,
 ) -> list[Problem]:
-    """Problems from rest whose targets an admissible input reaches. The same arguments give the same list.
+    """Problems from rest with the target xf = R u, for a random admissible u, so that each has an optimum.
 
-    `steps` is twice the states by default; a continuous problem has as many intervals, and tf = 1.
-    docs/verify.md describes each `structure`.
+    Args:
+        count: How many problems.
+        kind: "discrete", "fractional", "descriptor" or "continuous". Every system is positive.
+        states, inputs: The size of each system.
+        steps: Twice the states by default. A continuous problem has as many intervals, and tf = 1.
+        structure: Of A and B: "monomial", "sparse", "dense", "stable" or "growing".
+        bounded: Whether to set U, a quarter above the largest entry of that u.
+        seed: The same arguments give the same list.
+
+    Example:
+        >>> [posqp.solve(problem).status for problem in posqp.random_problems(2, kind="fractional")]
+        ['optimal', 'optimal']
     """
     system_class(kind)
     if structure not in STRUCTURES:

@@ -121,6 +121,23 @@ class System(Frozen, ABC):
         arguments: dict[str, Any] = {**self._data, **self._given_names, **changes}
         return type(self)(**arguments)
 
+    def to_statespace(self, dt: object = None) -> Any:
+        """The system as a StateSpace of python-control, with its names. It needs the extra `control`.
+
+        A StateSpace is x[k+1] = A x[k] + B u[k], or x' = A x + B u, with y = C x + D u. So every order must
+        be 1, and E invertible; A and B are then E⁻¹A and E⁻¹B.
+
+        Args:
+            dt: The length of a step, for the discrete kinds. Left out, it stays unstated (`dt=True`).
+
+        Example:
+            >>> posqp.DiscreteSystem(0.5, 1).to_statespace(dt=0.1).dt
+            0.1
+        """
+        from posqp.systems.statespace import to_statespace
+
+        return to_statespace(self, dt)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, m={self.m})"
 

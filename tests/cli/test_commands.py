@@ -204,3 +204,48 @@ def test_a_closed_pipe_is_quiet_and_the_output_is_still_written(tmp_path):
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
     assert json.loads((tmp_path / "out.json").read_text())["status"] == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        (["sweep", PAPER, "--vary", "steps=2:2:12"], "write 2:12:6"),
+        (["sweep", PAPER, "--vary", "steps=3:2:10"], "write 3:9:4"),
+        (["sweep", PAPER, "--vary", "U=0.2:0.1:1"], "write 0.2:1:9"),
+        (["solve", PAPER, "--steps", "5"], "--set steps=5"),
+        (["solve", PAPER, "U=2"], "--set U=2"),
+        (["solve", PAPER, "-o", "a.png"], "go with --plot"),
+        (["solve", PAPER, "--plot", "a.csv"], "goes with --output"),
+        (["batch", PAPER, "--targets", "[1 1]", "--targets", "[2 2]"], "twice"),
+    ],
+)
+def test_what_could_be_misunderstood_gets_a_hint(run, words, hint):
+    status, out, err = run(*words)
+    assert (status, out) == (2, "") and hint in err
+
+
+def test_a_range_that_reads_both_ways_says_how_it_was_read(run):
+    status, _, err = run("sweep", PAPER, "--vary", "U=1:0.5:3")
+    assert status == 0 and "3 values from 1 to 0.5" in err and "write 1:3:5" in err
+
+
+@pytest.mark.parametrize("command", [["solve"], ["sweep", "--vary", "U=1,2"]])
+def test_every_output_is_written(run, command):
+    assert run(*command, PAPER, "-o", "a.csv", "-o", "b.json", "-o", "c.csv")[0] == 0
+    assert sorted(os.listdir()) == ["a.csv", "b.json", "c.csv"]
+
+
+def test_a_protected_file_and_the_checked_inputs_are_spared(run):
+    run("solve", PAPER, "-o", "u.csv")
+    before = Path("u.csv").read_bytes()
+    assert run("verify", PAPER, "--inputs", "u.csv", "-o", "u.csv")[0] == 2
+    Path("u.csv").chmod(0o444)
+    status, out, err = run("compare", PAPER, "-o", "u.csv")
+    assert (status, out) == (2, "") and "write-protected" in err
+    assert Path("u.csv").read_bytes() == before
+
+
+def test_the_help_of_audit_names_each_paper(run):
+    from posqp.studies.audit import PAPERS
+
+    assert all(paper in run("audit", "--help")[1] for paper in PAPERS)

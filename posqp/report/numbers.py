@@ -1,0 +1,70 @@
+"""A result's numbers as every report prints them: no digit of an optimum is shown that is not proved."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from posqp.digits import proved_digits, rounded_up
+from posqp.results import ClosedForm, Comparison, Result, Solution
+from posqp.tolerances import REFINED_ENERGY
+
+
+class Digits(str):
+    """A number that is already rounded, which a table still sets as a number."""
+
+
+def between(low: float, high: float, digits: int) -> str:
+    """A number in [low, high]. Final zeros are left off only where all `digits` are proved."""
+    if f"{low:.{digits}g}" == f"{high:.{digits}g}":
+        return Digits(f"{high + 0.0:.{digits}g}")
+    text = proved_digits(low, high, digits)
+    return text if text.startswith("between") else Digits(text)
+
+
+def energy_text(answer: Solution | ClosedForm, digits: int) -> str | None:
+    if answer.energy is None:
+        return None
+    if isinstance(answer, ClosedForm):
+        return between(answer.energy, answer.energy, digits)
+    return between(*answer._energy_bounds(), digits)
+
+
+def gap_text(comparison: Comparison, digits: int) -> str | None:
+    formula = comparison.closed_form.energy
+    if comparison.energy_gap is None or formula is None:
+        return None
+    if comparison.energy_gap == 0:
+        return Digits("0")
+    low, high = comparison.qp._energy_bounds()
+    return between(low - formula, high - formula, digits)
+
+
+def study_table(study: Any, digits: int) -> tuple[list[str], list[list[object]]]:
+    """The table of a result that has one, with a batch's or a sweep's numbers rounded as a solution's are."""
+    header, rows = study._table()
+    if "energy" not in header:
+        return header, rows
+    shown = []
+    for k, row in enumerate(rows):
+        cells = dict(zip(header, row, strict=True))
+        if cells.get("bound_needed") is not None:
+            cells["bound_needed"] = Digits(rounded_up(cells["bound_needed"], digits))
+        if cells["energy"] is not None:
+            low, high = _row_bounds(study, k, cells)
+            if gap := cells.get("energy_gap"):
+                cells["energy_gap"] = between(gap - (high - low), gap, digits)
+            cells["energy"] = between(low, high, digits)
+        shown.append(list(cells.values()))
+    return header, shown
+
+
+def _row_bounds(study: Result, k: int, cells: dict[str, Any]) -> tuple[float, float]:
+    """A batch keeps its certificates. A sweep has only the promise on a grid that posqp chose."""
+    if solutions := getattr(study, "solutions", None):
+        bounds: tuple[float, float] = solutions[k]._energy_bounds()
+        return bounds
+    problem, energy = vars(study)["problem"], cells["energy"]
+    refined = cells.get("tf", problem.tf) is not None and cells.get("intervals", problem.intervals) is None
+    if refined and cells["verdict"] == "agree":
+        return cells["closed_form_energy"], cells["closed_form_energy"]
+    return (energy * (1 - REFINED_ENERGY) if refined else energy), energy

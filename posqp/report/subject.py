@@ -1,0 +1,76 @@
+"""What a report is about: the lines that name the system and the problem."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection
+
+import numpy as np
+
+from posqp.problem import Problem
+from posqp.results import ClosedForm, Comparison, Result, Solution
+from posqp.systems.base import System
+from posqp.witness import counted, listing
+
+_MOST_ORDERS = 3
+
+
+def subject(result: Result) -> list[str]:
+    """The system in full, and why it is not positive if it is not. What a sweep varies is left out."""
+    if not isinstance(problem := getattr(result, "problem", None), Problem):
+        return []
+    system, varied = problem.system, getattr(result, "varied", ())
+    facts = [counted(system.n, "state"), counted(system.m, "input")]
+    if system._output_matrices():
+        facts.append(counted(len(system.output_names), "output"))
+    if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
+        facts += _horizon_and_limits(problem)
+    name, remarks = _name(system, varied), []
+    if {"normalize", *system._data}.isdisjoint(varied) and (test := system.positivity()).holds is False:
+        name += ", not positive"
+        remarks.append(f"Nonnegative inputs need not keep its states or outputs nonnegative ({test.detail}).")
+    return [f"{name}: {', '.join(facts)}", *remarks]
+
+
+def problem_keys(problem: Problem) -> dict[str, str]:
+    """Each key with its value as a problem file spells it."""
+    keys = problem.to_dict()
+    return {key: json.dumps(value, ensure_ascii=False) for key, value in keys.items() if key != "format"}
+
+
+def _name(system: System, varied: Collection[str]) -> str:
+    name = f"{system.kind.capitalize()} system"
+    if "E" in system._data and {"E", "A"}.isdisjoint(varied):
+        name += f" of index {system._lead}"
+    if "alpha" not in system._data or "alpha" in varied:
+        return name
+    orders = system._data["alpha"]
+    spelt = dict(zip(orders.value.flat, np.array(orders.plain(), object).flat, strict=True))
+    texts = [str(spelt[order]) for order in sorted(spelt)]
+    if len(texts) == 1:
+        return f"{name} of order {texts[0]}"
+    if len(texts) <= _MOST_ORDERS:
+        return f"{name} of orders {listing(texts)}"
+    return f"{name} of orders {texts[0]} to {texts[-1]}"
+
+
+def _horizon_and_limits(problem: Problem) -> list[str]:
+    facts = []
+    if problem.tf is not None:
+        facts.append(f"tf = {problem._data['tf'].plain()}")
+    if problem.steps:
+        facts.append(counted(problem.steps, "step"))
+    if problem.intervals:
+        facts.append(counted(problem.intervals, "interval"))
+    if problem.U is None:
+        facts.append("u ≥ 0")
+    else:
+        bound = problem._data["U"]
+        facts.append(f"0 ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
+    if problem.x_max is not None:
+        facts.append("x ≤ x_max")
+    if problem.start == "slow":
+        facts.append("only the slow states start at x0")
+    elif problem.x0.any():
+        facts.append("from x0 ≠ 0")
+    return facts
