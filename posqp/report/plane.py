@@ -50,11 +50,15 @@ def _draw(problem: Problem, found: Regions, separator: Floats | None, axes: Any)
     if found.free.any():
         keys += axes.plot(*found.free, "o", color="black", markersize=4, label="without input")
     if separator is not None and separator.any() and len(found.reachable):
-        normal = separator / np.abs(separator).max()
-        gap = max(0.0, normal @ target - (found.reachable @ normal).max())
-        middle = target - normal * gap / (2 * normal @ normal)
-        along = np.array([-normal[1], normal[0]]) * np.ptp(found.window, axis=0).max()
-        keys.append(axes.axline(middle, middle + along, color=style.RED, linestyle="-.", label="separator"))
+        span = np.ptp(found.window, axis=0)  # the two axes may have any units
+        normal = separator * span / np.abs(separator * span).max()
+        gap = max(0.0, ((target - found.reachable) / span @ normal).min())
+        middle = target - span * normal * gap / (2 * normal @ normal)
+        along = span * [-normal[1], normal[0]]
+        ends = np.array([middle - 2 * along, middle + 2 * along])
+        keys += axes.plot(*ends.T, color=style.RED, linestyle="-.", label="separator")
+    if not len(found.reachable):
+        axes.text(0.5, 0.9, "No input obeys the constraints", transform=axes.transAxes, ha="center")
     across, up = map(style.label, problem._target_names)
     axes.set(xlim=found.window[:, 0], ylim=found.window[:, 1], xlabel=across, ylabel=up)
     style.legend(axes, keys)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,18 @@ import numpy as np
 
 from posqp.errors import InputError
 from posqp.files.atomic import write_whole
-from posqp.report import plane, study_plots, trajectories
+from posqp.report import plane, study_plots, style, sweep_plots, trajectories
+from posqp.report.fonts import PaperFigure, add_fallbacks
 from posqp.report.style import Panel
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 
 PANEL_INCHES = (4.3, 3.9)
-_FORMATS = ("png", "svg", "pdf")
+_PRINT_DPI, _SCREEN_DPI = 300, 150
+_NO_OPTIMUM = {
+    "infeasible": "infeasible: no admissible input",
+    "ill_posed": "ill posed: there is no least energy",
+    "undecided": "undecided: no optimum is proved",
+}
 
 
 def panels(result: Result) -> list[Panel]:
@@ -27,7 +34,10 @@ def panels(result: Result) -> list[Panel]:
     if isinstance(result, Solution):
         return _of_problem(result, None)
     if isinstance(result, ClosedForm):
-        return [*trajectories.panels(result.problem, None, result), *plane.panels(result.problem, None)]
+        found = [*trajectories.panels(result.problem, None, result), *plane.panels(result.problem, None)]
+        if result.violations:
+            return _warned(found, f"not admissible: {', '.join(result.violations).replace('_', ' ')}")
+        return found
     if isinstance(result, Horizon):
         solved = result.solution is not None and result.solution.u is not None
         return [
@@ -36,15 +46,22 @@ def panels(result: Result) -> list[Panel]:
         ]
     study: Any = result
     if type(result).__name__ == "Sweep":
-        return study_plots.sweep_panels(study.rows, study.varied)
-    return [study_plots.batch_panel(study.rows)] if type(result).__name__ == "Batch" else []
+        return sweep_plots.panels(study.rows, study.varied)
+    return [study_plots.batch_panel(study.rows, study.energies)] if type(result).__name__ == "Batch" else []
 
 
 def _of_problem(solution: Solution, formula: ClosedForm | None) -> list[Panel]:
     in_plane = plane.panels(solution.problem, solution)
     if in_plane and solution.u is None and (formula is None or formula.u is None):
-        return in_plane
-    return [*trajectories.panels(solution.problem, solution, formula), *in_plane]
+        found = in_plane
+    else:
+        found = [*trajectories.panels(solution.problem, solution, formula), *in_plane]
+    return _warned(found, _NO_OPTIMUM.get(solution.status, ""))
+
+
+def _warned(found: Sequence[Panel], warning: str) -> list[Panel]:
+    """On every panel, since each may go into a paper alone."""
+    return [replace(panel, warning=warning) for panel in found]
 
 
 def plot(result: Result, axes: Any = None) -> Any:
@@ -53,7 +70,7 @@ def plot(result: Result, axes: Any = None) -> Any:
     if axes is None:
         from matplotlib import pyplot
 
-        return _fill(pyplot.figure(), found).axes[0]
+        return _fill(pyplot.figure(FigureClass=PaperFigure), found).axes[0]
     given = np.ravel(np.array(axes, dtype=object))
     if not len(given) or not all(hasattr(each, "plot") for each in given):
         raise InputError(f"axes: found {type(axes).__name__}, expected matplotlib axes, or a list of them")
@@ -64,19 +81,13 @@ def plot(result: Result, axes: Any = None) -> Any:
 
 def save_plot(result: Result, path: str | os.PathLike[str]) -> None:
     extension = Path(path).suffix.lower().lstrip(".")
-    if extension not in _FORMATS:
-        raise InputError(
-            f"{path}: found no known picture format, expected a name ending in .png, .svg or .pdf"
-        )
-    write_whole(Path(path), render(_required_panels(result), extension))
+    write_whole(Path(path), render(_required_panels(result), extension, _PRINT_DPI))
 
 
-def render(found: Sequence[Panel], extension: str) -> bytes:
+def render(found: Sequence[Panel], extension: str, dpi: int = _SCREEN_DPI) -> bytes:
     """Without pyplot, so no display is needed and no window or figure stays open."""
-    from matplotlib.figure import Figure
-
     picture = io.BytesIO()
-    _fill(Figure(), found).savefig(picture, format=extension, dpi=150)
+    _fill(PaperFigure(), found).savefig(picture, format=extension, dpi=dpi)
     return picture.getvalue()
 
 
@@ -101,6 +112,13 @@ def _fill(figure: Any, found: Sequence[Panel]) -> Any:
 
 
 def _draw(axes: Any, panel: Panel) -> None:
-    axes.set_title(panel.title, loc="left", fontsize="medium", fontweight="bold")
+    room = 27 if panel.warning else 15  # points: a power of ten may stand above the axis
+    axes.set_title(panel.title, loc="left", fontsize="medium", fontweight="bold", pad=room)
+    if panel.warning:
+        place = {"xycoords": "axes fraction", "xytext": (0, 15), "textcoords": "offset points"}
+        axes.annotate(panel.warning, (0, 1), color=style.RED, fontsize="small", fontweight="bold", **place)
     axes.spines[["top", "right"]].set_visible(False)
+    if hasattr(formatter := axes.xaxis.get_major_formatter(), "set_powerlimits"):
+        formatter.set_powerlimits((-2, 4))  # longer labels would run into each other
     panel.draw(axes)
+    add_fallbacks(axes)

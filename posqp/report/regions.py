@@ -17,7 +17,8 @@ from posqp.transfer import Transfer
 HELD_INTERVALS = 200  # stand in for a continuous input
 _FAR = 1e6  # windows: where an unbounded set is cut off
 _SLACK = 1e-9
-_DIRECTIONS = 48
+_NOISE = 1e-13
+_MOST_DIRECTIONS = 64
 _MOST_ENTRIES = 50_000  # in the rows of a linear program
 _HUGE_BOUND = 1e90
 
@@ -43,8 +44,7 @@ def regions(problem: Problem) -> Regions | None:
         return None
     free = target - transfer.rhs.mid[:2]
     landmarks = np.array([free, target])
-    size = np.ptp(landmarks, axis=0)
-    size = np.where(size > 0, size, size.max() or 1.0)
+    size = _size(transfer)
     offsets = _projection(transfer, size) if constrained else _zonotope(columns, transfer.upper, size)
     if offsets is None:
         return None
@@ -61,6 +61,19 @@ def regions(problem: Problem) -> Regions | None:
     return Regions(window, free, reachable, None if admissible is None else free + admissible)
 
 
+def _size(transfer: Transfer) -> Floats:
+    """A length for each axis in its own unit: the way to the target, or else how far the inputs move it."""
+    way, gains = np.abs(transfer.rhs.mid[:2]), np.abs(transfer.columns.mid[:, :2])
+    way = np.where(way > _SLACK * transfer.scale[:2], way, 0)
+    inputs = np.where(np.isfinite(transfer.upper), transfer.upper, 1.0)
+    if way.any():  # the size at which each input alone goes that way
+        pace = (gains[:, way > 0] / way[way > 0]).max(axis=1)
+        alone = np.divide(1, np.maximum(pace, 1e-3 * pace.max()), out=inputs, where=pace > 1e-200)
+        inputs = np.minimum(alone, transfer.upper)
+    choices = [way, (gains * inputs[:, None]).max(axis=0), transfer.scale[:2]]
+    return np.select([choice > 0 for choice in choices], choices, 1.0)
+
+
 def _zonotope(columns: Floats, upper: Floats, size: Floats) -> Floats:
     """The sum of the segments from 0 to U·column: walk along them in the order of their angles, and back."""
     length = np.abs(columns / size).max(axis=1)
@@ -69,31 +82,59 @@ def _zonotope(columns: Floats, upper: Floats, size: Floats) -> Floats:
     downward = (sides[:, 1] < 0) | ((sides[:, 1] == 0) & (sides[:, 0] < 0))
     lowest = sides[downward].sum(axis=0)
     sides = np.where(downward[:, None], -sides, sides)
-    sides = sides[np.argsort(np.arctan2(np.abs(sides[:, 1]), sides[:, 0]))]
+    sides = sides[np.argsort(np.arctan2(np.abs(sides[:, 1]) / size[1], sides[:, 0] / size[0]))]
     polygon: Floats = np.cumsum(np.vstack([lowest, sides, -sides]), axis=0)
     return polygon
 
 
 def _projection(transfer: Transfer, size: Floats) -> Floats | None:
-    """With start rows or state limits, a linear program finds the farthest point in each direction."""
+    """With start rows or state limits, linear programs find the corners: each looks across a known edge."""
     from scipy.optimize import linprog
 
+    plane, constraints = _without_units(transfer, size)
+    statuses = set()
+
+    def farthest(direction: Floats) -> Floats:
+        found = linprog(-direction @ plane, **constraints)
+        statuses.add(found.status)
+        return np.asarray(plane @ found.x) if found.success else np.zeros(2)
+
+    corners = [farthest(np.array(direction)) for direction in ((1.0, 0), (0, 1.0), (-1.0, 0), (0, -1.0))]
+    settled = [False] * len(corners)  # for the edge that ends at each corner
+    for _ in range(_MOST_DIRECTIONS):
+        if all(settled) or statuses != {0}:
+            break
+        edges = np.array(corners) - np.roll(corners, 1, axis=0)
+        k = int(np.where(settled, -1, np.hypot(*edges.T)).argmax())
+        outward = np.array([edges[k, 1], -edges[k, 0]]) / (np.hypot(*edges[k]) or 1)
+        corner = farthest(outward)
+        if outward @ (corner - corners[k]) > 1e-6 * np.ptp(corners, axis=0).max():
+            corners.insert(k, corner)
+            settled.insert(k, False)
+        else:
+            settled[k] = True
+    if statuses == {0}:
+        return np.array(corners) * size
+    return np.zeros((0, 2)) if statuses == {2} else None
+
+
+def _without_units(transfer: Transfer, size: Floats) -> tuple[Floats, dict[str, Floats]]:
+    """The target's rows and the constraints with entries of at most 1, since HiGHS drops those below 1e-9."""
     rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, transfer.equalities
-    scaled = rows[:2] / size[:, None]
-    constraints = {
-        "A_ub": np.vstack([rows[split:], scaled, -scaled]),
+    units = np.r_[size, transfer.scale[2:]]
+    effect = np.abs(rows[units > 0] / units[units > 0, None]).max(axis=0)
+    effect = np.where(effect > 1e-200, effect, effect.max() or 1.0)
+    rows = rows / effect
+    plane, largest = rows[:2] / size[:, None], np.abs(rows).max(axis=1)
+    largest[largest == 0] = np.where(units > 0, units, 1.0)[largest == 0]
+    rows, rhs = rows / largest[:, None], np.clip(rhs / largest, -_FAR, _FAR)
+    return plane, {
+        "A_ub": np.vstack([rows[split:], plane, -plane]),
         "b_ub": np.r_[rhs[split:], np.full(4, 100.0)],
         "A_eq": rows[2:split],
         "b_eq": rhs[2:split],
-        "bounds": np.column_stack([np.zeros_like(transfer.upper), transfer.upper]),
+        "bounds": np.column_stack([np.zeros_like(effect), np.minimum(transfer.upper * effect, _FAR)]),
     }
-    points = []
-    for angle in (np.arange(_DIRECTIONS) + 0.5) * 2 * np.pi / _DIRECTIONS:
-        found = linprog(-np.array([np.cos(angle), np.sin(angle)]) @ scaled, **constraints)
-        if not found.success:
-            return np.zeros((0, 2)) if found.status == 2 else None
-        points.append(rows[:2] @ found.x)
-    return np.array(points)
 
 
 def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats | None:
@@ -103,16 +144,22 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
     # Only an input that grows without limit breaks the huge bound.
     probe = problem.replace(x0=None, x_max=None, U=np.where(np.isfinite(U), _HUGE_BOUND, np.inf))
     responses = []
-    for unit in np.eye(2):
+    extent = np.abs(window).max(axis=0)
+    for unit in np.diag(extent):
         formula = closed_form(probe.replace(**{problem._target_key: unit}))
         if formula.u is None or "bound" in formula.violations:
             return None
         responses.append(formula.u)
-    gain = np.column_stack([u.ravel() for u in responses])
+    gain = np.stack(responses, axis=-1)
+    # Rounding is told from a true sign by the largest value of the same input, whose unit it shares.
+    gain = np.where(np.abs(gain) > _NOISE * np.abs(gain).max(axis=(0, 2), keepdims=True), gain, 0)
+    gain = gain.reshape(-1, 2) / extent
     upper = np.broadcast_to(U, responses[0].shape).ravel()
     normals, levels = [-gain, gain], [np.zeros(len(gain)), upper]
     if not sampled:
-        others, rhs = transfer.columns.mid[:, 2:].T @ gain, transfer.rhs.mid[2:]
+        rows, rhs = transfer.columns.mid[:, 2:].T, transfer.rhs.mid[2:]
+        others = rows @ gain
+        others[np.abs(others) <= _NOISE * (np.abs(rows) @ np.abs(gain))] = 0
         normals += [others, -others[: len(transfer.pinned)]]
         levels += [rhs, -rhs[: len(transfer.pinned)]]
     return _cut(window, np.vstack(normals), np.concatenate(levels))
@@ -122,7 +169,7 @@ def _cut(window: Floats, normals: Floats, levels: Floats) -> Floats:
     """The part of the window with normals·p ≤ levels. The deepest cut goes first, so few are needed."""
     polygon = np.column_stack([window[[0, 1, 1, 0], 0], window[[0, 0, 1, 1], 1]])
     reach = np.abs(normals) @ np.abs(window).max(axis=0)
-    matters = np.isfinite(levels) & ((reach > 1e-13 * reach.max()) | (levels < 0))
+    matters = np.isfinite(levels) & ((reach > 0) | (levels < 0))
     scale = (reach + np.abs(levels))[matters]
     normals, levels = normals[matters] / scale[:, None], levels[matters] / scale + _SLACK
     while len(polygon) and len(levels):

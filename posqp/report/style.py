@@ -16,7 +16,7 @@ LIMIT: dict[str, Any] = {"linestyle": ":", "linewidth": 1.3}
 BROKEN: dict[str, Any] = {"linestyle": "", "marker": "x", "color": "black", "markersize": 8, "zorder": 5}
 TARGET: dict[str, Any] = {"linestyle": "", "marker": "*", "markersize": 13, "markeredgecolor": "black"}
 
-_LONGEST_LABEL = 24
+LONGEST_LABEL = 32
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,20 @@ class Panel:
 
     title: str
     draw: Callable[[Any], None]
+    warning: str = ""  # under the title, where the plot alone could pass for a solved problem
+
+
+def shortened(text: str, most: int) -> str:
+    """Cut in the middle, since long names often differ only at their ends."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[most // 2 + 1 - most :]}"
 
 
 def label(name: object) -> str:
     """A user's name, shortened, and safe from being read as mathematics."""
-    text = "".join(c if c.isprintable() else " " for c in str(name))
-    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
-    return text.replace("$", r"\$")
+    from posqp.report.fonts import drawable
+
+    text = shortened("".join(c if c.isprintable() else " " for c in str(name)), LONGEST_LABEL)
+    return "".join(map(drawable, text)).replace("$", r"\$")
 
 
 def key(text: str, **style: Any) -> Any:
@@ -46,14 +53,16 @@ def legend(axes: Any, handles: Sequence[Any]) -> None:
     from matplotlib.transforms import offset_copy
 
     if handles:
+        turned = [tick.get_text() for tick in axes.get_xticklabels() if tick.get_rotation()]
+        drop = 30 + 5 * max(map(len, turned), default=0)
         labels = [(h[0] if isinstance(h, tuple) else h).get_label() for h in handles]
         axes.legend(
             handles,
             labels,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
-            bbox_transform=offset_copy(axes.transAxes, axes.figure, y=-30, units="points"),
-            ncols=3 if max(map(len, labels)) < 15 else 2,
+            bbox_transform=offset_copy(axes.transAxes, axes.figure, y=-drop, units="points"),
+            ncols=min(3, max(1, 48 // max(map(len, labels)))),
             fontsize="small",
             frameon=False,
             columnspacing=1.2,

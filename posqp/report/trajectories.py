@@ -10,15 +10,14 @@ import numpy as np
 
 from posqp.data import Array, Floats
 from posqp.problem import Problem
-from posqp.report import style
+from posqp.report import heat, style
 from posqp.report.content import side_name
 from posqp.report.style import Panel
 from posqp.results import ClosedForm, Solution
-from posqp.tolerances import TIE
+from posqp.tolerances import TARGET, TIE
 
 _MOST_INPUT_LINES = 4
 _MOST_MARKERS = 30
-_MOST_HEAT_COLUMNS = 1000
 _SAMPLES = 240
 _DECADES = 6  # of time to go that a logarithmic axis shows
 
@@ -44,6 +43,8 @@ def panels(problem: Problem, optimum: Solution | None, formula: ClosedForm | Non
         found = [Panel("Inputs", partial(_input_lines, problem, signals))]
     else:
         found = [Panel(f"Inputs: {s.name}", partial(_input_heat, problem, s, signals)) for s in signals]
+        if signals[-1].broken.sum() > _MOST_MARKERS:
+            found.append(Panel("Violations: closed form", partial(_violation_map, problem, signals[-1])))
     if runs := [r for r in results if r.x is not None and np.isfinite(r.x).all()]:
         title = "States" if problem.yf is None else "Outputs"
         if len(problem._target_names) <= len(style.SERIES):
@@ -168,31 +169,42 @@ def _bounds(axes: Any, U: Floats, edges: Floats, peak: float, several: bool) -> 
     return bool(np.isfinite(near).any())
 
 
-def _heat(axes: Any, edges: Floats, values: Floats, names: tuple[str, ...], **limits: float) -> None:
-    """Long horizons show the entry of largest size in each stretch, so that no spike is lost."""
-    starts = _thinned(np.arange(len(values)), _MOST_HEAT_COLUMNS)
-    high, low = np.maximum.reduceat(values, starts), np.minimum.reduceat(values, starts)
-    shown, rows = np.where(high >= -low, high, low).T, np.arange(len(names) + 1) - 0.5
-    across = np.append(edges[starts], edges[-1])
-    mesh = axes.pcolormesh(across, rows, shown, cmap=style.HEAT, rasterized=True, **limits)
-    axes.figure.colorbar(mesh, ax=axes)
-    axes.set_ylim(rows[-1], rows[0])
-    style.name_ticks(axes.yaxis, names, 12)
-
-
 def _input_heat(problem: Problem, signal: _Signal, signals: list[_Signal], axes: Any) -> None:
-    low, high = min(0, *(s.u.min() for s in signals)), max(s.u.max() for s in signals)
-    singular = _singular(problem)
-    _heat(axes, signal.edges, signal.u, problem.system.input_names, vmin=low, vmax=high)
+    singular, scale = _singular(problem), heat.colours([each.u for each in signals])
+    mesh = heat.draw(axes, signal.edges, signal.u, problem.system.input_names, **scale)
+    axes.figure.colorbar(mesh, ax=axes, label="input")
     _time_axis(axes, problem, singular)
-    count = int(signal.broken.sum())
-    if count:
-        order = np.random.default_rng(0).permutation(count)  # an even stride would draw false stripes
-        step, j = np.argwhere(signal.broken)[order[:400]].T
+    if 0 < signal.broken.sum() <= _MOST_MARKERS:
+        step, j = np.nonzero(signal.broken)
         mark = {"marker": "X", "linestyle": "", "color": "white", "mec": "black", "mew": 0.5}
-        axes.plot(_middles(signal.edges, singular)[step], j, markersize=7 if count < 60 else 4, **mark)
-        text = "violation" if count <= len(j) else f"violation ({len(j)} of {count:,} marked)"
-        style.legend(axes, [style.key(text, **mark)])
+        keys = axes.plot(_middles(signal.edges, singular)[step], j, markersize=7, label="violation", **mark)
+        style.legend(axes, keys)
+
+
+def _violation_map(problem: Problem, signal: _Signal, axes: Any) -> None:
+    """A map of their own, since so many marks would hide the inputs."""
+    from matplotlib.colors import ListedColormap
+
+    signs, palette = np.sign(signal.u) * signal.broken, ListedColormap([style.ORANGE, "white", "black"])
+    heat.draw(axes, signal.edges, signs, problem.system.input_names, cmap=palette, vmin=-1.5, vmax=1.5)
+    _time_axis(axes, problem, _singular(problem))
+    kinds = (("negative", style.ORANGE, signs < 0), ("breaks U", "black", signs > 0))
+    look = {"linestyle": "", "marker": "s"}
+    style.legend(axes, [style.key(name, color=colour, **look) for name, colour, at in kinds if at.any()])
+
+
+def _mark_broken_states(formula: ClosedForm, times: Floats, axes: Any) -> list[Any]:
+    """Where the closed form's states do not start from x0, or pass x_max."""
+    problem, x = formula.problem, _observed(formula)
+    broken, noise = np.zeros(x.shape, bool), TARGET * np.abs(x).max(axis=0)
+    if "start" in formula.violations:
+        broken[0] = np.abs(x[0] - problem.x0) > noise
+    if "state_limit" in formula.violations and problem.x_max is not None:
+        broken[1:] = x[1:] > problem.x_max + noise
+    if not broken.any():
+        return []
+    step, i = _thinned(np.argwhere(broken), 16).T
+    return list(axes.plot(times[step], x[step, i], label="violation", **style.BROKEN))
 
 
 def _observed(result: Solution | ClosedForm) -> Floats:
@@ -210,6 +222,8 @@ def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
             every = None if len(x) <= _MOST_MARKERS else _spread(times, False, i).tolist()
             axes.plot(times, state, color=colour, marker=marker, markersize=4.5, markevery=every, **look)
         keys.append(style.key(side_name(result), **look))
+        if isinstance(result, ClosedForm) and problem.yf is None:
+            keys += _mark_broken_states(result, times, axes)
     for goal, (colour, _) in zip(problem._target.value, style.SERIES, strict=False):
         axes.plot(problem.tf or times[-1], goal, color=colour, **style.TARGET)
     keys.append(style.key("target", color="white", **style.TARGET))
@@ -228,11 +242,13 @@ def _state_heat(result: Solution | ClosedForm, axes: Any) -> None:
     times, goal = _times(result, len(x)), problem._target.value
     half = 0.5 if problem.tf is None else 0.0
     edges = np.r_[times[0] - half, _middles(times, False), times[-1] + half]
-    limits = {"vmin": min(x.min(), goal.min()), "vmax": max(x.max(), goal.max())}
-    _heat(axes, edges, x, problem._target_names, **limits)
+    scale = heat.colours([x, goal])
+    mesh = heat.draw(axes, edges, x, problem._target_names, **scale)
+    axes.figure.colorbar(mesh, ax=axes, label="state" if problem.yf is None else "output")
     strip = edges[-1] + (edges[-1] - edges[0]) * np.array([0.015, 0.09])
-    axes.pcolormesh(strip, np.arange(len(goal) + 1) - 0.5, goal[:, None], cmap=style.HEAT, **limits)
+    heat.draw(axes, strip, goal[None], problem._target_names, **scale)
+    axes.axvline((edges[-1] + strip[0]) / 2, color="black", linewidth=0.8)
     _time_axis(axes, problem)
     axes.set_xticks([tick for tick in axes.get_xticks() if edges[0] <= tick <= edges[-1]])
     axes.set_xlim(edges[0], strip[1])
-    axes.text(strip.mean(), 1.01, "target", transform=axes.get_xaxis_transform(), ha="center", size="small")
+    axes.text(1, 1.01, "target", transform=axes.transAxes, ha="right", size="small")

@@ -45,3 +45,19 @@ def test_an_unbounded_formula_is_admissible_only_without_a_bound():
     problem = posqp.Problem(posqp.ContinuousSystem(-np.eye(2), "identity", 0.8), [1, 1], tf=1)
     assert Path(regions(problem).admissible).contains_point([1, 1])
     assert regions(problem.replace(U=1000)).admissible is None
+
+
+@pytest.mark.parametrize("changes", [{}, {"x_max": np.array([1.2, 1])}, {"xf": np.array([0.7, 0])}])
+@pytest.mark.parametrize(
+    ("inputs", "states"), [([1e-9] * 2, [1, 1]), ([1e16] * 2, [1, 1]), ([1e12, 1e-12], [1e-15, 1e20])]
+)
+def test_units_only_stretch_the_picture(changes, inputs, states):
+    def in_units(inputs, states):
+        A = np.array([[0.6, 0.2], [0.3, 0.7]]) * np.outer(states, 1 / states)
+        system = posqp.DiscreteSystem(A, np.array([[1, 0], [0.1, 0.3]]) * np.outer(states, 1 / inputs))
+        vectors = {key: value * states for key, value in {"xf": np.array([0.7, 0.85]), **changes}.items()}
+        found = regions(posqp.Problem(system, steps=4, U=0.6 * inputs, Q=inputs**-2, **vectors))
+        areas = [ConvexHull(polygon / states).volume for polygon in (found.reachable, found.admissible)]
+        return [*areas, *(found.window / states).flat]
+
+    assert in_units(np.array(inputs), np.array(states)) == pytest.approx(in_units(np.ones(2), np.ones(2)))
