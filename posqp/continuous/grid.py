@@ -39,13 +39,14 @@ def refined(response: Response, edges: Floats, gaps: Floats, allowed: float) -> 
     """A grid on which the intervals' gaps should sum to `allowed`. In k parts a gap falls by k²."""
     roots = np.cbrt(np.where(np.isfinite(gaps), gaps, 0).clip(0))
     wanted = np.where(np.isfinite(gaps), roots * math.sqrt(roots.sum() / allowed), 2)
-    parts = np.ceil(wanted.clip(1, _MOST_PARTS)).astype(int)
+    parts = np.ceil(np.nan_to_num(wanted).clip(1, _MOST_PARTS)).astype(int)
     if not response.table.floor or gaps[0] <= allowed / 8:
         return split(edges, parts)
     # The interval at 0 holds the singularity: its gap falls only like a small power of its length.
     least = min(response.table.series.leading()[0].min(), 1)
     rate = 2 * least - 1 if least > 0.5 else least
-    halvings = min(math.log2(8 * gaps[0] / allowed) / rate + 1, max(16, math.log2(edges[-1] / edges[1])))
+    most = max(16, math.log2(edges[-1]) - math.log2(edges[1]))
+    halvings = np.fmin(np.log2(8 * gaps[0] / allowed) / rate + 1, most)
     nearer = edges[1] / 2.0 ** np.arange(1, math.ceil(halvings) + 1)
     parts[0] = 1
     return np.union1d(split(edges, parts), nearer[nearer > SHORTEST])

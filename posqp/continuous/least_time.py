@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from posqp.continuous import separators
-from posqp.continuous.gaps import Pull
-from posqp.continuous.grid import merged, split
+from posqp.continuous import structure
+from posqp.continuous.check_times import GROWTH, MAX_GROWTHS, check_never, check_too_early, time_scale
 from posqp.continuous.refine import solve_refined
-from posqp.continuous.response import Response, refuse_exact, system_of
+from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.data import Floats
+from posqp.digits import rounded_down, rounded_up
 from posqp.errors import InputError
 from posqp.problem import Problem
-from posqp.results import Horizon
-from posqp.settings import OutOfTime, Settings
-from posqp.systems.kernel_contour import Unresolved
-from posqp.tolerances import TIE
+from posqp.results import Horizon, Solution
+from posqp.settings import Settings
 
 _MARGINS = (1e-4, 1e-3, 1e-2)  # past the time that is ruled out. A wider one follows an undecided try
+_NARROW_MARGINS = (1e-5, 1e-6)  # for an arrival that is over before the first margin
 _MAX_TRIES = 200
-_GROWTH = 8.0
-_MAX_GROWTHS = 16
-_MARGIN_OF_NEVER = 1e-8  # for the rounding of A⁻¹B
+_LONGEST = 1e299
 
 
 def least_time(problem: Problem, settings: Settings) -> Horizon:
@@ -35,118 +32,106 @@ def least_time(problem: Problem, settings: Settings) -> Horizon:
     try:
         with np.errstate(all="ignore"):
             return march.run()
-    except (OutOfTime, Unresolved) as error:
-        return march.gave_up(f"The search stopped there: {error}.")
+    except UNCOMPUTABLE as error:
+        return march.gave_up(f"The search stopped there: {explained(error)}.")
 
 
 class _March:
     """No admissible input arrives before `excluded`."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings, self.system = problem, settings, system_of(problem)
-        self.C = np.eye(self.system.n) if problem.yf is None else self.system.C
+        self.problem, self.settings, self.deadline = problem, settings, settings.deadline
         self.from_rest = not problem.x0.any()
         self.excluded = 0.0
 
     def run(self) -> Horizon:
         problem = self.problem
-        y = problem._target.value - self.C @ problem.x0
-        if not y.any():
+        y = problem._target.value - (problem.x0 if problem.yf is None else problem.system.C @ problem.x0)
+        if not y.any() and self._starts_on_target():
             return Horizon(status="found", message="The start is the target.", tf=0.0, problem=problem)
-        if self.from_rest and (never := self._never_by_structure()):
+        if never := self._never_by_structure():
             return never
+        margins: tuple[float, ...] = _MARGINS
         tried = 0.0
         for _ in range(_MAX_TRIES):
-            if ended := self._advance(y / np.abs(y).max(), tried):
+            y = y / np.abs(y).max()
+            if ended := self._never(y) or self._advance(y, tried):
                 return ended
-            for margin in _MARGINS:
-                self.settings.deadline.spend()
-                tried = self.excluded * (1 + margin)
-                solution = solve_refined(problem.replace(tf=tried), self.settings)
-                if solution.status != "undecided":
-                    break
-            if solution.status == "optimal":
-                message = (
-                    f"The least tf is {tried:.6g}. No admissible input arrives before {self.excluded:.6g}."
+            if not self.excluded or (self.excluded < tried and margins == _NARROW_MARGINS[-1:]):
+                return self.gave_up(
+                    "Just after that, the target lies too near the edge of reach.", "undecided"
                 )
+            if self.excluded >= tried:
+                margins = _MARGINS
+            else:
+                margins = _NARROW_MARGINS[:1] if margins == _MARGINS else _NARROW_MARGINS[-1:]
+            tried, solution = self._try(margins)
+            if solution.status == "optimal":
+                message = f"The least tf is {rounded_up(tried)}. {self._before()}"
                 return Horizon(status="found", message=message, tf=tried, solution=solution, problem=problem)
             if solution.certificate is None or solution.certificate.separator is None:
                 return self.gave_up(f"Just after that: {solution.message}", "undecided")
             y = solution.certificate.separator
+            if self.from_rest:
+                self.excluded = tried  # an input may wait, so what is out of reach now was so before
         return self.gave_up("The search made too little headway there.", "undecided")
 
     def gave_up(self, why: str, status: str = "not_within_limit") -> Horizon:
-        message = f"No admissible input arrives before {self.excluded:.6g}. {why}"
-        return Horizon(status=status, message=message, problem=self.problem)
+        return Horizon(status=status, message=f"{self._before()} {why}", problem=self.problem)
 
-    def _never(self, y: Floats, why: str) -> Horizon:
-        message = f"The target is never reached: {why}."
+    def _before(self) -> str:
+        return f"No admissible input arrives before {rounded_down(self.excluded)}."
+
+    def _starts_on_target(self) -> bool:
+        """Doubles have found it so. This rules out that a product with C underflowed."""
+        problem = self.problem
+        if problem.yf is None or self.from_rest:
+            return True
+        terms = np.abs(problem.system.C) @ np.abs(problem.x0)
+        return bool(np.all((terms > 0) | ~((problem.system.C != 0) @ (problem.x0 != 0))))
+
+    def _try(self, margins: tuple[float, ...]) -> tuple[float, Solution]:
+        for margin in margins:
+            self.deadline.spend()
+            tried = self.excluded * (1 + margin)
+            solution = solve_refined(self.problem.replace(tf=tried), self.settings)
+            if solution.status != "undecided":
+                break
+        return tried, solution
+
+    def _never(self, y: Floats | None) -> Horizon | None:
+        if y is None or not (finding := check_never(self.problem, y, self.deadline)).holds:
+            return None
+        message = f"The target is never reached: {finding.reason}."
         return Horizon(status="never", message=message, separator=y, problem=self.problem)
 
-    def _response(self, tf: float) -> Response:
-        return Response.of(self.problem.replace(tf=tf))
-
-    @property
-    def _time_scale(self) -> float:
-        return 1 / (self.system._kernel.fastest or 1)
-
     def _never_by_structure(self) -> Horizon | None:
-        response = self._response(self._time_scale)
-        transfer = response.held(np.array([0, response.tf]))
-        if (y := separators.outside_range(response, transfer)) is not None:
-            return self._never(y, "no input of any sign or size leads there")
-        if (y := separators.against_signs(response, transfer)) is not None:
-            return self._never(y, "it needs a negative input at every tf")
+        problem = self.problem
+        if self.from_rest:
+            response = Response.of(problem.replace(tf=time_scale(problem)), self.deadline)
+            for propose in (structure.outside_range, structure.against_signs):
+                if never := self._never(propose(response)):
+                    return never
+        rows = np.eye(len(problem._target.value))
+        for sign in (1, -1):
+            barrier = structure.Barrier(problem, sign, self.deadline)
+            for y in np.vstack([rows, -rows]):
+                self.deadline.spend()
+                if barrier.blocks(y):
+                    return self._never(y)
         return None
 
     def _advance(self, y: Floats, tried: float) -> Horizon | None:
         """Move `excluded` to the first time at which inputs might carry the state far enough along y."""
-        if self.from_rest:
-            self.excluded = tried  # an input may wait, so what is out of reach now was so before
-        horizon = 2 * tried or self._time_scale
-        for _ in range(_MAX_GROWTHS):
-            self.settings.deadline.spend()
-            response = self._response(horizon)
-            edges = np.union1d(split(merged(np.zeros(1), response.table.edges), 32), self.excluded)
-            short = self._shortfall(response, edges, y)
-            if np.any(short[edges >= self.excluded] <= 0):
+        horizon = 2 * tried or time_scale(self.problem)
+        for _ in range(MAX_GROWTHS):
+            if not 1 / _LONGEST < horizon < _LONGEST:
                 break
-            if self._tail(response, y) < short[-1]:
-                return self._never(y, "U is too low for it, however long the source is on")
-            self.excluded, horizon = horizon, horizon * _GROWTH
-        else:
-            return self.gave_up("The search stopped there.")
-        while True:
-            k = int(np.argmax((short <= 0) & (edges >= self.excluded)))
-            if edges[k] == self.excluded or edges[k] - edges[k - 1] <= 1e-6 * edges[k]:
-                break
-            edges = np.union1d(edges, np.linspace(edges[k - 1], edges[k], 65)[1:-1])
-            short = self._shortfall(response, edges, y)
-        self.excluded = max(self.excluded, float(edges[max(k - 1, 0)]))
-        if self.excluded < tried or not self.excluded:
-            return self.gave_up("Just after that, the target lies too near the edge of reach.", "undecided")
-        return None
-
-    def _shortfall(self, response: Response, edges: Floats, y: Floats) -> Floats:
-        """At each time, the least by which the state falls short of the target along y."""
-        held, beyond = Pull.of(response, edges, response.held(edges), y).reach(response.U)
-        free, error = self.system._free(self.problem.x0, edges)
-        target, weights = self.problem._target.value, y @ self.C
-        slack = (error + TIE * np.abs(free)) @ np.abs(weights) + TIE * np.abs(y) @ np.abs(target)
-        return np.asarray(y @ target - free @ weights - slack - np.append(0, np.cumsum(held + beyond)))
-
-    def _tail(self, response: Response, y: Floats) -> float:
-        """The most that all later times add along y. A stable positive kernel has the integral −A⁻¹B."""
-        system = self.system
-        if not (self.from_rest and system._kernel.metzler and system.B.min() >= 0):
-            return np.inf
-        if np.linalg.eigvals(system.A).real.max() >= 0:
-            return np.inf
-        settled = np.linalg.solve(-system.A, np.c_[system.B, np.ones(system.n)])
-        drift = np.abs(system.A) @ settled[:, -1]
-        if not (settled[:, -1].min() > 0 and drift.max() < 1e12):  # else stability itself is in doubt
-            return np.inf
-        table, whole = system._table(response.tf), np.array([0, response.tf])
-        so_far, error = table.integrals(whole), table.integral_errors(whole)
-        left = settled[:, :-1] * (1 + _MARGIN_OF_NEVER + 1e-14 * drift.max()) - so_far[0] + error[0]
-        return float((y @ self.C).clip(0) @ left @ response.U)
+            finding = check_too_early(self.problem, y, self.excluded, horizon, self.deadline)
+            if finding.lower is None:
+                return self.gave_up(f"There {finding.reason}.")
+            self.excluded = finding.lower if finding.lower > 1 / _LONGEST else 0.0
+            if not finding.holds:
+                return None
+            horizon *= GROWTH
+        return self.gave_up("The search stopped there.")

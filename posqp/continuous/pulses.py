@@ -9,19 +9,22 @@ import numpy as np
 
 from posqp.continuous.response import Response
 from posqp.data import Array, Floats
+from posqp.errors import InputError
+from posqp.problem import Problem
 from posqp.tolerances import TIE
 
 _CLEAR_SHARE = 0.02  # of a row that is left to pulses: well above the error of the rest's grid
 _CLEAR_EXPONENT = 1.2  # above 1, so that the rest's effect on the pulses' rows is finite and settled
 
-# The rising edges, the inputs between them and their energy, or None where no optimum was proved.
-Optimum = Callable[[Response], tuple[Floats, Floats, float] | None]
+# The rising edges, the inputs between them and bounds on the least energy, or None where none was proved.
+Optimum = Callable[[Problem], tuple[Floats, Floats, float, float] | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Pulses:
     inputs: Array
-    infimum: float
+    low: float  # the infimum lies between these two
+    high: float
 
 
 def free_pulses(response: Response) -> Array:
@@ -38,33 +41,57 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
     from scipy.linalg import null_space
     from scipy.optimize import nnls
 
-    exponents, directions = response.table.series.leading()
+    series = response.table.series
+    directions = series.leading()[1]
     inputs = free_pulses(response)
     inputs = inputs[feasible[:, inputs].any(axis=0)]  # the others may be forced to stay at 0
     units = np.where(response.scale > 0, response.scale, response.scale.max())
     d = response.d / units
     while len(inputs):
+        response.deadline.spend()
         F = directions[:, inputs] / units[:, None]
+        F = F / np.abs(F).max(axis=0)
         F = F / np.linalg.norm(F, axis=0)
+        if not np.isfinite(F).all():
+            return None
         weights, miss = nnls(F, d)
         if miss <= TIE * np.linalg.norm(d):
-            return Pulses(inputs[weights > 0], 0.0)
+            return Pulses(inputs[weights > 0], 0.0, 0.0)
         normals = null_space(F.T).T
-        left, energy = d, 0.0
+        left, low, high = d, 0.0, 0.0
         if len(normals):
-            rest = response.combined(np.where(np.abs(normals) > TIE, normals, 0) / units)
-            if (found := optimum(rest)) is None:
+            rows = np.where(np.abs(normals) > TIE, normals, 0) / units
+            rest = _combined(response.problem, rows)
+            if rest is None or (found := optimum(rest)) is None:
                 return None
-            edges, u, energy = found
-            unsettled = exponents + rest.table.series.leading()[0] < _CLEAR_EXPONENT
+            edges, u, low, high = found
+            pulsed = series.combined(np.eye(len(d))[F.any(axis=1)])
+            unsettled = pulsed.leading()[0] + series.combined(rows).leading()[0] < _CLEAR_EXPONENT
             if np.any(unsettled & (u[0] > 0) & np.isinf(response.U)):
                 return None
             left = d - np.einsum("krm,km->r", response.table.integrals(edges), u) / units
+        if not np.isfinite(left).all():
+            return None
         weights, miss = nnls(F, left)
         clear = weights > _CLEAR_SHARE * np.abs(d).max()
         if clear.all() and miss <= 1e-6 * np.linalg.norm(d):
-            return Pulses(inputs, energy)
+            return Pulses(inputs, low, high)
         if clear.all():
             return None
         inputs = inputs[clear]
     return None
+
+
+def _combined(problem: Problem, rows: Floats) -> Problem | None:
+    """The looser problem that asks only for these combinations of the target's rows."""
+
+    def product(matrix: Floats) -> Floats:
+        found = rows @ matrix
+        return np.where(np.abs(found) < TIE * np.abs(rows) @ np.abs(matrix), 0.0, found)
+
+    C = rows if problem.yf is None else product(problem.system.C)
+    try:
+        system = problem.system.replace(C=C, D=None, output_names=None)
+        return problem.replace(system=system, yf=product(problem._target.value))
+    except InputError:  # the combinations leave the range of numbers that a problem may hold
+        return None

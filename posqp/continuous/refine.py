@@ -6,15 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from posqp.continuous.check import MISS_COST
 from posqp.continuous.pulses import Pulses
-from posqp.continuous.response import Response, refuse_exact
+from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.continuous.search import Search
+from posqp.digits import proved_digits, rounded_down
 from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.outcome import Log
 from posqp.results import Solution
 from posqp.settings import Settings
-from posqp.systems.kernel_contour import Unresolved
 from posqp.witness import listing
 
 
@@ -23,16 +24,16 @@ def solve_refined(problem: Problem, settings: Settings) -> Solution:
     log = Log()
     try:
         with np.errstate(all="ignore"):
-            search = Search(Response.of(problem), settings, log)
+            search = Search(Response.of(problem, settings.deadline), settings, log)
             outcome = search.run()
-    except Unresolved as error:
-        message = f"posqp could not compute the response. {error}."
+    except UNCOMPUTABLE as error:
+        message = f"posqp could not compute the response: {explained(error)}."
         return Solution(status="undecided", message=message, stages=tuple(log.stages), problem=problem)
     if isinstance(outcome, Pulses):
         names = listing([problem.system.input_names[j] for j in outcome.inputs])
         message = (
             f"There is no least energy: at orders of 1/2 or less, ever shorter and taller pulses of {names} "
-            f"bring it ever closer to {outcome.infimum:.4g}. Set U, or intervals."
+            f"bring it ever closer to {_figure(outcome.low, outcome.high)}. Set U, or intervals."
         )
         return Solution(status="ill_posed", message=message, stages=tuple(log.stages), problem=problem)
     solution = describe(problem, search.transfer, replace(outcome, u=None), log.stages)
@@ -44,16 +45,20 @@ def solve_refined(problem: Problem, settings: Settings) -> Solution:
         solution = replace(solution, certificate=certificate, time_to_go=search.time_to_go)
     if outcome.u is None:
         return solution
-    energy = search.transfer.energy(outcome.u)
+    assert outcome.lower_bound is not None
+    energy, lower = search.energy, outcome.lower_bound
     message = (
-        f"The least energy is {energy:.5g}, held on {count:,} intervals. "
-        f"No input at all has less than {outcome.lower_bound:.7g}."
+        f"The least energy is {_figure(lower, energy)}, held on {count:,} intervals. "
+        f"No input at all has less than {rounded_down(lower, 7)}."
     )
     if not outcome.attained:
         message += " It is only approached, since the optimum lies on the strict bound: u stays just below U."
     if outcome.tie:
         message += " This holds for data within rounding (1e-12) of yours."
     u = outcome.u.reshape(count, -1)
-    return replace(
-        solution, message=message, energy=energy, u=u, x=search.states(u), time_to_go=search.time_to_go
-    )
+    return replace(solution, message=message, energy=energy, u=u, x=search.x, time_to_go=search.time_to_go)
+
+
+def _figure(low: float, high: float) -> str:
+    """The digits of a least energy that are proved. Closing an input's last miss may cost a little more."""
+    return proved_digits(low, high * (1 + 2 * MISS_COST), 5)

@@ -10,14 +10,26 @@ import numpy as np
 from posqp.arithmetic.doubles import Ball
 from posqp.data import Array, Floats
 from posqp.errors import InputError
+from posqp.settings import OutOfTime
+from posqp.systems.kernel import UNDERFLOW
+from posqp.systems.kernel_contour import UNLIMITED, Unresolved
 from posqp.systems.kernel_table import Table
-from posqp.tolerances import ROUNDOFF
+from posqp.tolerances import ROUNDOFF, TIE
 from posqp.transfer import Transfer
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
-    from posqp.settings import Settings
+    from posqp.settings import Deadline, Settings
     from posqp.systems.continuous import ContinuousSystem
+
+UNCOMPUTABLE = (OutOfTime, Unresolved, ArithmeticError, np.linalg.LinAlgError)
+
+
+def explained(error: Exception) -> str:
+    """One of the UNCOMPUTABLE errors, as a clause."""
+    return (
+        str(error) if isinstance(error, OutOfTime | Unresolved) else "its numbers pass the range of doubles"
+    )
 
 
 def system_of(problem: Problem) -> ContinuousSystem:
@@ -31,6 +43,16 @@ def refuse_exact(settings: Settings) -> None:
         )
 
 
+def largest_datum(problem: Problem) -> float:
+    """The largest entry of the target or x0, beyond which no term may widen a tolerance."""
+    return float(max(np.abs(problem._target.value).max(), np.abs(problem.x0).max()))
+
+
+def tie_of(problem: Problem, level: Floats, free: Floats) -> Floats:
+    """How far a target or a limit may move, given its free response."""
+    return np.asarray(TIE * (np.abs(level) + np.minimum(np.abs(free), largest_datum(problem))))
+
+
 @dataclass(frozen=True, eq=False)
 class Response:
     """The target asks for ∫ K(τ) u dτ = d, where τ is the time to go and K is Φ B or C Φ B."""
@@ -41,22 +63,27 @@ class Response:
     d_error: Floats
     scale: Floats  # |target| + |free response|
     signs: Floats  # of each entry of K for all τ > 0, where the structure fixes it, and NaN elsewhere
-    names: tuple[str, ...]
+    deadline: Deadline
 
     @classmethod
-    def of(cls, problem: Problem) -> Response:
+    def of(cls, problem: Problem, deadline: Deadline = UNLIMITED) -> Response:
         system = system_of(problem)
         if problem.tf is None:
             raise InputError("tf: found none, expected the horizon of a continuous system")
-        table, target = system._table(problem.tf), problem._target.value
-        free, error = (part[0] for part in system._free(problem.x0, np.array([problem.tf])))
+        table, target = system._table(problem.tf, deadline), problem._target.value
+        free, error = (part[0] for part in system._free(problem.x0, np.array([problem.tf]), deadline))
         size = np.abs(free)
         if problem.yf is not None:
             C = system.C
             table, free, error, size = table.combined(C), C @ free, np.abs(C) @ error, np.abs(C) @ size
         scale, signs = np.abs(target) + size, system._signs(problem.yf is not None)
         error = 2 * (error + ROUNDOFF * scale)
-        return cls(problem, table, target - free, error, scale, signs, problem._target_names)
+        if problem.yf is not None:  # a product with C that underflows is no true zero
+            error += UNDERFLOW * (system._signs(True, problem.x0[:, None])[:, 0] != 0)
+            table = replace(table, errors=table.errors + UNDERFLOW * (signs != 0))
+        if not (np.isfinite(error).all() and np.isfinite(table.coefficients).all()):
+            raise Unresolved("C: found outputs beyond the range of doubles, expected smaller ones")
+        return cls(problem, table, target - free, error, scale, signs, deadline)
 
     @property
     def tf(self) -> float:
@@ -70,18 +97,14 @@ class Response:
     def rhs(self) -> Ball:
         return Ball.around(self.d, ROUNDOFF, self.d_error)
 
-    def combined(self, matrix: Floats) -> Response:
-        """The looser problem that asks only for these combinations of the rows."""
-        size = np.abs(matrix)
-        return replace(
-            self,
-            table=self.table.combined(matrix),
-            d=matrix @ self.d,
-            d_error=size @ self.d_error,
-            scale=size @ self.scale,
-            signs=np.where(size @ (self.signs != 0) > 0, np.nan, 0.0),
-            names=tuple(f"combination {k + 1}" for k in range(len(matrix))),
-        )
+    @property
+    def tie(self) -> Floats:
+        target = self.problem._target.value
+        return tie_of(self.problem, target, target - self.d)
+
+    def asked(self, y: Floats) -> float:
+        """The least that yᵀd can be for data within a tie."""
+        return float(y @ self.d - np.abs(y) @ (self.d_error + self.tie + len(y) * ROUNDOFF * np.abs(self.d)))
 
     def held(self, edges: Floats) -> Transfer:
         """The target's rows for inputs held between `edges`, the times to go in rising order."""
@@ -95,7 +118,7 @@ class Response:
             columns=Ball.around(_columns(values), ROUNDOFF, _columns(errors)),
             rhs=self.rhs,
             scale=self.scale,
-            names=self.names,
+            names=self.problem._target_names,
             weight=self.problem._weight,
             bound=self.problem._bound(len(durations)),
             strict=self.problem.strict,
@@ -103,20 +126,25 @@ class Response:
         )
 
 
-def with_limits(problem: Problem, transfer: Transfer, edges: Floats, limited: Array) -> Transfer:
+def with_limits(
+    problem: Problem, transfer: Transfer, edges: Floats, limited: Array, deadline: Deadline = UNLIMITED
+) -> Transfer:
     """Add a row of x_max for each step and state in `limited`. Step k ends at the k-th edge in time."""
     assert problem.x_max is not None
     system, count = system_of(problem), len(edges) - 1
-    table = system._table(float(edges[-1]))
+    table = system._table(float(edges[-1]), deadline)
     steps, states = limited.T
     values, errors = np.zeros((2, count, len(limited), system.m))
     for step in np.unique(steps):
+        deadline.spend()
         rows = np.flatnonzero(steps == step)
         lags = edges[count - step :] - edges[count - step]
         found = table.integrals(lags), table.integral_errors(lags)
         values[:step, rows], errors[:step, rows] = (part[::-1, states[rows]] for part in found)
     values = np.where(values * system._signs(False)[states] < 0, 0.0, values)
-    free, error = (part[steps, states] for part in system._free(problem.x0, edges[-1] - edges[::-1]))
+    free, error = (
+        part[steps, states] for part in system._free(problem.x0, edges[-1] - edges[::-1], deadline)
+    )
     limit = problem.x_max[states]
     scale = np.abs(limit) + np.abs(free)
     columns, rhs = transfer.columns, transfer.rhs

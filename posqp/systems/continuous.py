@@ -16,12 +16,13 @@ from posqp.data import Array, Floats, describe, entry_name, read, read_vector
 from posqp.errors import InputError
 from posqp.systems.base import Names, System, Trajectory, read_orders
 from posqp.systems.kernel import Kernel
+from posqp.systems.kernel_contour import UNLIMITED
 from posqp.systems.kernel_table import Table
 from posqp.witness import Condition, all_nonnegative, listing, monomial_cover
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
-    from posqp.settings import Settings
+    from posqp.settings import Deadline, Settings
     from posqp.transfer import Transfer
 
 _DIRECT_CONVOLUTION = 4_000  # intervals. Beyond this the FFT's speed is worth its coarser rounding
@@ -116,8 +117,22 @@ class ContinuousSystem(System):
     def _exact_orders(self) -> Array:
         return np.broadcast_to(self._data["alpha"].fractions(), self.n)
 
-    def _table(self, tf: float) -> Table:
-        return _tabulated(self, tf)
+    def _table(self, tf: float, deadline: Deadline = UNLIMITED) -> Table:
+        """Of Φ B. The closed form, the QP and the simulation of one problem all ask for the same one."""
+        kept = _kept(self, tf)
+        if not kept:
+            kept.append(Table.build(self._kernel, self.B, self._exact_orders, tf, deadline))
+        return kept[0]
+
+    def _table_from(self, x0: Floats, tf: float, deadline: Deadline) -> Table:
+        """Of Φ [B, A x0]. The free response is x0 and the step response to that last column."""
+        if not x0.any():
+            return self._table(tf, deadline).with_idle_input()
+        kept = _kept(self, tf, *x0)
+        if not kept:
+            drives = np.column_stack([self.B, self.A @ x0])
+            kept.append(Table.build(self._kernel, drives, self._exact_orders, tf, deadline))
+        return kept[0]
 
     def _matrix_function(self, t: object, *, free: bool) -> Floats:
         times = read("t", t).value
@@ -131,33 +146,40 @@ class ContinuousSystem(System):
         values = self._kernel.apply(np.eye(self.n), times.ravel(), free=free)[0]
         return values.reshape(*times.shape, self.n, self.n)
 
-    def _free(self, x0: Floats, times: Floats) -> tuple[Floats, Floats]:
+    def _free(self, x0: Floats, times: Floats, deadline: Deadline = UNLIMITED) -> tuple[Floats, Floats]:
         """The states without input, and their errors."""
-        values, errors = self._kernel.apply(x0[:, None], times, free=True)
+        values, errors = self._kernel.apply(x0[:, None], times, free=True, deadline=deadline)
         return values[..., 0], errors[..., 0]
 
-    def _signs(self, outputs: bool) -> Floats:
-        """The sign that each entry of Φ B, or of C Φ B, keeps for all time. NaN where none is known."""
+    def _signs(self, outputs: bool, B: Floats | None = None) -> Floats:
+        """The sign that each entry of Φ B, or of C Φ B, keeps for all time. NaN where none is known.
+
+        Starts in the place of B give the signs of their free responses.
+        """
+        B = self.B if B is None else B
         paths = self._kernel.paths.astype(float)
         # Φ is positive along paths that pass no negative coupling, at any orders.
         doubtful = paths if self._kernel.metzler else paths @ (self._couplings < 0) @ paths
         C = self.C if outputs else np.eye(self.n)
-        up, down = paths @ (self.B > 0), paths @ (self.B < 0)
+        up, down = paths @ (B > 0), paths @ (B < 0)
         rising, falling = (C > 0) @ up + (C < 0) @ down > 0, (C > 0) @ down + (C < 0) @ up > 0
         unknown = rising & falling
         if not self._kernel.metzler:
-            unknown |= (C != 0) @ doubtful @ (self.B != 0) > 0
+            unknown |= (C != 0) @ doubtful @ (B != 0) > 0
         return np.where(unknown, np.nan, rising.astype(float) - falling)
 
-    def _run(self, u: Floats, x0: Floats, time_to_go: Floats) -> Floats:
+    def _run(self, u: Floats, x0: Floats, time_to_go: Floats, deadline: Deadline = UNLIMITED) -> Floats:
         tf = float(time_to_go[0])
-        return self._free(x0, tf - time_to_go)[0] + self._table(tf).forced(time_to_go, u)
+        return self._free(x0, tf - time_to_go, deadline)[0] + self._table(tf, deadline).forced(
+            time_to_go, u, deadline
+        )
 
-    def _run_evenly(self, u: Floats, x0: Floats, tf: float) -> Floats:
+    def _run_evenly(self, u: Floats, x0: Floats, tf: float, deadline: Deadline = UNLIMITED) -> Floats:
         times = np.linspace(0, tf, len(u) + 1)
-        states, by_lag = self._free(x0, times)[0], self._table(tf).integrals(times)
+        states, by_lag = self._free(x0, times, deadline)[0], self._table(tf, deadline).integrals(times)
         if len(u) <= _DIRECT_CONVOLUTION:
             for lag, block in enumerate(by_lag):
+                deadline.spend()
                 states[lag + 1 :] += u[: len(u) - lag] @ block.T
         else:
             spectra = (np.fft.rfft(part, 2 * len(u), axis=0) for part in (by_lag, u))
@@ -168,8 +190,10 @@ class ContinuousSystem(System):
         assert problem.tf is not None
         return self._run_evenly(u, problem.x0, problem.tf)
 
-    def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
-        response = Response.of(problem)
+    def _transfer(
+        self, problem: Problem, like: Transfer | None = None, deadline: Deadline = UNLIMITED
+    ) -> Transfer:
+        response = Response.of(problem, deadline)
         if problem.intervals is None:
             raise InputError("intervals: found none, expected their number, which makes the problem finite")
         if like is not None and not len(like.limited):
@@ -178,7 +202,7 @@ class ContinuousSystem(System):
         transfer = response.held(edges)
         if problem.x_max is not None and np.isfinite(problem.x_max).any():
             limited = np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max)))
-            transfer = with_limits(problem, transfer, edges, limited)
+            transfer = with_limits(problem, transfer, edges, limited, deadline)
         return replace(transfer, series=held_in_balls(problem))
 
     def _conditions(
@@ -206,7 +230,8 @@ class ContinuousSystem(System):
     def _reachable(self, problem: Problem) -> Condition:
         source = self._sources["reachable"]
         if problem.yf is not None:
-            return monomial_cover(self._signs(True).T, self.output_names, "C Φ B", source)
+            analogue = "not in the circuits paper, whose Theorem 2.3 is about the whole state"
+            return monomial_cover(self._signs(True).T, self.output_names, "C Φ B", analogue)
         for i, j in np.argwhere(self._couplings):
             return Condition(
                 False, f"A is not diagonal: {entry_name('A', (i, j))} = {self.A[i, j]:.4g}", source
@@ -215,7 +240,7 @@ class ContinuousSystem(System):
         return Condition(cover.holds, f"A is diagonal, {'and' if cover else 'but'} {cover.detail}", source)
 
 
-@lru_cache(maxsize=2)
-def _tabulated(system: ContinuousSystem, tf: float) -> Table:
-    """The closed form, the QP and the simulation of one problem all ask for the same table."""
-    return Table.build(system._kernel, system.B, system._exact_orders, tf)
+@lru_cache(maxsize=3)
+def _kept(system: ContinuousSystem, *key: float) -> list[Table]:
+    """A place for one table. It stays empty if building the table passes a deadline."""
+    return []

@@ -8,11 +8,15 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from posqp.data import Array, Floats
-from posqp.systems.kernel_contour import Unresolved, find_poles, invert
+from posqp.settings import Deadline
+from posqp.systems.kernel_contour import UNLIMITED, Unresolved, find_poles, invert
 from posqp.systems.kernel_early import EARLY, power_series
 from posqp.tolerances import ROUNDOFF
 
 _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
+_PRODUCT_SECONDS = 5e-11  # for each cube of a matrix's size
+
+UNDERFLOW = 1e-318  # what a sum of products can lose below the smallest double
 
 
 class Kernel:
@@ -36,7 +40,9 @@ class Kernel:
             linked = wider
         return np.asarray(linked)
 
-    def apply(self, vectors: Floats, times: Floats, *, free: bool = False) -> tuple[Floats, Floats]:
+    def apply(
+        self, vectors: Floats, times: Floats, *, free: bool = False, deadline: Deadline = UNLIMITED
+    ) -> tuple[Floats, Floats]:
         """Φ(t)·vectors, or Φ0(t)·vectors if `free`, and an estimate of each entry's error."""
         values, errors = np.zeros((2, len(times), *vectors.shape))
         values[times == 0] = vectors
@@ -44,18 +50,20 @@ class Kernel:
             return values, errors
         if not self.fastest < 1e250:
             raise Unresolved("A: found rates whose time scale at these orders is below 1e-250, expected less")
-        moved = self.paths @ np.abs(vectors) > 0
+        deadline.spend(_TAYLOR_TERMS * _PRODUCT_SECONDS * len(self.A) ** 3)
+        sources = self.paths @ np.abs(vectors)
+        moved = sources > 0
         with np.errstate(all="ignore"):
             early = later & self._is_early(times)
             for chosen, method in (early, self._early), (later & ~early, self._late):
                 if not chosen.any():
                     continue
-                found, error = method(vectors, times[chosen], free)
+                found, error = method(vectors, times[chosen], free, deadline)
                 if not np.all(np.abs(found) + error < 1e300):
                     raise Unresolved(
                         f"tf: found a response beyond 1e300 by {times.max():g}, expected a shorter time"
                     )
-                values[chosen], errors[chosen] = found, error
+                values[chosen], errors[chosen] = found, error + UNDERFLOW * (1 + sources)
         if not moved.all():
             values[:, ~moved] = errors[:, ~moved] = 0
         return values, errors
@@ -64,35 +72,41 @@ class Kernel:
         one_fraction = not self.ordinary and np.ptp(self.orders) == 0
         return np.asarray(one_fraction & (self._norm * times ** self.orders[0] <= EARLY))
 
-    def _early(self, vectors: Floats, times: Floats, free: bool) -> tuple[Floats, Floats]:
-        return power_series(self.A, float(self.orders[0]), vectors, times, free=free)
+    def _early(self, vectors: Floats, times: Floats, free: bool, deadline: Deadline) -> tuple[Floats, Floats]:
+        return power_series(self.A, float(self.orders[0]), vectors, times, free=free, deadline=deadline)
 
-    def _late(self, vectors: Floats, times: Floats, free: bool) -> tuple[Floats, Floats]:
+    def _late(self, vectors: Floats, times: Floats, free: bool, deadline: Deadline) -> tuple[Floats, Floats]:
         if not self.ordinary:
-            return invert(
-                self.A, self.orders, self._poles_until(float(times.max())), vectors, times, free=free
-            )
-        found, other = (self._exponential(vectors, times, norm) for norm in (0.5, 0.37))
+            poles = self._poles_until(float(times.max()), deadline)
+            return invert(self.A, self.orders, poles, vectors, times, free=free, deadline=deadline)
+        found, other = (self._exponential(vectors, times, norm, deadline) for norm in (0.5, 0.37))
         return found, np.abs(found - other) + 8 * ROUNDOFF * np.abs(found)
 
-    def _poles_until(self, time: float) -> Array:
+    def _poles_until(self, time: float, deadline: Deadline) -> Array:
         # Poles far below 1 / time lie inside every path, so they need not be found.
         if time > self._poles[0]:
             slowest = 0.01 / time
-            self._poles = (time, find_poles(self.A, self.orders, slowest, max(self.fastest, slowest)))
+            self._poles = (
+                time,
+                find_poles(self.A, self.orders, slowest, max(self.fastest, slowest), deadline),
+            )
         return self._poles[1]
 
-    def _exponential(self, vectors: Floats, times: Floats, norm: float) -> Floats:
+    def _exponential(self, vectors: Floats, times: Floats, norm: float, deadline: Deadline) -> Floats:
         """Scaling and squaring, with the squares shared by all times: t is a remainder plus binary digits."""
         n, width = vectors.shape
         step = min(norm / self.fastest if self.fastest else math.inf, 2 * float(times.max()))
+        if not times.max() / step < 1e300:
+            raise Unresolved("tf: found over 1e300 of the fastest time scale, expected a shorter time")
         counts, rest = np.divmod(times, step)
         terms, small, change = [vectors.T], self.A.T * step, _change(self, step)
         for k in range(1, _TAYLOR_TERMS):
+            deadline.spend()
             terms.append(terms[-1] @ small / k)
         rows = np.tensordot(np.vander(rest / step, _TAYLOR_TERMS, increasing=True), np.array(terms), 1)
         power, excess = change + np.eye(n), change.diagonal()
         while counts.any():
+            deadline.spend()
             counts, odd = counts // 2, counts % 2 == 1
             rows[odd] = (rows[odd].reshape(-1, n) @ power).reshape(-1, width, n)
             # A slow state's diagonal is 1 and a little. That is carried apart, or stiffness would lose it.

@@ -10,6 +10,7 @@ import numpy as np
 
 from posqp.data import Array, Floats
 from posqp.errors import InputError
+from posqp.settings import Deadline
 from posqp.tolerances import ROUNDOFF
 
 _RULES = (20, 16)  # Gauss nodes on each piece of the path. The second rule measures the first one's error
@@ -18,6 +19,10 @@ _MAX_PIECES = 2_000
 _BLOCK = 2_000_000  # complex numbers in one temporary array
 _COLLOCATION = 14  # nodes that match exp(θw) on 0 ≤ θ ≤ 1 to about 1e-10 for |w| up to 4
 _MAX_PENCIL = 1_500
+_EIGENVALUE_SECONDS = 1e-9  # for each cube of a matrix's size, which cannot be interrupted
+_PENCIL_SECONDS = 8e-9
+
+UNLIMITED = Deadline(math.inf, 0.0)
 
 
 class Unresolved(InputError):
@@ -31,9 +36,12 @@ def gauss(count: int) -> tuple[Floats, Floats]:
     return (nodes + 1) / 2, weights / 2
 
 
-def find_poles(A: Floats, orders: Floats, slowest: float, fastest: float) -> Array:
+def find_poles(
+    A: Floats, orders: Floats, slowest: float, fastest: float, deadline: Deadline = UNLIMITED
+) -> Array:
     """The poles with 0 ≤ arg s < π. With several orders, only those from `slowest` to `fastest` in size."""
     symmetric = np.array_equal(A, A.T)
+    deadline.spend(_EIGENVALUE_SECONDS * len(A) ** 3)
     if np.ptp(orders) == 0:
         values = (np.linalg.eigvalsh(A) if symmetric else np.linalg.eigvals(A)).astype(complex)
         logs = np.log(values[values != 0]) / orders[0]
@@ -41,12 +49,14 @@ def find_poles(A: Floats, orders: Floats, slowest: float, fastest: float) -> Arr
         logs = np.zeros(0, complex)  # x*·diag(s^α)·x is never real and at most 0
     else:
         centres = np.arange(math.log(slowest) + 2, math.log(fastest) + 2.5, 4)
-        logs = np.concatenate([np.zeros(0, complex), *(_log_poles_near(A, orders, c) for c in centres)])
+        logs = np.concatenate(
+            [np.zeros(0, complex), *(_log_poles_near(A, orders, c, deadline) for c in centres)]
+        )
     logs = logs[np.abs(logs.imag) < math.pi]
     return np.asarray(np.exp(np.minimum(logs.real, 690) + 1j * np.abs(logs.imag)))
 
 
-def _log_poles_near(A: Floats, orders: Floats, centre: float) -> Array:
+def _log_poles_near(A: Floats, orders: Floats, centre: float, deadline: Deadline) -> Array:
     """With w = log s, φ(θ) = exp(θw)·x solves φ′ = wφ and φᵢ(αᵢ) = (Aφ(0))ᵢ: an eigenvalue problem."""
     from scipy.linalg import eigvals, matrix_balance
 
@@ -56,10 +66,14 @@ def _log_poles_near(A: Floats, orders: Floats, centre: float) -> Array:
             f"alpha: found several orders on {n} states, expected at most {_MAX_PENCIL // _COLLOCATION} "
             "states unless A is symmetric and stable"
         )
+    deadline.spend(_PENCIL_SECONDS * (n * _COLLOCATION) ** 3)
     degree = _COLLOCATION - 1
     inside = chebyshev.chebvander(chebyshev.chebpts1(degree), degree)
     slopes = inside[:, :-1] @ chebyshev.chebder(np.eye(degree + 1), scl=2)
-    scaled = matrix_balance(A * np.exp(-centre * orders)[:, None], permute=False)[0]
+    scaled = A * np.exp(-centre * orders)[:, None]
+    if not np.abs(scaled).max() < 1e300:
+        raise Unresolved("A: found rates too far apart for doubles at these orders, expected closer ones")
+    scaled = matrix_balance(scaled, permute=False)[0]
     ends = np.eye(n)[:, :, None] * chebyshev.chebvander(2 * orders - 1, degree)[:, None, :]
     ends = (ends - scaled[:, :, None] * chebyshev.chebvander(-1.0, degree)).reshape(n, -1)
     left = np.vstack([np.kron(np.eye(n), slopes), ends / np.abs(ends).max(axis=1, keepdims=True)])
@@ -68,7 +82,14 @@ def _log_poles_near(A: Floats, orders: Floats, centre: float) -> Array:
 
 
 def invert(
-    A: Floats, orders: Floats, poles: Array, vectors: Floats, times: Floats, *, free: bool
+    A: Floats,
+    orders: Floats,
+    poles: Array,
+    vectors: Floats,
+    times: Floats,
+    *,
+    free: bool,
+    deadline: Deadline = UNLIMITED,
 ) -> tuple[Floats, Floats]:
     """Φ(t)·vectors, or Φ0(t)·vectors if `free`, at positive times, and an estimate of the error."""
     values, errors = np.zeros((2, len(times), vectors.size))
@@ -83,6 +104,7 @@ def invert(
             points, lengths = (starts[:, None] + steps[:, None] * nodes).ravel(), np.outer(steps, weights)
             blocks = 1 + len(points) * max(len(t), A.size, vectors.size) // _BLOCK
             for part in np.array_split(np.arange(len(points)), min(blocks, len(points))):
+                deadline.spend()
                 s = points[part, None]
                 powers = s**orders
                 factor = powers / s if free else anchor**orders - powers

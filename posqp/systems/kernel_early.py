@@ -12,6 +12,8 @@ from itertools import count, islice
 import numpy as np
 
 from posqp.data import Floats
+from posqp.settings import Deadline
+from posqp.systems.kernel_contour import UNLIMITED
 from posqp.tolerances import ROUNDOFF
 
 EARLY = 0.5  # the largest ‖A‖·t^α
@@ -19,7 +21,7 @@ _AT_ONCE = 48  # terms held in memory
 
 
 def power_series(
-    A: Floats, order: float, vectors: Floats, times: Floats, *, free: bool
+    A: Floats, order: float, vectors: Floats, times: Floats, *, free: bool, deadline: Deadline = UNLIMITED
 ) -> tuple[Floats, Floats]:
     """Σ Aᵏ·vectors·t^(kα+β−1) / Γ(kα+β), with β = 1 if `free` and α otherwise, and its likely error."""
     offset, last = 1.0 if free else order, float(times.max())
@@ -27,7 +29,7 @@ def power_series(
     # A power of t magnifies the rounding of its exponent by log t.
     noise = ROUNDOFF * (8 + np.abs(np.log(times))) * lead
     values, errors = np.zeros((2, len(times), vectors.size))
-    terms = _terms(A * last**order, order, offset, vectors)
+    terms = _terms(A * last**order, order, offset, vectors, deadline)
     while block := list(islice(terms, _AT_ONCE)):
         powers, signed, sizes = map(np.array, zip(*block, strict=True))
         factors = ratios[:, None] ** powers
@@ -36,10 +38,13 @@ def power_series(
     return values.reshape(-1, *vectors.shape), errors.reshape(-1, *vectors.shape)
 
 
-def _terms(S: Floats, order: float, offset: float, vectors: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+def _terms(
+    S: Floats, order: float, offset: float, vectors: Floats, deadline: Deadline
+) -> Iterator[tuple[int, Floats, Floats]]:
     """Each term and its size without cancellation, until no entry gains from more, however small it is."""
     term, size, total, gains = vectors, np.abs(vectors), np.zeros(vectors.shape), np.abs(S)
     for k in count():
+        deadline.spend()
         argument = k * order + offset
         weight = 1 / math.gamma(argument) if argument < 170 else math.exp(-math.lgamma(argument))
         if not np.any(weight * size > 1e-3 * ROUNDOFF * total):

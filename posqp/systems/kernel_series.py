@@ -10,6 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.data import Array, Floats
+from posqp.settings import Deadline
 from posqp.systems.kernel_contour import Unresolved, gauss
 from posqp.tolerances import ROUNDOFF
 
@@ -25,12 +26,13 @@ class Series:
     terms: Floats  # one matrix for each exponent: rows by inputs
 
     @classmethod
-    def expand(cls, A: Floats, B: Floats, orders: Array) -> Series:
+    def expand(cls, A: Floats, B: Floats, orders: Array, deadline: Deadline) -> Series:
         """Each exponent is a sum of `orders`, which are Fractions, along a path from an input."""
         groups = {order: (orders == order)[:, None] for order in set(orders)}
         pending: dict[Fraction, Floats] = {order: B * rows for order, rows in groups.items()}
         queue, exponents, terms = sorted(pending), [], []
         while queue:
+            deadline.spend()
             exponent = heapq.heappop(queue)
             term = pending.pop(exponent)
             exponents.append(float(exponent))
@@ -43,6 +45,8 @@ class Series:
                     if later not in pending:
                         heapq.heappush(queue, later)
                     pending[later] = pending.get(later, 0) + moved * rows
+        if not np.isfinite(terms).all():
+            raise Unresolved("A: found a response whose series passes 1e300, expected smaller rates")
         return cls(np.array(exponents), np.array(terms))
 
     def combined(self, matrix: Floats) -> Series:
@@ -81,4 +85,4 @@ class Series:
 
 def _product(matrix: Floats, terms: Floats) -> Floats:
     product = matrix @ terms
-    return np.where(np.abs(product) > _CANCELLED * (np.abs(matrix) @ np.abs(terms)), product, 0.0)
+    return np.where(np.abs(product) < _CANCELLED * (np.abs(matrix) @ np.abs(terms)), 0.0, product)

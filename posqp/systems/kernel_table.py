@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
@@ -12,8 +12,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from posqp.data import Array, Floats
+from posqp.settings import Deadline
 from posqp.systems.kernel import Kernel
-from posqp.systems.kernel_contour import Unresolved, gauss
+from posqp.systems.kernel_contour import UNLIMITED, Unresolved, gauss
 from posqp.systems.kernel_series import Series
 from posqp.tolerances import ROUNDOFF
 
@@ -37,7 +38,9 @@ class Table:
     series: Series
 
     @classmethod
-    def build(cls, kernel: Kernel, B: Floats, orders: Array, tf: float) -> Table:
+    def build(
+        cls, kernel: Kernel, B: Floats, orders: Array, tf: float, deadline: Deadline = UNLIMITED
+    ) -> Table:
         shortest = tf / max(1.0, tf * kernel.fastest)
         floor = shortest if kernel.ordinary else shortest * _SERIES_BELOW
         if not floor > _UNDERFLOW:
@@ -45,8 +48,10 @@ class Table:
                 f"A: found the time scale {shortest:.3g} at these orders, expected 1e-260 or more"
             )
         edges: Floats = np.ldexp(tf, np.arange(-math.ceil(math.log2(tf) - math.log2(floor)), 1))
-        edges, coefficients, errors = _fit(kernel, B, np.append(0, edges) if kernel.ordinary else edges)
-        series, below = Series.expand(kernel.A, B, orders), np.zeros(B.shape)
+        edges, coefficients, errors = _fit(
+            kernel, B, np.append(0, edges) if kernel.ordinary else edges, deadline
+        )
+        series, below = Series.expand(kernel.A, B, orders, deadline), np.zeros(B.shape)
         if not kernel.ordinary:
             below = np.abs(legendre.legval(-1, coefficients[0]) - series.at(edges[:1])[0]) + errors[0]
         return cls(edges, coefficients, np.concatenate([below[None], errors]), series)
@@ -60,18 +65,27 @@ class Table:
         coefficients, errors = matrix @ self.coefficients, np.abs(matrix) @ self.errors
         return Table(self.edges, coefficients, errors, self.series.combined(matrix))
 
+    def with_idle_input(self) -> Table:
+        """With a last column of zeros."""
+        parts = (self.coefficients, self.errors, self.series.terms)
+        coefficients, errors, terms = (np.insert(part, part.shape[-1], 0, axis=-1) for part in parts)
+        return Table(self.edges, coefficients, errors, Series(self.series.exponents, terms))
+
     def panels(self, times: Floats) -> Array:
         """The panel of each time, or −1 for the series."""
         return np.minimum(np.searchsorted(self.edges, times, "right"), len(self.edges) - 1) - 1
 
     def at(self, times: Floats) -> Floats:
+        return self._evaluate(self.coefficients, self.series.at, times)
+
+    def _evaluate(self, coefficients: Floats, below: Callable[[Floats], Floats], times: Floats) -> Floats:
         panels, values = self.panels(times), np.empty((len(times), *self.errors.shape[1:]))
-        basis = legendre.legvander(self._local(panels, times), NODES - 1)
+        basis = legendre.legvander(self._local(panels, times), coefficients.shape[1] - 1)
         for panel, chosen in _groups(panels):
             if panel < 0:
-                values[chosen] = self.series.at(times[chosen])
+                values[chosen] = below(times[chosen])
             else:
-                values[chosen] = np.tensordot(basis[chosen], self.coefficients[panel], 1)
+                values[chosen] = np.tensordot(basis[chosen], coefficients[panel], 1)
         return values
 
     def errors_at(self, times: Floats) -> Floats:
@@ -123,12 +137,17 @@ class Table:
         slack = self.errors[0] * near[:, None, None] + 16 * ROUNDOFF * np.abs(scaled)
         return np.append(near, roots), np.concatenate([scaled, values]), np.concatenate([slack, errors])
 
-    def forced(self, time_to_go: Floats, u: Floats) -> Floats:
+    def forced(self, time_to_go: Floats, u: Floats, deadline: Deadline = UNLIMITED) -> Floats:
         """The response from rest, at each edge, to inputs that are held between the falling edges."""
         jumps, states = np.diff(u, axis=0, prepend=0), np.zeros((len(time_to_go), self.errors.shape[1]))
         for k in range(1, len(time_to_go)):
+            deadline.spend()
             states[k] = self._superpose(time_to_go[:k] - time_to_go[k], jumps[:k])
         return states
+
+    def step_response(self, times: Floats) -> Floats:
+        """The integral from 0 to each time."""
+        return self._evaluate(self._steps, self.series.integrals, times)
 
     def _superpose(self, lags: Floats, jumps: Floats) -> Floats:
         """Σ (step response at lag)·jump, over falling lags."""
@@ -164,7 +183,7 @@ def _groups(panels: Array) -> Iterator[tuple[int, Array]]:
         yield int(panels[chosen[0]]), chosen
 
 
-def _fit(kernel: Kernel, B: Floats, edges: Floats) -> tuple[Floats, Floats, Floats]:
+def _fit(kernel: Kernel, B: Floats, edges: Floats, deadline: Deadline) -> tuple[Floats, Floats, Floats]:
     """Halve the panels until the last coefficients of each are lost in rounding."""
     starts, widths, tf = edges[:-1], np.diff(edges), edges[-1]
     kept: list[tuple[float, Floats, Floats]] = []
@@ -176,7 +195,7 @@ def _fit(kernel: Kernel, B: Floats, edges: Floats) -> tuple[Floats, Floats, Floa
                 f"tf: found a response that needs over {count:,} panels of {B.size:,} entries up to {tf:g}, "
                 "expected fewer oscillations, states or inputs"
             )
-        fitted, size, noise, tail = _sample(kernel, B, starts, widths)
+        fitted, size, noise, tail = _sample(kernel, B, starts, widths, deadline)
         total = np.tensordot(widths, size, 1) if total is None else total
         # An entry may stay rough where it adds nothing to its own integral, nor to its input's column.
         slight = np.minimum(total / widths[:, None, None] / 100, size.max(axis=1, keepdims=True))
@@ -189,7 +208,7 @@ def _fit(kernel: Kernel, B: Floats, edges: Floats) -> tuple[Floats, Floats, Floa
 
 
 def _sample(
-    kernel: Kernel, B: Floats, starts: Floats, widths: Floats
+    kernel: Kernel, B: Floats, starts: Floats, widths: Floats, deadline: Deadline
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For each panel: the coefficients, and each entry's largest value, error and last coefficient."""
     nodes = gauss(NODES)[0]
@@ -199,7 +218,9 @@ def _sample(
     for end in range(len(starts), 0, -at_once):
         some = slice(max(end - at_once, 0), end)
         times = starts[some, None] + widths[some, None] * nodes
-        values, noise = (part.reshape(*times.shape, -1) for part in kernel.apply(B, times.ravel()))
+        values, noise = (
+            part.reshape(*times.shape, -1) for part in kernel.apply(B, times.ravel(), deadline=deadline)
+        )
         np.matmul(analysis, values, out=fitted[some])
         largest[:, some] = [np.abs(part).max(axis=1) for part in (values, noise, fitted[some, -3:])]
     size, noise, tail = largest.reshape(3, -1, *B.shape)

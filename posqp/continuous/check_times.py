@@ -1,0 +1,120 @@
+"""The checker's part for claims about many horizons: that nothing arrives before a time, or ever."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from posqp.continuous import grid, structure
+from posqp.continuous.check import Finding, failing_safe, same_direction
+from posqp.continuous.response import Response, system_of, tie_of
+from posqp.continuous.switching import Switching
+from posqp.data import Floats
+from posqp.problem import Problem
+from posqp.settings import Deadline
+from posqp.systems.kernel_bounds import Bounds
+from posqp.tolerances import ROUNDOFF
+
+GROWTH = 8.0  # from one horizon to the next
+MAX_GROWTHS = 16
+_SHARPNESS = 1e-7  # to which the first time that may be in reach is found
+_MAX_REFINEMENTS = 60
+_MAX_INTERVALS = 20_000
+_MARGIN_OF_NEVER = 1e-8  # for the rounding of A⁻¹B
+
+
+def time_scale(problem: Problem) -> float:
+    return float(np.clip(1 / (system_of(problem)._kernel.fastest or 1), 1e-280, 1e280))
+
+
+@failing_safe
+def check_too_early(
+    problem: Problem, separator: Floats, start: float, end: float, deadline: Deadline
+) -> Finding:
+    """That no input within U arrives at any time from `start` to `end`. None does from `start` to `lower`.
+
+    At the time t every input falls short along y by yᵀ(target − free(t)) − ∫₀ᵗ Uᵀz⁺ or more. Between two
+    samples the integral is at most its later value, and the free response keeps within its sag of the chord.
+    """
+    response = Response.of(problem.replace(tf=end), deadline)
+    if np.isinf(response.U).any():
+        return Finding(None, "an input has no bound", start)
+    edges = np.union1d(grid.split(grid.merged(np.zeros(1), response.table.edges), 32), start)
+    for _ in range(_MAX_REFINEMENTS):
+        at_edges, between = _shortfalls(response, edges, separator)
+        unsettled = ~(between > 0) & (edges[:-1] >= start)
+        if not unsettled.any():
+            return Finding(True, "every input falls short along the separator", end)
+        lower = float(edges[unsettled.argmax()])
+        # No time after a sample that may be in reach can be ruled out, so the work stays before it.
+        stop = edges[~(at_edges > 0) & (edges >= start)].min(initial=end)
+        unsettled &= (edges[:-1] < stop) & (np.diff(edges) > _SHARPNESS * edges[1:])
+        if not unsettled.any() or len(edges) > _MAX_INTERVALS:
+            break
+        edges = grid.split(edges, np.where(unsettled, max(2, min(64, 512 // int(unsettled.sum()))), 1))
+    return Finding(None, "inputs may go as far along the separator as the target", lower)
+
+
+def _shortfalls(response: Response, edges: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """The least shortfall along y at each edge, and on each interval."""
+    problem, system = response.problem, system_of(response.problem)
+    held, beyond = Switching(response, edges, y).reach(response.U)
+    reach = np.append(0, np.cumsum(held + beyond)) * (1 + len(edges) * ROUNDOFF)
+    C, target = np.eye(system.n) if problem.yf is None else system.C, problem._target.value
+    free, error = system._free(problem.x0, edges, response.deadline)
+    error = (error + (2 + system.n) * ROUNDOFF * np.abs(free)) @ np.abs(C).T + 2 * ROUNDOFF * np.abs(target)
+    free = free @ C.T
+    ahead = (target - free) @ y - (error + tie_of(problem, target, free)) @ np.abs(y)
+    sag = np.zeros(len(edges) - 1)
+    if problem.x0.any():
+        table = system._table_from(problem.x0, response.tf, response.deadline).combined((y @ C)[None])
+        sag = Bounds(table).step_sag(edges[:-1], edges[1:], np.diff(edges))[:, -1]
+    return ahead - reach, np.minimum(ahead[:-1], ahead[1:]) - sag - reach[1:]
+
+
+@failing_safe
+def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Finding:
+    """That no input within U arrives at any time, since the target lies too far along the separator."""
+    y, horizon = separator, time_scale(problem)
+    if y.shape != problem._target.value.shape or not np.isfinite(y).all() or not y.any():
+        return Finding(False, "the separator has no finite entry for each row of the target")
+    bounded = np.isfinite(problem._bound(1).value).all()
+    if not problem.x0.any():  # then d is the target at every tf
+        response = Response.of(problem.replace(tf=horizon), deadline)
+        if same_direction(y, structure.outside_range(response)):
+            return Finding(True, "no input of any sign or size leads there")
+        if same_direction(y, structure.against_signs(response)):
+            return Finding(True, "it needs a negative input at every tf")
+    if bounded and any(structure.Barrier(problem, sign, deadline).blocks(y) for sign in (1, -1)):
+        return Finding(True, "it lies at or beyond a level that the state can only approach")
+    settled = _settled(problem) if bounded else None
+    for _ in range(0 if settled is None else MAX_GROWTHS):
+        response = Response.of(problem.replace(tf=horizon), deadline)
+        edges = grid.split(grid.merged(np.zeros(1), response.table.edges), 32)
+        short = _shortfalls(response, edges, y)[0][-1]
+        if not short > 0:
+            break
+        # All later times add at most (Cᵀy)⁺ times what the positive kernel has left of its integral.
+        table, whole = system_of(problem)._table(horizon, deadline), np.array([0, horizon])
+        left = settled - table.integrals(whole)[0] + table.integral_errors(whole)[0]
+        if (y if problem.yf is None else y @ problem.system.C).clip(0) @ left @ response.U < short:
+            return Finding(True, "U is too low for it, however long the source is on")
+        horizon *= GROWTH
+    return Finding(None, "the separator is not shown to hold at every tf")
+
+
+def _settled(problem: Problem) -> Floats | None:
+    """A little more than −A⁻¹B, the whole integral of a stable positive system's kernel, from rest."""
+    system = system_of(problem)
+    if problem.x0.any() or not system._kernel.metzler or system.B.min() < 0:
+        return None
+    try:
+        settled = np.linalg.solve(-system.A, np.c_[system.B, np.ones(system.n)])
+    except np.linalg.LinAlgError:
+        return None
+    # A Metzler A is stable if it maps a positive vector to a negative one.
+    drift = float((np.abs(system.A) @ settled[:, -1]).max())
+    if not (settled[:, -1].min() > 0 and drift < 1e12 and math.isfinite(settled.sum())):
+        return None
+    return np.asarray(settled[:, :-1] * (1 + _MARGIN_OF_NEVER + 1e-14 * drift))

@@ -1,0 +1,131 @@
+"""Whether a function of time stays below a level at all times, and the states of held inputs as one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from posqp.continuous.response import Response, largest_datum, system_of
+from posqp.data import Array, Floats
+from posqp.settings import Deadline
+from posqp.systems.kernel_bounds import Bounds
+from posqp.tolerances import REFINED_TARGET
+
+_MAX_HALVINGS = 400
+_MAX_CELLS = 200_000
+_ENTRIES_AT_ONCE = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A time is a stretch's number and a place on that stretch, which keeps the start of each one sharp."""
+
+    at: Callable[[Array, Floats], tuple[Floats, Floats]]  # values and their errors
+    sag: Callable[[Array, Floats, Floats], Floats]  # how far it can rise above the chord between two places
+
+
+@dataclass(frozen=True, eq=False)
+class Crossings:
+    """Samples that are surely above the level, highest first. With none, `below` says if there is none."""
+
+    stretches: Array
+    places: Floats
+    values: Floats
+    below: bool
+
+
+def crossings(
+    curve: Curve, level: float, stretches: Array, low: Floats, high: Floats, deadline: Deadline
+) -> Crossings:
+    """Halve each cell from `low` to `high` until its higher end plus its sag is at most the level.
+
+    A stretch is left alone once it has a sample above the level. What is not a number settles nothing.
+    """
+    found = [(stretches[:0], low[:0], low[:0])]
+
+    def ceiling(stretches: Array, places: Floats) -> Floats:
+        values, errors = curve.at(stretches, places)
+        above = values - errors > level
+        found.append((stretches[above], places[above], values[above]))
+        return values + errors
+
+    left, right, below = ceiling(stretches, low), ceiling(stretches, high), False
+    for _ in range(_MAX_HALVINGS):
+        deadline.spend()
+        unsettled = ~(np.maximum(left, right) + curve.sag(stretches, low, high) <= level)
+        unsettled &= ~np.isin(stretches, np.concatenate([part[0] for part in found]))
+        stretches, low, high, left, right = (part[unsettled] for part in (stretches, low, high, left, right))
+        below, middle = not len(low), (low + high) / 2
+        if below or len(low) > _MAX_CELLS or not np.all((low < middle) & (middle < high)):
+            break
+        centre = ceiling(stretches, middle)
+        stretches, low, high = np.tile(stretches, 2), np.append(low, middle), np.append(middle, high)
+        left, right = np.append(left, centre), np.append(centre, right)
+    stretches, places, values = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(-values)
+    return Crossings(stretches[order], places[order], values[order], below and not len(values))
+
+
+def state_bounds(response: Response, state: int) -> Bounds:
+    """Of one state's response to each input, and last to A x0."""
+    system = system_of(response.problem)
+    table = system._table_from(response.problem.x0, response.tf, response.deadline)
+    return Bounds(table.combined(np.eye(1, system.n, state)))
+
+
+def allowance(response: Response, state: int, largest: float) -> float:
+    """By how much a state may pass x_max. A limit of 0 takes its scale from the state's `largest` size."""
+    problem = response.problem
+    assert problem.x_max is not None
+    return float(REFINED_TARGET * (abs(problem.x_max[state]) or min(largest, largest_datum(problem))))
+
+
+def held_crossings(response: Response, time_to_go: Floats, u: Floats, state: int) -> tuple[Crossings, float]:
+    """Where held inputs take a state past x_max by more than the allowance, and that allowance.
+
+    The stretches are the intervals. The state is x0 and a step response for each jump of (u, 1).
+    """
+    problem, bounds, widths = response.problem, state_bounds(response, state), -np.diff(time_to_go)
+    assert problem.x_max is not None
+    start, drives = problem.x0[state], np.column_stack([u, np.ones(len(u))])
+    swing = float(bounds.mass(np.zeros(1), time_to_go[:1])[0] @ drives.max(axis=0))
+    allowed = allowance(response, state, abs(start) + swing)
+    level = problem.x_max[state] + allowed
+    if start + swing <= level:
+        return Crossings(np.zeros(0, int), widths[:0], widths[:0], True), allowed
+    jumps = np.diff(drives, axis=0, prepend=0)
+    moves = np.flatnonzero(jumps.any(axis=1))
+
+    def summed(intervals: Array, term: Callable[[Array, Floats, Floats], Floats], count: int) -> Floats:
+        """For each time, the sum over earlier jumps of term(time's number, lag at its interval, jump)."""
+        sums = np.zeros((count, len(intervals)))
+        at_once = max(1, _ENTRIES_AT_ONCE // (len(moves) * jumps.shape[1]))
+        for first in range(0, len(intervals), at_once):
+            response.deadline.spend()
+            points, earlier = np.nonzero(intervals[first : first + at_once, None] >= moves)
+            points, earlier = points + first, moves[earlier]
+            terms = term(points, time_to_go[earlier] - time_to_go[intervals[points]], jumps[earlier])
+            sums += [np.bincount(points, part, len(intervals)) for part in terms.sum(axis=2)]
+        return sums
+
+    def at(intervals: Array, places: Floats) -> tuple[Floats, Floats]:
+        def term(points: Array, lags: Floats, jump: Floats) -> Floats:
+            lags = lags + places[points]
+            return np.array(
+                [bounds.table.step_response(lags)[:, 0] * jump, bounds.step_error(lags) * abs(jump)]
+            )
+
+        values, errors = summed(intervals, term, 2)
+        return start + values, errors
+
+    def sag(intervals: Array, low: Floats, high: Floats) -> Floats:
+        def term(points: Array, lags: Floats, jump: Floats) -> Floats:
+            sags = bounds.step_sag(lags + low[points], lags + high[points], (high - low)[points])
+            return np.asarray(sags * abs(jump))[None]
+
+        return np.asarray(summed(intervals, term, 1)[0])
+
+    cells = np.arange(len(u)), np.zeros(len(u)), widths
+    return crossings(Curve(at, sag), level, *cells, response.deadline), allowed

@@ -1,0 +1,168 @@
+"""Obstacles that hold at all times for exact reasons: zeros and signs of the data, or rational algebra."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from posqp.continuous.response import Response, system_of, tie_of
+from posqp.data import Array, Floats, nearest_floats
+from posqp.problem import Problem
+from posqp.settings import Deadline
+from posqp.systems.kernel import UNDERFLOW
+from posqp.tolerances import TIE
+
+MAX_EXACT_STATES = 40  # the fractions of a larger reachable subspace grow too long
+_MAX_BARRIER_STATES = 200
+_SOLVE_SECONDS = 2e-9  # in fractions, for each fourth power of the number of states
+
+
+def exact_outputs(problem: Problem) -> Array:
+    """The target's rows as combinations of the states, in fractions."""
+    if problem.yf is None:
+        return np.eye(problem.system.n, dtype=int).astype(object) * Fraction(1)
+    return problem.system._data["C"].fractions()
+
+
+def end_past_limit(problem: Problem) -> tuple[str, int] | None:
+    """A state that x0 or xf puts above x_max by more than a tie. States are continuous in time."""
+    for key, end in (("xf", problem.xf), ("x0", problem.x0)):
+        if end is not None and problem.x_max is not None:
+            limit = problem.x_max
+            over = end - limit > tie_of(problem, limit, end) + tie_of(problem, end, limit)
+            if over.any():
+                return key, int(over.argmax())
+    return None
+
+
+def outside_range(response: Response) -> Floats | None:
+    """A direction that the kernel never has, by its pattern of zeros or in exact arithmetic."""
+    for y in np.diag(np.sign(response.d))[np.all(response.signs == 0, axis=1)]:
+        if response.asked(y) > 0:
+            return np.asarray(y)
+    if system_of(response.problem).n > MAX_EXACT_STATES:
+        return None
+    normals = _range_normals(response)
+    along = normals.T @ response.d
+    y = normals @ (along / (np.abs(along).max(initial=0) or 1))
+    margin = (64 * TIE * np.abs(y) + UNDERFLOW) @ response.scale
+    return y if response.asked(y) > margin else None
+
+
+def _range_normals(response: Response) -> Floats:
+    """The normals of the least subspace that holds B and that A maps into itself, order by order."""
+    from flint import fmpq_mat
+
+    system = system_of(response.problem)
+    orders, n = system._exact_orders, system.n
+    A, B = (system._data[key].fractions().T for key in "AB")
+    groups = [orders == order for order in set(orders)]
+    moves = [_matrix(A * group) for group in groups]
+    span, known = _matrix(np.vstack([B * group for group in groups])), -1
+    while (reduced := span.rref())[1] > known:
+        response.deadline.spend()
+        known = reduced[1]
+        basis = fmpq_mat(known, n, reduced[0].entries()[: known * n])
+        entries = [entry for part in (basis, *(basis * move for move in moves)) for entry in part.entries()]
+        span = fmpq_mat(len(entries) // n, n, entries)
+    normals = exact_normals(_fractions(basis * _matrix(exact_outputs(response.problem).T)))
+    return nearest_floats(normals / np.abs(normals).max(axis=0))
+
+
+def exact_normals(rows: Array) -> Array:
+    """A basis, in columns of fractions, of all that is perpendicular to `rows`."""
+    echelon, rank = _matrix(rows).rref()
+    reduced = _fractions(echelon)[:rank]
+    normals = np.eye(rows.shape[1], dtype=int).astype(object) * Fraction(1)
+    pivots = (reduced != 0).argmax(axis=1)
+    normals[pivots] -= reduced
+    return np.delete(normals, pivots, axis=1)
+
+
+def against_signs(response: Response) -> Floats | None:
+    """A row that inputs can move only one way, and whose target lies the other way or at 0.
+
+    A target of 0 switches off every input that moves the row, which may leave another row out of reach.
+    The separator then lies on the edge: yᵀd = 0.
+    """
+    problem, on = response.problem, response.U > 0
+    target, edge = problem._target.value, np.zeros(len(response.d))
+    free = system_of(problem)._signs(problem.yf is not None, problem.x0[:, None])[:, 0]
+    resting = (target == 0) & (free == 0)
+    # A free response keeps its sign where it underflows, and no tie moves a target of 0 across it.
+    ahead = np.where((target == 0) & (np.abs(free) == 1), -free, np.sign(response.d))
+    for _ in target:
+        signs = response.signs[:, on]
+        up, down = np.all(signs >= 0, axis=1), np.all(signs <= 0, axis=1)
+        for row in np.flatnonzero((up & (ahead < 0)) | (down & (ahead > 0))):
+            y = ahead[row] * np.eye(1, len(target), row)[0]
+            if (target[row] == 0 and abs(free[row]) == 1) or response.asked(y) > 0:
+                return edge if edge.any() else np.asarray(y)
+        closing = resting & (up ^ down)
+        if not closing.any():
+            break
+        edge = edge if edge.any() else np.where(closing, np.where(up, -1.0, 1.0), 0.0)
+        on = on & np.all(response.signs[closing] == 0, axis=0)
+    return None
+
+
+class Barrier:
+    """A level v with sign·x < v at all times, for a Metzler A and bounded inputs.
+
+    Let b = (sign·B)⁺U. If A v + b = 0 and sign·x0 ≤ v, then v − sign·x(t) ≥ Φ0(t)(v − sign·x0) ≥ 0, with
+    strict inequality in each state that a strict one can move. All of it is computed in fractions.
+    """
+
+    def __init__(self, problem: Problem, sign: int, deadline: Deadline) -> None:
+        self.problem, self.sign, self._system = problem, sign, system_of(problem)
+        self._level = self._steady_state(deadline) if self._system._kernel.metzler else None
+
+    def _steady_state(self, deadline: Deadline) -> Array | None:
+        system = self._system
+        drive = (
+            np.maximum(self.sign * system._data["B"].fractions(), 0) @ self.problem._bound(1).fractions()[0]
+        )
+        moved = system._kernel.paths @ (drive != 0)
+        level = np.full(system.n, Fraction(0))
+        if not moved.any():
+            return level
+        if moved.sum() > _MAX_BARRIER_STATES:
+            return None
+        deadline.spend(_SOLVE_SECONDS * float(moved.sum()) ** 4)
+        A = system._data["A"].fractions()[np.ix_(moved, moved)]
+        try:
+            level[moved] = _fractions(_matrix(A).solve(_matrix(-drive[moved, None])))[:, 0]
+        except ZeroDivisionError:
+            return None
+        return level
+
+    def blocks(self, y: Floats) -> bool:
+        """Whether the target lies at or beyond the level along y, or within a tie of it."""
+        problem, paths = self.problem, self._system._kernel.paths
+        if self._level is None:
+            return False
+        used = np.flatnonzero(y)
+        along = np.array([Fraction(entry) for entry in y[used]], dtype=object)
+        weights = self.sign * along @ exact_outputs(problem)[used]
+        room = self._level
+        if "x0" in problem._data:
+            room = room - self.sign * problem._data["x0"].fractions()
+        upstream = (weights != 0) @ paths
+        if np.any(weights < 0) or np.any(room[upstream] < 0) or not np.any(room[upstream] > 0):
+            return False
+        target = problem._target.fractions()[used]
+        beyond, tie = along @ target - weights @ self._level, Fraction(TIE) * np.abs(along) @ np.abs(target)
+        return bool(beyond >= 0 or -beyond <= min(tie, weights @ room / 2))
+
+
+def _matrix(entries: Array) -> Any:
+    from flint import fmpq, fmpq_mat
+
+    return fmpq_mat(*entries.shape, [fmpq(x.numerator, x.denominator) for x in entries.flat])
+
+
+def _fractions(matrix: Any) -> Array:
+    entries = [Fraction(int(x.p), int(x.q)) for x in matrix.entries()]
+    return np.array(entries, dtype=object).reshape(matrix.nrows(), matrix.ncols())
