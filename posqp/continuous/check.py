@@ -16,7 +16,7 @@ from typing import ParamSpec
 import numpy as np
 
 from posqp.continuous import grid, structure
-from posqp.continuous.peaks import Crossings, held_crossings
+from posqp.continuous.peaks import Crossings, held_crossings, near_limits
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, largest_datum, system_of
 from posqp.continuous.switching import Switching
 from posqp.data import Floats, nearest_floats
@@ -127,8 +127,7 @@ def _miss(response: Response, edges: Floats, held: Floats) -> tuple[float, float
 
 def _within_limits(response: Response, time_to_go: Floats, u: Floats, found: Finding) -> Finding:
     problem = response.problem
-    limited = [] if problem.x_max is None else np.flatnonzero(np.isfinite(problem.x_max)).tolist()
-    passes = {state: held_crossings(response, time_to_go, u, state) for state in limited}
+    passes = {state: held_crossings(response, time_to_go, u, state) for state in near_limits(response, u)}
     if breaches := {state: passed for state, passed in passes.items() if len(passed[0].values)}:
         reason = f"{problem.system.state_names[min(breaches)]} passes x_max"
         return replace(found, holds=False, reason=reason, breaches=breaches)

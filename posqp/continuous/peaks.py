@@ -11,6 +11,7 @@ from posqp.continuous.response import Response, largest_datum, system_of
 from posqp.data import Array, Floats
 from posqp.settings import Deadline
 from posqp.systems.kernel_bounds import Bounds
+from posqp.systems.kernel_series import Series
 from posqp.tolerances import REFINED_TARGET
 
 _MAX_HALVINGS = 400
@@ -82,6 +83,24 @@ def allowance(response: Response, state: int, largest: float) -> float:
     return float(REFINED_TARGET * (abs(problem.x_max[state]) or min(largest, largest_datum(problem))))
 
 
+def swings(response: Response, u: Floats) -> Floats:
+    """For each state, a crude bound on how far inputs up to the largest of u move it from x0."""
+    problem = response.problem
+    table = system_of(problem)._table_from(problem.x0, response.tf, response.deadline)
+    sizes = Series(table.series.exponents, np.abs(table.series.terms)).integrals(table.edges[:1])[0]
+    sizes += np.tensordot(np.diff(table.edges), np.abs(table.coefficients).sum(axis=1), 1)
+    sizes += table.integral_errors(np.array([0, response.tf]))[0]
+    return np.asarray(sizes @ np.append(u.max(axis=0), 1))
+
+
+def near_limits(response: Response, u: Floats) -> list[int]:
+    """The states that this crude bound does not keep below x_max."""
+    x0, x_max = response.problem.x0, response.problem.x_max
+    if x_max is None:
+        return []
+    return np.flatnonzero(np.isfinite(x_max) & ~(x0 + swings(response, u) <= x_max)).tolist()
+
+
 def held_crossings(response: Response, time_to_go: Floats, u: Floats, state: int) -> tuple[Crossings, float]:
     """Where held inputs take a state past x_max by more than the allowance, and that allowance.
 
@@ -90,11 +109,8 @@ def held_crossings(response: Response, time_to_go: Floats, u: Floats, state: int
     problem, bounds, widths = response.problem, state_bounds(response, state), -np.diff(time_to_go)
     assert problem.x_max is not None
     start, drives = problem.x0[state], np.column_stack([u, np.ones(len(u))])
-    swing = float(bounds.mass(np.zeros(1), time_to_go[:1])[0] @ drives.max(axis=0))
-    allowed = allowance(response, state, abs(start) + swing)
+    allowed = allowance(response, state, abs(start) + swings(response, u)[state])
     level = problem.x_max[state] + allowed
-    if start + swing <= level:
-        return Crossings(np.zeros(0, int), widths[:0], widths[:0], True), allowed
     jumps = np.diff(drives, axis=0, prepend=0)
     moves = np.flatnonzero(jumps.any(axis=1))
 

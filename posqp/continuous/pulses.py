@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from posqp.continuous.peaks import held_crossings, near_limits
 from posqp.continuous.response import Response
 from posqp.data import Array, Floats
 from posqp.errors import InputError
@@ -54,9 +55,10 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
         F = F / np.linalg.norm(F, axis=0)
         if not np.isfinite(F).all():
             return None
+        edges, u = np.array([0, response.tf]), np.zeros((1, len(response.U)))
         weights, miss = nnls(F, d)
         if miss <= TIE * np.linalg.norm(d):
-            return Pulses(inputs[weights > 0], 0.0, 0.0)
+            return Pulses(inputs[weights > 0], 0.0, 0.0) if _clear_of_limits(response, F, edges, u) else None
         normals = null_space(F.T).T
         left, low, high = d, 0.0, 0.0
         if len(normals):
@@ -75,11 +77,24 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
         weights, miss = nnls(F, left)
         clear = weights > _CLEAR_SHARE * np.abs(d).max()
         if clear.all() and miss <= 1e-6 * np.linalg.norm(d):
-            return Pulses(inputs, low, high)
+            return Pulses(inputs, low, high) if _clear_of_limits(response, F, edges, u) else None
         if clear.all():
             return None
         inputs = inputs[clear]
     return None
+
+
+def _clear_of_limits(response: Response, directions: Floats, edges: Floats, u: Floats) -> bool:
+    """Whether x_max leaves room for u, and then for pulses that only raise the states to xf."""
+    problem = response.problem
+    if problem.x_max is None or np.isinf(problem.x_max).all():
+        return True
+    lowered = problem.x_max * (1 - _CLEAR_SHARE * np.sign(problem.x_max))
+    if problem.xf is None or directions.min() < 0 or not np.all(problem.xf < lowered):
+        return False
+    tighter = replace(response, problem=problem.replace(x_max=lowered))
+    near = near_limits(tighter, u)
+    return all(held_crossings(tighter, edges[::-1], u[::-1], state)[0].below for state in near)
 
 
 def _combined(problem: Problem, rows: Floats) -> Problem | None:
@@ -92,6 +107,6 @@ def _combined(problem: Problem, rows: Floats) -> Problem | None:
     C = rows if problem.yf is None else product(problem.system.C)
     try:
         system = problem.system.replace(C=C, D=None, output_names=None)
-        return problem.replace(system=system, yf=product(problem._target.value))
+        return problem.replace(system=system, yf=product(problem._target.value), x_max=None)
     except InputError:  # the combinations leave the range of numbers that a problem may hold
         return None

@@ -10,6 +10,7 @@ import numpy as np
 from posqp import limits
 from posqp.continuous import grid, separators, structure
 from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
+from posqp.continuous.peaks import near_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
 from posqp.continuous.response import Response, system_of, with_limits
 from posqp.continuous.switching import Switching
@@ -133,7 +134,7 @@ class Search:
                 return proof
             self._halve(found.reason)
         else:
-            pulsed = len(free_pulses(response)) and self.problem.x_max is None and self._first_time("pulses")
+            pulsed = len(free_pulses(response)) and self._first_time("pulses")
             if pulsed and (pulses := needed_pulses(response, u, self._optimum_of)):
                 return pulses
             self._guess, self._next = (
@@ -162,7 +163,7 @@ class Search:
 
     def _watch_edges(self, u: Floats) -> bool:
         """Limits join the QP only at the points where an optimum breaks them."""
-        if self.problem.x_max is None:
+        if self.problem.x_max is None or not near_limits(self.response, u):
             return False
         x, limit = self._states(u), self.problem.x_max
         scale = np.where(limit == 0, np.abs(x).max(axis=0), np.abs(limit))

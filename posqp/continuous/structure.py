@@ -19,11 +19,11 @@ _MAX_BARRIER_STATES = 200
 _SOLVE_SECONDS = 2e-9  # in fractions, for each fourth power of the number of states
 
 
-def exact_outputs(problem: Problem) -> Array:
+def exact_outputs(problem: Problem, rows: Array | slice = slice(None)) -> Array:
     """The target's rows as combinations of the states, in fractions."""
     if problem.yf is None:
-        return np.eye(problem.system.n, dtype=int).astype(object) * Fraction(1)
-    return problem.system._data["C"].fractions()
+        return _exactly(np.eye(problem.system.n, dtype=bool)[rows])
+    return problem.system._data["C"].rearranged(lambda C: C[rows]).fractions()
 
 
 def end_past_limit(problem: Problem) -> tuple[str, int] | None:
@@ -75,7 +75,7 @@ def exact_normals(rows: Array) -> Array:
     """A basis, in columns of fractions, of all that is perpendicular to `rows`."""
     echelon, rank = _matrix(rows).rref()
     reduced = _fractions(echelon)[:rank]
-    normals = np.eye(rows.shape[1], dtype=int).astype(object) * Fraction(1)
+    normals = _exactly(np.eye(rows.shape[1], dtype=bool))
     pivots = (reduced != 0).argmax(axis=1)
     normals[pivots] -= reduced
     return np.delete(normals, pivots, axis=1)
@@ -97,7 +97,7 @@ def against_signs(response: Response) -> Floats | None:
         signs = response.signs[:, on]
         up, down = np.all(signs >= 0, axis=1), np.all(signs <= 0, axis=1)
         for row in np.flatnonzero((up & (ahead < 0)) | (down & (ahead > 0))):
-            y = ahead[row] * np.eye(1, len(target), row)[0]
+            y = ahead[row] * np.eye(1, len(target), int(row))[0]
             if (target[row] == 0 and abs(free[row]) == 1) or response.asked(y) > 0:
                 return edge if edge.any() else np.asarray(y)
         closing = resting & (up ^ down)
@@ -145,7 +145,7 @@ class Barrier:
             return False
         used = np.flatnonzero(y)
         along = np.array([Fraction(entry) for entry in y[used]], dtype=object)
-        weights = self.sign * along @ exact_outputs(problem)[used]
+        weights = self.sign * along @ exact_outputs(problem, used)
         room = self._level
         if "x0" in problem._data:
             room = room - self.sign * problem._data["x0"].fractions()
@@ -155,6 +155,10 @@ class Barrier:
         target = problem._target.fractions()[used]
         beyond, tie = along @ target - weights @ self._level, Fraction(TIE) * np.abs(along) @ np.abs(target)
         return bool(beyond >= 0 or -beyond <= min(tie, weights @ room / 2))
+
+
+def _exactly(ones: Array) -> Array:
+    return np.where(ones, np.array(Fraction(1)), np.array(Fraction(0)))
 
 
 def _matrix(entries: Array) -> Any:

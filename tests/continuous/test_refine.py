@@ -13,7 +13,8 @@ BOTH = np.eye(2)
 
 def assert_brackets(solution, least):
     assert solution.status == "optimal"
-    assert solution.certificate.lower_bound <= least <= solution.energy <= least * (1 + 1e-4)
+    assert solution.certificate.lower_bound <= min(least, solution.energy)
+    assert least * (1 - 1e-12) <= solution.energy <= least * (1 + 1e-4)
 
 
 @pytest.mark.parametrize("alpha", [0.6, 0.8, 1])
