@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,14 +12,17 @@ import numpy as np
 from posqp import limits
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import Ball
-from posqp.data import Data, Floats, describe
+from posqp.arithmetic.precise import Field
+from posqp.data import Array, Data, Floats, describe
 from posqp.errors import InputError
 from posqp.systems import descriptor_paper
 from posqp.systems.base import Names, Trajectory, read_square, require_same_order
 from posqp.systems.discrete import run_recursion
 from posqp.systems.pencil import split
+from posqp.systems.pencil_enclosed import enclose
 from posqp.systems.pencil_form import Decomposition, Form
 from posqp.systems.pencil_rounded import scatter
+from posqp.systems.sides import Sides
 from posqp.systems.stepped import SteppedSystem
 from posqp.tolerances import IDLE_SHARE, TARGET
 
@@ -130,28 +135,41 @@ class DescriptorSystem(SteppedSystem):
     def _pinned(self, problem: Problem) -> tuple[int, ...]:
         return self._form.fast_pivots if problem.start == "full" else ()
 
+    def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
+        transfer = super()._transfer(problem, like)
+        if not self._form.enclosable:
+            return transfer
+        assert problem.steps is not None
+        return replace(transfer, series=cache(Sides(self, problem, problem.steps).both))
+
     def _impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
-        form = self._form
-        if form.rounding:
+        if self._form.rounding and not isinstance(arithmetic, Field):
             return self._gauged(
                 lambda f: np.concatenate([_slow_states(f, f.B1.value.T, steps)[::-1], f.ahead.value])
             )
-        pushes = arithmetic.lift(form.B1.rearranged(np.transpose))
+        pushes = self._block(arithmetic, "B1", np.transpose)
         slow = self._propagate(arithmetic, pushes, steps)[::-1]
-        return arithmetic.join([slow, arithmetic.lift(form.ahead)], 0) if form.index else slow
+        return arithmetic.join([slow, self._block(arithmetic, "ahead")], 0) if self._form.index else slow
 
     def _free(self, arithmetic: Arithmetic, starts: Data, steps: int) -> Any:
-        if self._form.rounding:
+        if self._form.rounding and not isinstance(arithmetic, Field):
             return self._gauged(lambda f: _slow_states(f, starts.value @ f.slow_rows.value.T, steps + 1))
-        slow = arithmetic.apply(arithmetic.lift(self._form.slow_rows), arithmetic.lift(starts))
-        return self._propagate(arithmetic, slow, steps + 1)
+        slow_rows = self._block(arithmetic, "inverse", lambda a: a[: self._form.n1])
+        return self._propagate(arithmetic, arithmetic.apply(slow_rows, arithmetic.lift(starts)), steps + 1)
 
     def _propagate(self, arithmetic: Arithmetic, slow: Any, count: int) -> Any:
         """The user's states after k free steps from each slow state, for k below `count`."""
         if not self._form.n1:
             return arithmetic.zeros((count, slow.shape[0], self.n))
-        powers = arithmetic.powers(arithmetic.lift(self._form.A1), slow, count)
-        return arithmetic.apply(arithmetic.lift(self._form.slow_columns), powers)
+        powers = arithmetic.powers(self._block(arithmetic, "A1"), slow, count)
+        return arithmetic.apply(self._block(arithmetic, "P2", lambda a: a[:, : self._form.n1]), powers)
+
+    def _block(self, arithmetic: Arithmetic, name: str, part: Callable[[Array], Array] = np.asarray) -> Any:
+        """A matrix of the form, or a part of one, in this arithmetic."""
+        if not self._form.rounding:
+            return arithmetic.lift(getattr(self._form, name).rearranged(part))
+        assert isinstance(arithmetic, Field) and self._form.enclosable
+        return part(getattr(enclose(arithmetic, self._form, *(self._data[key] for key in "EAB")), name))
 
     def _gauged(self, response: Callable[[Form], Floats]) -> Ball:
         """A rounded form's response, with the error that its twins show."""

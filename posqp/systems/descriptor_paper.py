@@ -125,7 +125,7 @@ def _coordinates(system: DescriptorSystem, rows: Data, state: Data | None) -> Da
 
 def _regular(system: DescriptorSystem) -> Condition:
     form = system.decompose()
-    how = "exactly" if form.exact else f"in doubles, with a relative residual of {form.residual:.1e}"
+    how = "exactly" if form.exact else f"to within rounding, with a relative residual of {form.residual:.1e}"
     detail = f"{form.n1} slow and {form.n2} fast states, index {form.index}; split {how}"
     return Condition(True, detail, "descriptor paper, equation 2")
 

@@ -6,13 +6,16 @@ import numpy as np
 
 from posqp.data import Array, Data
 from posqp.errors import InputError
+from posqp.systems.pencil_enclosed import nearest_form
 from posqp.systems.pencil_exact import exact_form
 from posqp.systems.pencil_form import Form
+from posqp.systems.pencil_noise import without_rounding
 from posqp.systems.pencil_rounded import rounded_form
 
 _EXACT_WORK = 1e10  # a few seconds, in the measure of `_is_affordable`
 _GROWTH = 1.75  # of an operation's cost with the numbers' length
 _EXACT_SPARSE = 400  # states up to which fractions are used anyway, if P1 and P2 are sparse
+_ENCLOSED_STATES = 150  # up to which a split in balls takes a few seconds
 _SPARSE_ROW = 4  # nonzero entries, on average
 _WRITTEN_DIGITS = 11  # a double that needs more was computed, not written down
 _KEPT_DIGITS = 15  # where doubles cannot split a pencil, decimals up to this long are taken as meant
@@ -21,25 +24,46 @@ _KEPT_DIGITS = 15  # where doubles cannot split a pencil, decimals up to this lo
 def split(E: Data, A: Data, B: Data) -> Form:
     """The exact form, unless it is too costly, or differs only because the data were rounded.
 
-    Rounding a singular E makes it invertible, with enormous eigenvalues that nobody meant.
+    Rounding a singular E makes it invertible, with enormous eigenvalues that nobody meant. Rounding any of
+    the three can couple states and inputs that were meant to be apart.
     """
     affordable, written_E = _is_affordable(E, A), _is_written(E)
     written = written_E and _is_written(A)
-    if written and affordable:
-        return exact_form(E, A, B)
+    exact = exact_form(E, A, B) if written and affordable else None
+    if exact and (cleaned := _without_rounding(exact, E, A, B)):
+        return cleaned
     try:
         rounded = rounded_form(E.value, A.value, B.value)
     except InputError:
-        if affordable and _is_written(E, _KEPT_DIGITS) and _is_written(A, _KEPT_DIGITS):
-            return exact_form(E, A, B)
-        if written_E and affordable and not (exact := exact_form(E, A, B)).index:
-            return exact
-        raise
+        kept = _is_written(E, _KEPT_DIGITS) and _is_written(A, _KEPT_DIGITS)
+        if not (affordable and (kept or written_E)):
+            raise
+        exact = exact or exact_form(E, A, B)
+        if exact.index and not kept:
+            raise
+        return _without_rounding(exact, E, A, B) or exact
     if not (affordable or (len(E.value) <= _EXACT_SPARSE and _is_sparse(rounded))):
-        return rounded
-    exact = exact_form(E, A, B)
-    misjudged_E = written_E and exact.nullities[:1] != rounded.nullities[:1]
-    return exact if written or misjudged_E or exact.nullities == rounded.nullities else rounded
+        return _sharpened(rounded, E, A, B)
+    exact = exact or exact_form(E, A, B)
+    if exact.nullities == rounded.nullities:
+        # A pivot in fractions may be an entry that is all rounding, which one in doubles never is.
+        cleaned = _without_rounding(exact, E, A, B)
+        return cleaned or _without_rounding(exact_form(E, A, B, like=rounded), E, A, B) or rounded
+    if written or (written_E and exact.nullities[:1] != rounded.nullities[:1]):
+        return _without_rounding(exact, E, A, B) or exact
+    return rounded
+
+
+def _without_rounding(form: Form, *matrices: Data) -> Form | None:
+    sizes = [np.zeros(M.shape) if _is_written(M) else np.abs(M.value) for M in matrices]
+    return without_rounding(form, *sizes) if any(M.any() for M in sizes) else form
+
+
+def _sharpened(rounded: Form, E: Data, A: Data, B: Data) -> Form:
+    """The form to the last digit, and open to higher precision, if rounding left no mark on its structure."""
+    nearest = nearest_form(rounded, E, A, B) if len(E.value) <= _ENCLOSED_STATES else None
+    cleaned = nearest and _without_rounding(nearest, E, A, B)
+    return nearest if nearest and cleaned and not cleaned.moved else rounded
 
 
 def _is_affordable(E: Data, A: Data) -> bool:

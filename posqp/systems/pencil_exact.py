@@ -1,49 +1,72 @@
 """The Weierstrass form in fractions, by Wong sequences. A subspace is held as the rows of a basis."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from posqp import limits
-from posqp.arithmetic.precise import Field, to_float, to_fraction
+from posqp.arithmetic.precise import Ambiguous, Field, to_float, to_fraction
 from posqp.data import Array, Data
 from posqp.errors import Error, InputError
 from posqp.settings import Deadline
-from posqp.systems.pencil_form import Form, singular_pencil
+from posqp.systems.pencil_form import Blocks, Form, singular_pencil
 
 _FRACTIONS = Field(None, Deadline(math.inf, 0.0))  # the caller limits the size, so that no clock decides
 _dot = _FRACTIONS.dot
 
 
-def exact_form(E_data: Data, A_data: Data, B_data: Data) -> Form:
+def exact_form(E_data: Data, A_data: Data, B_data: Data, like: Form | None = None) -> Form:
+    """The identity matrices in P2 stand where `like` has them, or else in the earliest states possible."""
     E, A, B = map(_FRACTIONS.lift, (E_data, A_data, B_data))
     n = len(E)
     fast, _, nullities = _wong_limit(E, A)
     _, slow, _ = _wong_limit(E.T, A.T)
-    fast, fast_pivots = _reduced(fast, list(range(n)))
-    slow, slow_pivots = _reduced(slow, sorted(range(n), key=set(fast_pivots).__contains__))
-    n1, P2 = len(slow), np.vstack([slow, fast]).T
-    EP2, AP2 = _dot(E, P2), _dot(A, P2)
-    P1 = _inverse(np.hstack([EP2[:, :n1], AP2[:, n1:]]))
-    moved, inputs = _dot(P1, np.hstack([AP2[:, :n1], EP2[:, n1:]])), _dot(P1, B)
-    N, ahead, pushed = moved[n1:, n1:], _FRACTIONS.zeros((len(nullities), *B.T.shape)), -inputs[n1:]
-    if moved[n1:, :n1].astype(bool).any() or moved[:n1, n1:].astype(bool).any():
+    fast, fast_pivots = _reduced(fast, like.fast_pivots if like else ())
+    slow, slow_pivots = _reduced(slow, like.slow_pivots if like else sorted({*range(n)} - {*fast_pivots}))
+    blocks, coupling = assemble(_FRACTIONS, _inverse, (E, A, B), slow, fast, len(nullities))
+    if coupling.astype(bool).any():
         raise Error("the exact form of the pencil failed its own check, which is a bug in posqp")
+    P1, P2, inverse, A1, B1, N, B2, ahead = map(_to_data, blocks)
+    return Form(P1, P2, inverse, A1, B1, N, B2, ahead, nullities, slow_pivots, fast_pivots)
+
+
+def assemble(
+    field: Field,
+    invert: Callable[[Array], Array],
+    system: Sequence[Array],
+    slow: Array,
+    fast: Array,
+    index: int,
+) -> tuple[Blocks, Array]:
+    """The form from the two subspaces, and the entries that couple its parts, which must be zero."""
+    (E, A, B), n1, P2 = system, len(slow), np.vstack([slow, fast]).T
+    EP2, AP2 = field.dot(E, P2), field.dot(A, P2)
+    P1 = invert(np.hstack([EP2[:, :n1], AP2[:, n1:]]))
+    moved, inputs = field.dot(P1, np.hstack([AP2[:, :n1], EP2[:, n1:]])), field.dot(P1, B)
+    N, B2 = moved[n1:, n1:], inputs[n1:]
+    ahead = _ahead(field, fast.T, N, B2, index)
+    coupling = np.concatenate([moved[n1:, :n1].ravel(), moved[:n1, n1:].ravel()])
+    return Blocks(P1, P2, invert(P2), moved[:n1, :n1], inputs[:n1], N, B2, ahead), coupling
+
+
+def _ahead(field: Field, fast_columns: Array, N: Array, B2: Array, index: int) -> Array:
+    ahead, pushed = field.zeros((index, B2.shape[1], len(fast_columns))), -B2
     for block in ahead:
-        block[:], pushed = _dot(pushed.T, fast), _dot(N, pushed)
-    return Form(
-        P1=_to_data(P1),
-        P2=_to_data(P2),
-        inverse=_to_data(_inverse(P2)),
-        A1=_to_data(moved[:n1, :n1]),
-        B1=_to_data(inputs[:n1]),
-        N=_to_data(N),
-        B2=_to_data(inputs[n1:]),
-        ahead=_to_data(ahead),
-        nullities=nullities,
-        slow_pivots=slow_pivots,
-        fast_pivots=fast_pivots,
-    )
+        block[:], pushed = field.dot(fast_columns, pushed).T, field.dot(N, pushed)
+    return ahead
+
+
+def exact_ahead(fast_columns: Data, N: Data, B2: Data, index: int) -> Data:
+    lift = _FRACTIONS.lift
+    return _to_data(_ahead(_FRACTIONS, lift(fast_columns), lift(N), lift(B2), index))
+
+
+def exact_inverse(matrix: Data) -> Data | None:
+    try:
+        return _to_data(_inverse(_FRACTIONS.lift(matrix)))
+    except Ambiguous:
+        return None
 
 
 def exact_product(matrix: Data, vector: Data) -> Data:
@@ -70,8 +93,9 @@ def _kernel(matrix: Array) -> Array:
     return basis
 
 
-def _reduced(basis: Array, preference: list[int]) -> tuple[Array, tuple[int, ...]]:
+def _reduced(basis: Array, preferred: Sequence[int]) -> tuple[Array, tuple[int, ...]]:
     """The basis with an identity in the earliest of the preferred states. Axes come out as axes."""
+    preference = list(dict.fromkeys([*preferred, *range(basis.shape[1])]))
     rows, found = _FRACTIONS.echelon(basis[:, preference])
     pivots = [preference[j] for j in found]
     return rows[np.argsort(pivots)][:, np.argsort(preference)], tuple(sorted(pivots))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from posqp.data import Data, Floats
+from posqp.data import Array, Data, Floats
 from posqp.errors import InputError
 
 
@@ -47,7 +48,11 @@ class Form:
     nullities: tuple[int, ...]  # how many nilpotent blocks are longer than 0, 1, 2, …
     slow_pivots: tuple[int, ...]  # the rows in which the slow columns of P2 hold the identity
     fast_pivots: tuple[int, ...]
-    rounding: Rounding | None = None  # None where the form is exact
+    rounding: Rounding | None = None  # None where the form is in fractions
+    moved: float = 0.0  # the relative change of rounded data that makes the form's cancelled entries zero
+    enclosable: bool = (
+        False  # whether the data of a form in doubles have its structure, so balls can split them
+    )
 
     @property
     def n1(self) -> int:
@@ -81,8 +86,8 @@ class Form:
             n2=len(self.fast_pivots),
             index=self.index,
             monomial=bool(np.count_nonzero(self.P2.value) == len(self.P2.value)),
-            exact=self.rounding is None,
-            residual=self.rounding.residual if self.rounding else 0.0,
+            exact=self.rounding is None and not self.moved,
+            residual=self.rounding.residual if self.rounding else self.moved,
         )
 
 
@@ -93,6 +98,19 @@ class Rounding:
     residual: float
     twins: tuple[Form, ...]  # the forms of data disturbed by a few roundings, whose scatter gauges the error
     units: Floats  # of the states, in which the pencil is balanced
+
+
+class Blocks(NamedTuple):
+    """A form's matrices in fractions or in balls."""
+
+    P1: Array
+    P2: Array
+    inverse: Array
+    A1: Array
+    B1: Array
+    N: Array
+    B2: Array
+    ahead: Array
 
 
 def singular_pencil(qualifier: str = "") -> InputError:

@@ -83,13 +83,15 @@ def _balance(E: Floats, A: Floats) -> tuple[Floats, Floats]:
     pattern = (E != 0) | (A != 0)
     if not (pattern.any(axis=0).all() and pattern.any(axis=1).all()):
         raise singular_pencil()
-    rows, columns = np.ones(len(E)), np.ones(len(E))
+    rows, columns, total = np.ones(len(E)), np.ones(len(E)), np.abs(E) + np.abs(A)
     with np.errstate(all="ignore"):
-        for _ in range(_BALANCING_SWEEPS):
-            # By the largest entry: by the sum, many nilpotent blocks would drive the weights apart.
-            weights = [1 / (rows[:, None] * M * columns).max() for M in sizes]
-            rows = 1 / np.sum([w * (M @ columns) for w, M in zip(weights, sizes, strict=True)], axis=0)
-            columns = 1 / np.sum([w * (rows @ M) for w, M in zip(weights, sizes, strict=True)], axis=0)
+        # E and A are brought to one size only once, after the units are out of the way. Doing so in each
+        # sweep would shrink the rows that hold E without end, until A is lost in them.
+        for _ in range(2):
+            for _ in range(_BALANCING_SWEEPS):
+                rows = 1 / (total @ columns)
+                columns = 1 / (rows @ total)
+            total = np.sum([M / (rows[:, None] * M * columns).max() for M in sizes], axis=0)
         exponents = np.round(np.log2([rows, columns]))
     if not np.isfinite(exponents).all():
         raise _too_close("its entries differ too much in size to be balanced")

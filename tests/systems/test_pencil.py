@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+import cvxpy
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -145,3 +146,75 @@ def test_a_rank_too_close_to_call_is_refused():
 def test_a_form_beyond_doubles_is_refused():
     with pytest.raises(posqp.InputError, match=r"pencil .* range of doubles"):
         posqp.DescriptorSystem(1e-200, 1e200, 1)
+
+
+def mixed(left, E, A, B, rounded="EAB"):
+    """The equations mixed by `left`. Products outside `rounded` are cut back to their true decimals."""
+    products = {"E": left @ E, "A": left @ A, "B": left @ B}
+    return posqp.DescriptorSystem(**{k: M if k in rounded else M.round(9) for k, M in products.items()})
+
+
+def test_mixed_rows_keep_a_reachable_target():
+    """x1[k+1] = x1/2 + 0.3 u and x2 = 0, so W = 0.09 (1 + 1/4 + 1/16), and no input moves x2."""
+    system = mixed(np.array([[1 / 3, 1 / 7], [0.1, 1]]), np.diag([1, 0]), np.diag([0.5, -1]), [0.3, 0])
+    assert posqp.solve(posqp.Problem(system, [1, 0], 3)).energy == pytest.approx(16 / (0.09 * 21))
+    assert posqp.solve(posqp.Problem(system, [1, 1], 3)).reason == "outside_range"
+    assert not system.decompose().exact and 0 < system.decompose().residual < 1e-12
+
+
+@pytest.mark.parametrize("rounded", ["EAB", "E", "A", "B"])
+@pytest.mark.parametrize("index", [0, 1, 2, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_mixed_rows_leave_idle_states_idle(seed, index, rounded):
+    """The same x1, beside a slow state and a nilpotent block that no input drives."""
+    random, n = np.random.default_rng([seed, index]), 2 + index
+    left = np.round(random.normal(size=(n, n)), 1) + 3 * np.eye(n)
+    E, A = block_diag(np.eye(2), 0.7 * np.eye(index, k=1)), np.diag([0.5, 0.7, *[0.3] * index])
+    order = random.permutation(n)
+    system = mixed(left, E[:, order], A[:, order], 0.3 * np.eye(n)[0], rounded)
+    assert posqp.solve(posqp.Problem(system, np.eye(n)[0, order], 3)).energy == pytest.approx(16 / 1.89)
+    assert posqp.solve(posqp.Problem(system, np.eye(n)[1, order], 3)).status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_mixed_rows_keep_twin_states_equal(seed):
+    """No entry is zero here. Both states follow x[k+1] = x/2 + 0.3 u."""
+    system = mixed(dense(np.random.default_rng(seed), 2), np.eye(2), [[0.3, 0.2], [0.2, 0.3]], [0.3, 0.3])
+    assert posqp.solve(posqp.Problem(system, [1, 1], 3)).energy == pytest.approx(16 / 1.89)
+
+
+def test_a_weak_coupling_in_computed_data_is_not_noise():
+    """x2[2] = π 1e-20 u[0], and x1[2] = u[1]."""
+    system = posqp.DescriptorSystem(
+        np.diag([1, 1, 0]), [[0, 0, 0], [np.pi * 1e-20, 0, 0], [0, 0, 1]], [1, 0, 0]
+    )
+    assert system.decompose().exact
+    assert posqp.solve(posqp.Problem(system, [2, np.pi * 1e-20, 0], 2)).energy == pytest.approx(5)
+
+
+def leontief(n):
+    """x = L x + K (x' − x) + u, where a third of the sectors make capital goods."""
+    random = np.random.default_rng(n)
+    L = random.uniform(0, 1 / n, (n, n))
+    K = np.round(random.uniform(0, 6 / n, (n, n)), 3) * (np.arange(n) % 3 == 0)[:, None]
+    return posqp.DescriptorSystem(K, np.eye(n) - L + K, -np.eye(n)), np.linalg.solve(
+        np.eye(n) - L, np.ones(n)
+    )
+
+
+@pytest.mark.parametrize("n", [12, 36])
+def test_a_dynamic_leontief_model_splits_and_solves(n):
+    system, x0 = leontief(n)
+    assert assert_decomposes(system, n // 3, 1).residual < 1e-11
+    found = posqp.solve(posqp.Problem(system, 1.1 * x0, 5, x0=x0))
+    # The second method keeps the states as unknowns, so it neither splits the pencil nor takes its powers.
+    x, u = cvxpy.Variable((7, n)), cvxpy.Variable((6, n), nonneg=True)
+    rows = [x[1:] @ system.E.T == x[:-1] @ system.A.T - u, x[0] == x0, x[5] == 1.1 * x0]
+    least = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(u)), rows).solve("CLARABEL")
+    assert found.energy == pytest.approx(least, rel=1e-6)
+
+
+def test_balls_split_only_data_that_have_the_ranks_exactly():
+    system, _ = leontief(36)
+    assert system._form.enclosable
+    assert not mixed(dense(np.random.default_rng(0), 36), system.E, system.A, system.B)._form.enclosable
