@@ -8,6 +8,8 @@ from posqp.digits import proved_digits, rounded_up
 from posqp.results import ClosedForm, Comparison, Result, Solution
 from posqp.tolerances import REFINED_ENERGY
 
+_RANGE_DIGITS = 3  # of each end, where not even two digits of a number are proved
+
 
 class Digits(str):
     """A number that is already rounded, which a table still sets as a number."""
@@ -18,7 +20,7 @@ def between(low: float, high: float, digits: int) -> str:
     if f"{low:.{digits}g}" == f"{high:.{digits}g}":
         return Digits(f"{high + 0.0:.{digits}g}")
     text = proved_digits(low, high, digits)
-    return text if text.startswith("between") else Digits(text)
+    return proved_digits(low, high, _RANGE_DIGITS) if text.startswith("between") else Digits(text)
 
 
 def energy_text(answer: Solution | ClosedForm, digits: int) -> str | None:
