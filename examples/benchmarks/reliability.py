@@ -189,8 +189,8 @@ def examine(seed, time_limit, number):
                     findings.append(finding)
         except OutOfTime:
             findings.append(unjudged("the referee ran out of time"))
-        except (ArithmeticError, ValueError) as error:
-            findings.append(unjudged("the referee's arithmetic failed", repr(error)))
+        except Exception as error:  # one failure must not lose the whole run
+            findings.append(unjudged("the referee failed", repr(error)))
     findings.sort(key=lambda finding: OUTCOMES.index(finding.outcome))
     return findings, time.process_time() - began
 

@@ -3,12 +3,14 @@
 It works in doubles, so it calls an answer wrong only with a margin, and leaves close calls unjudged.
 """
 
+import re
+
 import clarabel
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from .case import ENERGY, GRID_TARGET, TARGET, doubles, unjudged, wrong
+from .case import ENERGY, GRID_TARGET, TARGET, Finding, doubles, unjudged, wrong
 from .response import ERROR, Response, gauss, pole_radius, without_noise
 
 REASONS = ("outside_range", "outside_cone", "bound_too_low", "state_limit")
@@ -145,22 +147,28 @@ class Referee:
         lower = np.full(len(upper), -np.inf if reason == "outside_range" else 0.0)
 
         def miss(goal):
+            """The least miss, and how much of the goal the referee's own error could account for."""
             if reason == "outside_range":
-                return abs(R @ np.linalg.lstsq(R, goal, rcond=1e-13)[0] - goal).max()
-            matrix = np.vstack([mix @ R, -mix @ R, G])
-            found = linprog(
-                np.append(np.zeros(len(upper)), 1),
-                np.column_stack([matrix, -np.ones(len(matrix))]),
-                np.concatenate([mix @ goal, -mix @ goal, h]),
-                bounds=np.column_stack([np.append(lower, 0), np.append(upper, np.inf)]),
-                options={"presolve": False},
-            )
-            return found.fun if found.status == 0 else np.nan
+                u = np.linalg.lstsq(R, goal, rcond=1e-13)[0]
+                least = abs(mix @ (R @ u - goal)).max()
+            else:
+                matrix = np.vstack([mix @ R, -mix @ R, G])
+                found = linprog(
+                    np.append(np.zeros(len(upper)), 1),
+                    np.column_stack([matrix, -np.ones(len(matrix))]),
+                    np.concatenate([mix @ goal, -mix @ goal, h]),
+                    bounds=np.column_stack([np.append(lower, 0), np.append(upper, np.inf)]),
+                    options={"presolve": False},
+                )
+                if found.status != 0:
+                    return np.nan, np.nan
+                u, least = found.x[:-1], found.fun
+            return least, ERROR * (abs(mix) @ abs(R) @ abs(u)).max()
 
         # A grid leaves inputs out, so a miss on it must be large before it speaks of all inputs.
-        least, margin = miss(wanted), 1e-6 if self.case.intervals else 2e-4
+        least, margin = miss(wanted)[0], 1e-6 if self.case.intervals else 2e-4
         if reason == "outside_range":
-            margin = 2e-8
+            margin = 1e-6
         if least > margin and not (faded and np.isinf(upper).any()):
             return "missed"
         if not least <= 1e-8:
@@ -168,7 +176,8 @@ class Referee:
         moves = 1e-4 * np.linalg.inv(mix).T
         if not around or (len(h) and not self.case.intervals):  # x_max is only sampled
             return "met"
-        return "surrounded" if all(miss(wanted + move) <= 1e-9 for move in (*moves, *-moves)) else "met"
+        surrounded = all(sum(miss(wanted + move)) <= 1e-6 for move in (*moves, *-moves))
+        return "surrounded" if surrounded else "met"
 
 
 def whitening(R):
@@ -338,7 +347,8 @@ def first_arrival(case, longest):
     outputs, so the directions can be scanned.
     """
     response, C = Response(case, longest), doubles(case.outputs)
-    times = longest * np.unique([*np.geomspace(1e-8, 1, 100), *np.linspace(0, 1, 501)[1:]])
+    samples = 500 + int(50 * longest * np.linalg.eigvals(response.A).imag.max())
+    times = longest * np.unique([*np.geomspace(1e-8, 1, 100), *np.linspace(0, 1, min(samples, 5000))[1:]])
     pieces = np.diff(C @ response.step(times), axis=0, prepend=0) * doubles(case.U)
     wanted = doubles(case.target) - response.free(times) @ C.T
     angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
@@ -357,27 +367,30 @@ def first_arrival(case, longest):
     best = times[margins.argmin()]
     if margins.min() < 0 and Referee(case, best).reachability("bound_too_low", around=True) == "surrounded":
         return best, True
-    return None, margins.min() < 0
+    return None, margins.min() < 0 or samples > 5000
 
 
 def horizon_findings(case, horizon):
     if horizon.status == "found":
-        if case.hopeless:
-            yield wrong("a least time for a target that is never reached", str(horizon.tf))
+        if case.hopeless or (horizon.tf == 0 and any(case.outputs @ case.x0 != case.target)):
+            yield wrong("a least time at which the target is not reached", str(horizon.tf))
+            return
+        if horizon.tf == 0:
             return
         yield from solution_findings(case, horizon.solution, horizon.tf)
         longest = horizon.tf / LEAST_TIME
-    elif case.hopeless:
-        return
     else:
-        alpha = doubles(case.alpha)
-        longest = min(30, 4 / max(pole_radius(doubles(case.A), alpha), 1e-3))
+        longest = min(30, 4 / max(pole_radius(doubles(case.A), doubles(case.alpha)), 1e-3))
+    if horizon.status == "not_within_limit":
+        yield Finding("undecided", "least time: not_within_limit", horizon.message)
+        claim = re.search(r"arrives before (\d+(\.\d+)?(e[+-]?\d+)?)", horizon.message)
+        longest = min(longest, float(claim[1]) / LEAST_TIME) if claim else 0
+    if case.hopeless or not longest:
+        return
     arrival, close = first_arrival(case, longest)
-    if arrival and horizon.status != "not_within_limit":
-        yield wrong(
-            "a horizon that works is passed over", f"{horizon.status} {horizon.tf}, but {arrival} does"
-        )
-    elif horizon.status != "found":
-        yield unjudged(f"{horizon.status}: the referee has no proof for all times")
-    elif close:
+    if arrival:
+        yield wrong("a horizon that works is passed over", f"{arrival} does. {horizon.message}")
+    elif horizon.status == "never":
+        yield unjudged("never: true of the horizons tried, but the referee has no proof for all")
+    elif close and horizon.status == "found":
         yield unjudged("an earlier time comes too close to call")

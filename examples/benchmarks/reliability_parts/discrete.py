@@ -247,6 +247,10 @@ def closed_form_findings(case, found):
 
 
 def horizon_findings(case, horizon):
+    if horizon.status == "found" and horizon.steps == 0:
+        if any(case.outputs @ case.x0 != case.target):
+            yield wrong("no steps, though the start is not the target")
+        return
     excluded = range(1, MAX_STEPS + 1)
     if horizon.status == "found":
         excluded = range(1, horizon.steps)

@@ -183,8 +183,19 @@ def switched_off(rng):
     return case
 
 
+def cancelling_output(rng):
+    """Two equal states, however large, cancel in the output and leave a third."""
+    large, rate = fmpq(10) ** pick(rng, (10, 30, 100)), pick(rng, (fmpq(1, 2), fmpq(9, 10)))
+    B, C = exact([[large], [large], [1]]), exact([[1, -1, 1]])
+    case = Case("discrete", identity(3) * rate, B, C=C, Q=identity(1), x0=zeros(3), label="cancelling output")
+    case.target, case.U, case.steps = arbitrary_target(rng, case), [fmpq(1)], pick(rng, (30, 100, 500))
+    if case.steps > 100:  # no input is on its bound, which keeps the referee quick
+        case.target = case.target / 10
+    return case
+
+
 def long_horizon(rng):
-    special = pick(rng, (held_back,) * 3 + (switched_off,) + (None,) * 16)
+    special = pick(rng, (held_back,) * 3 + (switched_off, cancelling_output) + (None,) * 15)
     return special(rng) if special else discrete(rng, steps=(20, 61), limits=0.05)
 
 
@@ -262,6 +273,20 @@ def continuous(rng, *, low=False, held=False, limits=0.1, span=0, states=(1, 2, 
     return case
 
 
+def low_orders(rng):
+    if rng.random() < 0.7:
+        return continuous(rng, low=True, limits=0)
+    # Orders on both sides of 1/2, each with its own input, so that pulses serve one state and not the other.
+    alpha = exact([pick(rng, (0.55, 0.6, 0.8)), pick(rng, (0.2, 0.3, 0.4, 0.5))])
+    A = exact([[-1, 0], [pick(rng, (0, 0, 0.5)), -1]])
+    case = Case("continuous", A, identity(2), alpha, Q=identity(2), x0=zeros(2), tf=1.0, label="mixed orders")
+    case.target, case.U = (
+        arbitrary_target(rng, case),
+        pick(rng, (None, None, [None, fmpq(5)], [fmpq(5), None])),
+    )
+    return case
+
+
 def fast_transient(rng):
     """The start drains through a second state, whose brief peak is near its limit."""
     rate = pick(rng, (30, 300, 3000))
@@ -313,7 +338,7 @@ FAMILIES = {
     "fewest-steps": (6, fewest_steps),
     "held-inputs": (5, lambda rng: continuous(rng, held=True, low=rng.random() < 0.4, limits=0.2)),
     "continuous": (4, lambda rng: continuous(rng, limits=0, span=pick(rng, (0, 0, 20)))),
-    "low-orders": (3, partial(continuous, low=True, limits=0)),
+    "low-orders": (3, low_orders),
     "continuous-limits": (2, continuous_limits),
     "least-time": (2, least_time),
 }

@@ -38,6 +38,10 @@ class Response:
         self.B, self.x0 = doubles(case.B) / self.units[:, None], doubles(case.x0) / self.units
         self.alpha, self.longest = doubles(case.alpha), longest
         self.ordinary = all(self.alpha == 1)
+        # Pivoting leaves noise in states that nothing reaches. These factors restore units and zeros.
+        paths = np.linalg.matrix_power(np.eye(len(self.A), dtype=bool) | (self.A != 0), len(self.A))
+        self._forced = (paths @ (self.B != 0)) * self.units[:, None]
+        self._started = (paths @ (self.x0 != 0)) * self.units
 
     @cached_property
     def _contour(self):
@@ -71,21 +75,21 @@ class Response:
             result[on] = self._exponential(times[on])[1]
         else:
             result[on] = self._inverted(times[on], lambda s, _: self.B / s[..., None, None])
-        return result * self.units[:, None]
+        return result * self._forced
 
     def kernel(self, times):
         if self.ordinary:
-            return self._exponential(times)[0] @ self.B * self.units[:, None]
+            return self._exponential(times)[0] @ self.B * self._forced
         kernel = self._inverted(times, lambda s, _: np.broadcast_to(self.B, (*s.shape, *self.B.shape)))
-        return kernel * self.units[:, None]
+        return kernel * self._forced
 
     def free(self, times):
         if not self.x0.any():
             return np.zeros((len(times), len(self.x0)))
         if self.ordinary:
-            return self._exponential(times)[0] @ self.x0 * self.units
+            return self._exponential(times)[0] @ self.x0 * self._started
         free = self._inverted(times, lambda s, powers: (powers * self.x0 / s[..., None])[..., None])
-        return free[..., 0] * self.units
+        return free[..., 0] * self._started
 
     @cached_property
     def _spline(self):
