@@ -9,7 +9,8 @@ import numpy as np
 from posqp import limits
 from posqp.data import Data, Floats, describe, read, read_count, read_flag, read_one_or_each, read_vector
 from posqp.errors import InputError
-from posqp.systems.base import Frozen, System, require_same_order
+from posqp.labels import carried
+from posqp.systems.base import Frozen, System
 from posqp.tolerances import TIE
 from posqp.version import FORMAT
 
@@ -106,9 +107,10 @@ class Problem(Frozen):
         if start not in (None, "full", "slow"):
             raise InputError(f'start: found {start!r}, expected "full" or "slow"')
         strict = read_flag("strict", strict)
-        for key, vector in (("xf", xf), ("x0", x0), ("x_max", x_max)):
-            require_same_order(key, vector, "index", system.state_names)
-        data = _read_target(system, xf, yf)
+        by_name = system._matcher().by_name
+        x0, x_max = by_name("x0", x0), by_name("x_max", x_max)
+        Q, U = by_name("Q", Q), by_name("U", U)
+        data = _read_target(system, by_name("xf", xf), by_name("yf", yf))
         if x0 is not None:
             data["x0"] = read_one_or_each("x0", x0, system.n, "state")
             if data["x0"].value.any():
@@ -148,12 +150,15 @@ class Problem(Frozen):
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, the system's (such as `alpha`) among them. None removes one."""
-        system = changes.pop("system", self.system)
+        system = other = changes.pop("system", self.system)
         for key in changes.keys() - {*PROBLEM_KEYS, *system._keys, *system._optional_keys}:
             raise InputError(f"{key}: found a key that a {system.kind} problem does not have")
         if of_system := {key: changes.pop(key) for key in list(changes) if key not in PROBLEM_KEYS}:
             system = system.replace(**of_system)
         arguments: dict[str, Any] = {**self._data, **self._options()}
+        if other is not self.system:
+            old, new = self.system._given_names, other._given_names
+            arguments.update({key: carried(key, data, old, new) for key, data in self._data.items()})
         if changes.get("xf") is not None or changes.get("yf") is not None:
             arguments.update(xf=None, yf=None)
         return Problem(system, **{**arguments, **changes})
@@ -248,7 +253,6 @@ def _read_target(system: System, xf: object, yf: object) -> dict[str, Data]:
         return {"xf": read_vector("xf", xf, system.n, "state")}
     if "C" not in system._data:
         raise InputError("yf: found an output target but no C, expected C in the system, or xf")
-    require_same_order("yf", yf, "index", system.output_names)
     return {"yf": read_vector("yf", yf, len(system.output_names), "row of C")}
 
 

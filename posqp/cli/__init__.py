@@ -2,10 +2,12 @@
 
 import argparse
 import io
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from posqp.cli import answers, checks, problems, tables
 from posqp.cli.common import Exit, spare_sources
@@ -58,7 +60,27 @@ def _run(argv: Sequence[str] | None) -> int:
         parser.print_help(sys.stderr)
         return Exit.BAD_INPUT
     spare_sources(args)
-    return int(args.run(args))
+    with _telling_what_is_read():
+        return int(args.run(args))
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"posqp: {printable(record.getMessage())}", file=sys.stderr)
+
+
+@contextmanager
+def _telling_what_is_read() -> Iterator[None]:
+    """A line for each file, on standard error, so that --json stays clean."""
+    log, teller = logging.getLogger("posqp.files"), _Teller()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(teller)
+    try:
+        yield
+    finally:
+        log.removeHandler(teller)
+        log.setLevel(level)
 
 
 def _hint(args: argparse.Namespace, unknown: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import posqp
 from posqp.cli.common import (
@@ -23,6 +23,9 @@ from posqp.cli.common import (
     solver_options,
 )
 from posqp.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from posqp.problem import Problem
 
 _CONNECT_SECONDS = 10
 
@@ -79,26 +82,19 @@ def _run_options(args: Namespace) -> Iterator[dict[str, Any]]:
 
 def _batch(args: Namespace) -> int:
     problem = read_problem(args)
-    targets = _read_rows("--targets", args.targets, problem._target_names)
-    starts = None if args.starts is None else _read_rows("--starts", args.starts, problem.system.state_names)
+    targets = _read_rows("--targets", args.targets, problem, problem._target_key)
+    starts = None if args.starts is None else _read_rows("--starts", args.starts, problem, "x0")
     with _run_options(args) as options:
         batch = posqp.solve_many(problem, targets, starts, pairs=args.pairs, **options)
     emit(batch, args)
     return exit_status(row["status"] for row in batch.rows)
 
 
-def _read_rows(key: str, spec: str, names: Sequence[str]) -> object:
-    """A matrix, or its rows by name where the file names them."""
+def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:
     from posqp.files.matrices import read_matrix
+    from posqp.files.request import Request
 
-    matrix = read_matrix(spec, Path(), key)
-    header = list(matrix.column_names or ())
-    if header != list(names) and sorted(header) == sorted(names):
-        raise InputError(f"{key}: found the columns {header}, expected the order {list(names)}")
-    labels = matrix.row_names or ()
-    if len(set(labels)) < len(labels):
-        raise InputError(f"{key}: found a row name twice, expected names that differ")
-    return dict(zip(labels, matrix.data.fractions(), strict=True)) if labels else matrix.data
+    return read_matrix(spec, Path(), key, Request.of(key, like, names=problem.system._names))
 
 
 def _sweep(args: Namespace) -> int:

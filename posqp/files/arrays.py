@@ -1,6 +1,5 @@
 """Files of arrays: NumPy, Matrix Market and MATLAB. Nothing is ever unpickled."""
 
-import io
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from posqp.errors import InputError
-from posqp.files.matlab import Variables, matlab_variables, require_size
+from posqp.files.matlab import Variables, matlab_variables
 from posqp.files.text import read_start, reading
 
 ARCHIVES = {".mat": "a MATLAB file", ".npz": "a NumPy archive"}
@@ -17,16 +16,6 @@ ARCHIVES = {".mat": "a MATLAB file", ".npz": "a NumPy archive"}
 def read_npy(path: Path) -> Any:
     with reading(path, "a NumPy array of numbers"):
         return np.load(path, mmap_mode="r", allow_pickle=False)
-
-
-def read_matrix_market(path: Path, text: str) -> Any:
-    from scipy.io import mminfo, mmread
-
-    with reading(path, "a Matrix Market file"):
-        content = text.encode() + b"\n"
-        rows, columns, entries = mminfo(io.BytesIO(content))[:3]
-        require_size(str(path), (max(rows * columns, entries),))
-        return mmread(io.BytesIO(content))
 
 
 def archive_variables(path: Path) -> Variables:
@@ -57,8 +46,8 @@ def _sparse_archive(path: Path) -> Any:
     return matrix
 
 
-def choose_variable(path: Path, variables: Variables, name: str, key: str) -> Any:
-    """The variable `name`, or a struct's field as in sys.A. Without a name: `key`, or the only variable."""
+def choose_variable(path: Path, variables: Variables, name: str, key: str) -> tuple[str, Any]:
+    """The name and value of a variable, or of a field as in sys.A. Without a name: `key`, or the only one."""
     if not name:
         name = next(iter(variables)) if len(variables) == 1 else key
     outer, _, field = (name, "", "") if name in variables else name.partition(".")
@@ -68,7 +57,8 @@ def choose_variable(path: Path, variables: Variables, name: str, key: str) -> An
     with reading(path, f"a file with the matrix {name}"):
         value = variables[outer]()
     if isinstance(value, dict):
-        return choose_variable(path, value, field, key)
+        field, value = choose_variable(path, value, field, key)
+        return f"{outer}.{field}", value
     if field:
         raise InputError(f"{path}: found a matrix in {outer}, expected a struct with the field {field}")
-    return value
+    return name, value

@@ -12,6 +12,8 @@ from posqp.files.text import MINUS_SIGNS
 
 Cell: TypeAlias = str | float
 
+NO_VALUE = "#NO SAVED VALUE!"  # stands in for a formula that was never computed
+
 # With an exponent of three digits, or a whole number of sixteen, rounding to a double can change the meaning.
 LARGEST_SAFE = 1e15
 LONG_EXPONENT = re.compile(r"-0*[3-9]\d\d(?<=[eE]-\d\d\d)|-\d{4}(?<=[eE]-\d{4})")
@@ -25,10 +27,10 @@ _SPELLINGS = {
     )
     for mark, group in (".,", ",.")
 }
-_NOT_A_LABEL = re.compile(
-    r"[+-]?(nan|inf|infinity)|n/?a|null|none|true|false|#.*[!?]|#n/a|[+-]?[\d.,]+(e[+-]?\d+| ?[^\W\d]{1,3})",
-    re.IGNORECASE,
-)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|<?n/?a>?|null|none|true|false|#.*[!?]|#n/a", re.IGNORECASE)
+_DAMAGED = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+\W*| ?[^\W\d]{1,3})", re.IGNORECASE)
+# Classes of age or size, and dates.
+_CLASS = re.compile(r"\d+ ?[-–] ?\d+|\d+\+|[<>≤≥]=? ?\d+|[(\[][\d.]+, ?[\d.]+[)\]]|\d{4}-\d\d-\d\d[ \d:]*")
 
 
 def read_cell(cell: Cell, mark: str = ".") -> float | Fraction | None:
@@ -62,7 +64,18 @@ def is_label(cell: Cell) -> bool:
     """Words are labels. What looks like a damaged or missing number is not, so that it gets a message."""
     if not isinstance(cell, str):
         return False
-    return any(map(str.isalpha, cell)) and not _NOT_A_LABEL.fullmatch(cell) and not is_number(cell)
+    if not any(map(str.isalpha, cell)):
+        return bool(_CLASS.fullmatch(cell))
+    return not _MISSING.fullmatch(cell) and not _DAMAGED.fullmatch(cell) and not is_number(cell)
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
+
+
+def is_code(cell: Cell) -> bool:
+    """Whole numbers that are written with digits alone may be codes or row numbers."""
+    return cell_text(cell).isdecimal()
 
 
 def cell_text(cell: Cell) -> str:

@@ -16,6 +16,7 @@ _TYPESET = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys("\xa0\u
 _TOKEN = re.compile(
     r'(?P<kept>"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*)'
     r"|[“„](?P<curly>[^“”\n]*)[”“]|‘(?P<single>[^’\n]*)’"
+    r"|(?P<matlab>\[(?=[^\[\]\"']*?(?:;|[\d.][ \t]+[-+]?[\d.]))[-+\d\s.,;/eE]*\]'?)(?:[ \t]*;)?"
     r"|(?P<flag>\b(?:True|TRUE|False|FALSE)\b)"
     r"|(?P<number>[+-]?(?<![\w.])(?:[\d.]+/[\d.]+|\.\d+(?:[eE][+-]?\d+)?|\d+\.(?!\w)))"
 )
@@ -51,10 +52,13 @@ def _parse(text: str, parser: Callable[[str], Any]) -> Any:
 
 
 def _mended(token: re.Match[str]) -> str:
-    """Curly quotes, True, and numbers such as 1/3 or .5 have one meaning, though the formats forbid them."""
+    """Curly quotes, True, 1/3, .5 and [0 3; 2 0] have one meaning, though the formats forbid them."""
     if token.lastgroup in ("kept", "flag"):
         return token[0] if token.lastgroup == "kept" else token[0].lower()
-    return json.dumps(token[token.lastgroup or 0], ensure_ascii=False)
+    quoted = json.dumps(token[token.lastgroup or 0], ensure_ascii=False)
+    if token.lastgroup == "matlab" and not token.string[: token.start()].rstrip().endswith(("=", ":")):
+        return token[0]  # a row of a nested list, which lacks a comma
+    return quoted
 
 
 def _float(text: str) -> float | str:

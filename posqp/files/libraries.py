@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from posqp import limits
-from posqp.data import Data, read_flag, read_number
+from posqp.data import Array, Data, read_flag, read_number
 from posqp.errors import InputError
+from posqp.labels import STATES, Matcher, first_number, label_text, labelled
 from posqp.problem import _normalized
 from posqp.systems import system_class
-from posqp.systems.base import System, read_square, require_same_order
+from posqp.systems.base import System, read_square
 
 
 def from_statespace(model: Any, *, kind: str | None = None) -> System:
@@ -94,7 +95,9 @@ def _graph_matrix(graph: Any, weight: str | None) -> tuple[list[Any], Data]:
         raise InputError(f"weight: found {weight!r}, expected an attribute that the edges have")
     A = np.full((len(states), len(states)), 0.0, dtype=object)
     for source, target, attributes in edges:
-        amount = read_number(f"network: edge ({source!r}, {target!r})", attributes.get(weight, 1))
+        given = attributes.get(weight, 1)
+        given = int(given) if isinstance(given, bool | np.bool_) else given
+        amount = read_number(f"network: edge ({source!r}, {target!r})", given)
         i, j = states[source], states[target]
         A[j, i] = A[j, i] + amount if A[j, i] else amount
         if not graph.is_directed():
@@ -103,12 +106,39 @@ def _graph_matrix(graph: Any, weight: str | None) -> tuple[list[Any], Data]:
 
 
 def _adjacency_matrix(adjacency: Any) -> tuple[list[Any], Data]:
-    A = read_square("network", adjacency).rearranged(lambda a: a.T.copy())
-    if not hasattr(adjacency, "iloc"):
+    table = labelled("network", adjacency)
+    if table is None:
+        A = read_square("network", adjacency).rearranged(lambda a: a.T.copy())
         return list(range(len(A.value))), A
-    rows, columns = list(adjacency.index), list(adjacency.columns)
-    require_same_order("network", adjacency.rename(columns=str), "columns", map(str, rows))
-    return (columns if rows == list(range(len(rows))) else rows), A
+    rows, columns = list(adjacency.index), list(getattr(adjacency, "columns", ()))
+    down, across = ([label_text(node) for node in nodes] for nodes in (rows, columns))
+    if len(set(down)) == len(down) and len(set(across)) == len(across) and set(down) != set(across):
+        unlabelled = [first_number(labels) == 0 for labels in (down, across)]
+        if set(down) & set(across) and not (any(unlabelled) and len(down) == len(across)):
+            return _pivot_matrix(table, dict(zip(down + across, rows + columns, strict=True)), down, across)
+        if set(down) & set(across) or (first_number(down) is None and first_number(across) is None):
+            raise InputError(
+                f"network: found the rows {reprlib.repr(rows)} and the columns {reprlib.repr(columns)}, "
+                "which may be the same nodes or others; give both the same labels, as reindex does"
+            )
+    A = read_square("network", Matcher({STATES: ()}).by_name("A", table)).rearranged(lambda a: a.T.copy())
+    counted = first_number(down) is not None and (down[0] == "0" or first_number(across) is None)
+    return (columns if counted and set(down) != set(across) else rows), A
+
+
+def _pivot_matrix(
+    table: Data, nodes: dict[str, Any], sources: list[str], targets: list[str]
+) -> tuple[list[Any], Data]:
+    """A pivot table has no row for a node without edges out, and no column for one without edges in."""
+    limits.require_at_most("network", len(nodes), limits.MAX_DIMENSION, "nodes")
+    states = {label: state for state, label in enumerate(nodes)}
+
+    def spread(entries: Array) -> Array:
+        A = np.full((len(states), len(states)), None if entries.dtype == object else 0.0)
+        A[np.ix_([states[node] for node in targets], [states[node] for node in sources])] = entries.T
+        return A
+
+    return list(nodes.values()), read_square("network", table.rearranged(spread))
 
 
 def _driven_states(nodes: list[Any], drivers: Iterable[Hashable] | None) -> list[int]:
@@ -121,4 +151,5 @@ def _driven_states(nodes: list[Any], drivers: Iterable[Hashable] | None) -> list
             raise InputError(f"drivers: found {node!r}, expected nodes out of {reprlib.repr(nodes)}")
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"drivers: found {reprlib.repr(chosen)}, expected one or more nodes, each once")
-    return [states[node] for node in chosen]
+    driven = [states[node] for node in chosen]
+    return sorted(driven) if isinstance(drivers, set | frozenset) else driven  # a set has no order of its own

@@ -32,20 +32,46 @@ def matlab_variables(path: Path, start: bytes) -> Variables:
         return octave_variables(path, read_text(path))
     from scipy.io import whosmat
 
-    listed = whosmat(str(path), appendmat=False)
-    return {name: partial(_classic, path, name, shape) for name, shape, _ in listed}
+    try:
+        listed = whosmat(str(path), appendmat=False)
+    except TypeError:  # SciPy cannot list a workspace that holds a string, a table or another object
+        return _variables_beside_objects(path)
+    return {
+        name: partial(_classic, path, str(path), name, shape) for name, shape, _ in listed if name[:2] != "__"
+    }
 
 
-def _classic(path: Path, name: str, shape: tuple[int, ...]) -> Any:
+def _variables_beside_objects(path: Path) -> Variables:
+    from scipy.io import loadmat, whosmat
+    from scipy.io.matlab import varmats_from_mat
+
+    variables: Variables = {}
+    with path.open("rb") as file:
+        parts = varmats_from_mat(file)
+    for name, part in parts:
+        try:
+            shape = whosmat(part)[0][1]
+        except TypeError:
+            opaque = next(value for key, value in loadmat(part).items() if not key.startswith("__"))
+            variables[opaque.item()[0].decode("latin-1")] = partial(_unwrapped, opaque)
+        else:
+            if name:
+                variables[name] = partial(_classic, path, part, name, shape)
+    return variables
+
+
+def _classic(path: Path, file: Any, name: str, shape: tuple[int, ...]) -> Any:
     from scipy.io import loadmat
 
     require_size(f"{path}:{name}", shape)
-    return _unwrapped(loadmat(str(path), appendmat=False, variable_names=[name])[name])
+    return _unwrapped(loadmat(file, appendmat=False, variable_names=[name])[name])
 
 
 def _unwrapped(value: Any) -> Any:
     if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
-        raise ValueError("it holds a MATLAB object; save its matrices as plain variables")
+        raise ValueError(
+            "it is a string, a table, a function or another object; save it as a matrix or a cellstr"
+        )
     if value.dtype.names and value.size == 1:
         return {field: partial(_unwrapped, value[field].item()) for field in value.dtype.names}
     if value.dtype == object and all(cell.dtype.kind == "U" and cell.size == 1 for cell in value.flat):
@@ -110,7 +136,7 @@ def _hdf5_sparse(group: Any, source: str) -> Any:
 
 
 def octave_variables(path: Path, text: str) -> Variables:
-    """The variables at the top level. Those within a cell or a struct are passed over."""
+    """The variables at the top level. Those within a cell, a struct or a function are passed over."""
     parts = OCTAVE_VARIABLE.split(text)
     variables: Variables = {}
     nested = 0
@@ -119,12 +145,14 @@ def octave_variables(path: Path, text: str) -> Variables:
         lines = [line for line in block.split("\n") if line.strip() and line[0] not in "#%"]
         if nested:
             nested -= 1
+        elif name in variables:
+            raise InputError(f"{path}: found the variable {name} twice, expected it once; save it with -v7")
         else:
             variables[name] = partial(_octave_value, f"{path}:{name}", header, lines)
-        if header["type"] == "cell":
+        if header["type"].removeprefix("global ") == "cell":
             nested += math.prod(_octave_shape(header, lines))
-        elif header["type"].endswith(("struct", "class")):
-            nested += int(header["length"])
+        elif header["type"].endswith(("struct", "class", "function handle")):
+            nested += int(header.get("length", 0))  # a function's are the variables that it captured
     return variables
 
 
@@ -138,6 +166,10 @@ def _octave_value(source: str, header: dict[str, str], lines: list[str]) -> Any:
     kind = header["type"].removeprefix("global ")
     if kind.endswith("string"):
         return np.array(lines)
+    if kind.endswith("range") and len(ends := [float(word) for word in lines[0].split()]) >= 3 and ends[2]:
+        count = math.floor(round((ends[1] - ends[0]) / ends[2], 9)) + 1
+        require_size(source, (count,))
+        return np.array([[float(f"{ends[0] + k * ends[2]:.15g}") for k in range(count)]])
     if not kind.endswith(("matrix", "scalar", "bool")) or "complex" in kind or "permutation" in kind:
         raise InputError(f"{source}: found a {kind}, expected a real matrix; save it with -v7")
     shape = _octave_shape(header, lines)

@@ -4,20 +4,21 @@ import difflib
 import os
 import re
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from posqp.data import read, read_count
+from posqp.data import Data, describe, read, read_count
 from posqp.errors import InputError
 from posqp.files.arrays import ARCHIVES, archive_variables, choose_variable
 from posqp.files.atomic import write_whole
 from posqp.files.documents import json_text, parse_toml, read_document, toml_text
-from posqp.files.labels import names_from_labels
 from posqp.files.matrices import array_matrix, read_matrix, read_names, split_spec
+from posqp.files.request import Request, abridged
 from posqp.files.text import find_file, read_text, require_file
+from posqp.labels import INPUTS, LAYOUTS, OUTPUTS, STATES, Labelled, as_names
 from posqp.problem import PROBLEM_KEYS, Problem
 from posqp.systems import KINDS, system_class
 from posqp.systems.base import System
@@ -31,9 +32,30 @@ _SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *_NAME_KEYS)
 _COMMON_KEYS = ("format", "kind", "circuit", *PROBLEM_KEYS)
 # Words that people bring from other tools, which spelling alone would not lead to the right key.
 _SYNONYMS = {
-    "target": "xf", "horizon": "steps", "n": "steps", "t": "tf", "time": "tf", "r": "Q", "weight": "Q",
+    "target": "xf", "r": "Q", "weight": "Q",
     "bound": "U", "umax": "U", "u_max": "U", "order": "alpha", "type": "kind", "netlist": "circuit",
 }  # fmt: skip
+_HORIZON_WORDS = (
+    "horizon",
+    "n",
+    "t",
+    "time",
+    "duration",
+    "t_final",
+    "final_time",
+    "tfinal",
+    "t_f",
+    "n_steps",
+)
+# Words for which the nearest key means something else.
+_ADVICE = {
+    r"u_?(min|low|lower|lb)|lb|lower(_bound)?": "Inputs are always at least 0, and U is their upper bound",
+    r"x_?(min|low|lower|lb)": "x_max is the upper limit of the states, not a lower one",
+    r"dt|ts|h|(time_?)?step(_?size)?_?(time|size|length)|time_?step|sampl\w*": (
+        "A discrete horizon is a count of steps, and in continuous time, intervals divides tf"
+    ),
+    r"t_?0|u_?0|y_?0": "Time starts at 0, from the state x0",
+}
 
 
 def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
@@ -48,8 +70,14 @@ def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
         raise InputError(f"{file}: found no such file")
     changes = {key: _from_here(key, value) for key, value in _spelled(overrides).items()}
     keys = _archive_keys(file, changes) if file.suffix.lower() in ARCHIVES else _document_keys(file)
+    written = [*keys, *overrides]
+    keys = _spelled(keys)
     if changes.get("xf") is not None or changes.get("yf") is not None:
         keys.update(xf=None, yf=None)
+    if "q" in overrides:  # to be given in passing, it must be spelt as the weight is
+        _refuse_horizon_as_weight({**keys, **changes, "steps": changes.get("steps")}, written)
+    elif "Q" not in changes:
+        _refuse_horizon_as_weight({**keys, **changes}, written)
     return from_dict({**keys, **changes}, file.parent)
 
 
@@ -68,12 +96,14 @@ def parse_setting(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not key or not equals:
         raise InputError(f"--set: found {text!r}, expected KEY=VALUE, such as steps=5")
+    if key != "q":  # which `load` must see as it was written
+        key = _known_spelling(key)
     if value.lower() in ("", "none", "null"):
-        return _known_spelling(key), None
+        return key, None
     try:
-        return _known_spelling(key), parse_toml(f"value = {value}")["value"]
+        return key, parse_toml(f"value = {value}")["value"]
     except (ValueError, RecursionError):
-        return _known_spelling(key), value
+        return key, value
 
 
 def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
@@ -87,22 +117,38 @@ def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
     cls = system_class(read_value("kind", kind, folder))
     _check_keys(given, cls)
     netlist = given.pop("circuit", None)
-    matrices = {key: read_matrix(v, folder, key) for key, v in given.items() if _is_matrix_text(key, v)}
-    values: dict[str, Any] = {
-        k: matrices[k].data if k in matrices else read_value(k, v, folder) for k, v in given.items()
-    }
+    values = _read_values(given, folder)
     of_problem = {key: values.pop(key) for key in PROBLEM_KEYS if key in values}
     if _is_identity(values.get("E")):
         values["E"] = np.eye(len(np.atleast_2d(read("A", values["A"]).value)))
-    values = {**names_from_labels(matrices, values), **values}
     system = cls(**values) if netlist is None else _circuit(netlist, folder, values)
     return Problem(system, **of_problem)
+
+
+def _read_values(given: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
+    """Names and the system's matrices come first, as their sizes and labels tell how to read the others."""
+    values = {key: read_value(key, v, folder) for key, v in given.items() if not _is_matrix_text(key, v)}
+    names = {
+        key: list(map(str, values[key])) for key in _NAME_KEYS if isinstance(values.get(key), list | tuple)
+    }
+    counts: dict[str, int] = {}
+    for key in dict.fromkeys([*(key for key in LAYOUTS if key in given), *given]):
+        if key not in values:
+            values[key] = read_matrix(given[key], folder, key, Request.of(key, None, counts, names))
+        value = values[key]
+        if key in ("A", "B", "C") and isinstance(value, list | Data):
+            shape = value.shape if isinstance(value, Data) else read(key, value).shape
+            axis, side = {"A": (STATES, 0), "B": (INPUTS, 1), "C": (OUTPUTS, 0)}[key]
+            counts[axis] = shape[side] if len(shape) == 2 else 1
+            if isinstance(value, Labelled) and (found := as_names((value.rows, value.columns)[side])):
+                names.setdefault(axis, list(found))
+    return values
 
 
 def read_value(key: str, value: Any, folder: Path | None = None) -> Any:
     """One key's value as Problem or a system takes it: text for a matrix is read, and words are tidied."""
     if _is_matrix_text(key, value):
-        return read_matrix(value, folder, key).data
+        return read_matrix(value, folder, key)
     if not isinstance(value, str | Path):
         return value
     word = str(value).strip().lower()
@@ -134,7 +180,10 @@ def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
     for written in keys:
         key = _known_spelling(str(written))
         if key in spellings:
-            raise InputError(f"{key}: found both {spellings[key]!r} and {written!r}, expected the key once")
+            hint = "; the papers' q is the key steps" if key == "Q" else ""
+            raise InputError(
+                f"{key}: found both {spellings[key]!r} and {written!r}, expected the key once{hint}"
+            )
         spellings[key] = written
     return {key: keys[written] for key, written in spellings.items()}
 
@@ -147,8 +196,9 @@ def _check_keys(given: Mapping[str, Any], cls: type[System]) -> None:
             kinds = [
                 kind for kind in KINDS if key in system_class(kind)._keys + system_class(kind)._optional_keys
             ]
+            hint = "; descriptor systems are in discrete time" if kinds == ["descriptor"] else ""
             raise InputError(
-                f"{key}: found on a {cls.kind} system, expected only with kind {' or '.join(kinds)}"
+                f"{key}: found on a {cls.kind} system, expected only with kind {' or '.join(kinds)}{hint}"
             )
     if "circuit" not in given:
         if missing := [key for key in cls._keys if key not in given]:
@@ -167,10 +217,35 @@ def _refuse_unknown(given: Mapping[str, Any], known: tuple[str, ...]) -> None:
             continue
         if isinstance(value, dict):
             raise InputError(f"{key}: found a table of keys, expected every key at the top level")
-        lowered = {name.lower(): name for name in known} | _SYNONYMS
-        if nearest := difflib.get_close_matches(key.lower(), lowered, 1):
-            raise InputError(f"{key}: found an unknown key. Did you mean {lowered[nearest[0]]}?")
+        if advice := _advice(key.lower(), known):
+            raise InputError(f"{key}: found an unknown key. {advice}")
         raise InputError(f"{key}: found an unknown key, expected one of {', '.join(dict.fromkeys(known))}")
+
+
+def _advice(word: str, known: tuple[str, ...]) -> str | None:
+    for pattern, advice in _ADVICE.items():
+        if re.fullmatch(pattern, word):
+            return advice
+    if word in _HORIZON_WORDS:
+        return "The horizon is steps in discrete time, and tf in continuous time"
+    lowered = {name.lower(): name for name in known} | _SYNONYMS
+    # Among keys of a letter or two, every one is near every other.
+    spelt = word.replace("_", "")
+    nearest = difflib.get_close_matches(word, [name for name in lowered if len(name) > 2], 1, 0.74)
+    meant = lowered.get(word) or lowered.get(spelt) or (lowered[nearest[0]] if nearest else None)
+    return f"Did you mean {meant}?" if meant else None
+
+
+def _refuse_horizon_as_weight(keys: Mapping[str, Any], written: Iterable[str]) -> None:
+    """The papers call the number of steps q, which but for its letter case is the weight Q."""
+    if "q" not in written or str(keys.get("kind")).strip().lower() == "continuous":
+        return
+    weight = keys.get("Q")
+    if keys.get("steps") is None and re.fullmatch(r"[1-9]\d*", str(weight)):
+        raise InputError(
+            f"q: found q = {weight}, which may be the papers' number of steps or the weight; "
+            f"write steps = {weight} or Q = {weight}"
+        )
 
 
 def _circuit(netlist: object, folder: Path | None, arguments: dict[str, Any]) -> System:
@@ -199,7 +274,7 @@ def _document_keys(file: Path) -> dict[str, Any]:
         keys = keys["problem"]
     elif "result" in keys:
         raise InputError(f"{file}: found a saved result without a problem, expected a problem file")
-    return _spelled(keys)
+    return keys
 
 
 def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -210,7 +285,16 @@ def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
     for name in variables:
         key = name.upper() if lower_case and name in ("a", "b", "c", "d", "e") else name
         if key in (*_COMMON_KEYS, *_SYSTEM_KEYS) and key not in changes:
-            keys[key] = _archive_value(key, choose_variable(file, variables, name, key), f"{file}:{name}")
+            keys[key] = _archive_value(key, choose_variable(file, variables, name, key)[1], f"{file}:{name}")
+    request = Request("the problem", source=str(file))
+    if others := [
+        name for name in variables if name not in keys and not (lower_case and name.upper() in keys)
+    ]:
+        request.set_aside.append(f"the variables {abridged(others)}")
+    shapes = (
+        f"{key} ({describe(value.shape)})" if isinstance(value, Data) else key for key, value in keys.items()
+    )
+    request.tell(", ".join(shapes))
     if "kind" not in keys and "kind" not in changes:
         raise InputError(
             f"kind: found none in {file}, expected one of {', '.join(KINDS)}: add --set kind=..."
@@ -224,7 +308,7 @@ def _archive_value(key: str, array: Any, source: str) -> Any:
     if array.dtype.kind == "U" and (key in _NAME_KEYS or array.size == 1):
         words = [str(word).strip() for word in array.flat]
         return words if key in _NAME_KEYS else words[0]
-    data = array_matrix(array, source).data
+    data = array_matrix(array, source)
     if data.value.size > 1:
         return data
     number = data.rearranged(lambda a: a.reshape(())).plain()

@@ -16,13 +16,13 @@ import numpy as np
 from posqp import limits
 from posqp.data import Data, Floats, describe, read, read_flag
 from posqp.errors import InputError
+from posqp.labels import LAYOUTS, Matcher, as_names, labelled
 from posqp.problem import Problem
 from posqp.qp.together import group_size, leads
 from posqp.results import Result, Solution, plain
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import needs_grid, solve_with, transfer_of
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
-from posqp.systems.base import _frame_labels, require_same_order
 
 _LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
 _RUNS_ON_EXECUTOR = 32  # whose number of workers is not known
@@ -77,8 +77,10 @@ def solve_many(
     needs_grid(problem)  # refuses what is not a Problem, or has no final time
     Settings.read(solver, exact, time_limit)
     workers, pairs = Workers.read(jobs, executor), read_flag("pairs", pairs)
-    goals = _read_vectors("targets", targets, problem._target_names)
-    transitions = _transitions(problem, goals, starts, pairs)
+    matcher = problem.system._matcher()
+    goals = _read_vectors("targets", targets, matcher, problem._target_key)
+    origins = None if starts is None else _read_vectors("starts", starts, matcher, "x0")
+    transitions = _transitions(problem, goals, origins, pairs)
     count = len(transitions)
     runs = workers.jobs if executor is None else _RUNS_ON_EXECUTOR
     length = min(_LONGEST_RUN, math.ceil(count / runs)) if _shares_columns(problem) else 1
@@ -102,13 +104,15 @@ def solve_many(
     )
 
 
-def _read_vectors(key: str, given: object, names: Sequence[str]) -> list[_Vector]:
-    require_same_order(key, given, "columns" if getattr(given, "ndim", 2) == 2 else "index", names)
-    labels: list[Any] | None = _frame_labels(given, "index") if getattr(given, "ndim", 0) == 2 else None
+def _read_vectors(key: str, given: object, matcher: Matcher, like: str) -> list[_Vector]:
+    """Rows that are each laid out like the key `like`."""
+    names = matcher.axes[LAYOUTS[like].flat].known[0]
+    labels: Sequence[Any] | None = None
     if isinstance(given, Mapping):
-        for vector in given.values():
-            require_same_order(key, vector, "index", names)
         labels, given = [str(label) for label in given], list(given.values())
+    elif (table := labelled(key, given)) and table.value.ndim == 2 and table.shape[1] == len(names):
+        labels = as_names(table.rows)
+    given = matcher.by_name(key, given, like)
     data = read(key, given)
     if data.value.ndim < 2 and len(names) in (1, data.value.size):
         data = data.rearranged(lambda a: a.reshape(-1, len(names)))
@@ -118,10 +122,10 @@ def _read_vectors(key: str, given: object, names: Sequence[str]) -> list[_Vector
 
 
 def _transitions(
-    problem: Problem, goals: list[_Vector], starts: object, pairs: bool
+    problem: Problem, goals: list[_Vector], starts: list[_Vector] | None, pairs: bool
 ) -> list[tuple[_Vector, _Vector]]:
     if starts is not None:
-        origins = _read_vectors("starts", starts, problem.system.state_names)
+        origins = starts
     elif pairs and problem.yf is not None:
         raise InputError("starts: found none, expected states to start from, since the targets are outputs")
     else:

@@ -44,7 +44,7 @@ def read_inputs(problem: Problem, given: object) -> GivenInputs:
         columns = _frame_columns(problem, given)
     if columns is not None:
         return _from_columns(problem, *columns)
-    return _posed(problem, read_printed("u", given, problem.system.input_names), None)
+    return _posed(problem, read_printed("u", given, problem.system), None)
 
 
 def _from_result(problem: Problem, saved: Mapping[str, Any]) -> GivenInputs:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import reprlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -13,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from posqp.data import Data, Floats, read
-from posqp.errors import InputError
 from posqp.files.matrices import read_matrix
+from posqp.files.request import Request
 from posqp.files.text import find_file, read_text
+from posqp.systems.base import System
 
 _FULL_DIGITS = 15  # with this many, a number is a double written out, and was not rounded for print
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -32,19 +31,17 @@ class Printed:
     radius: Floats
 
 
-def read_printed(key: str, given: object, columns: Sequence[str] = ()) -> Printed:
+def read_printed(key: str, given: object, system: System | None = None) -> Printed:
     """From numbers, text or a file. Fractions, and tables of whole numbers, are exact.
 
-    A table whose columns have names is matched with `columns` by name.
+    Labels are matched with the names of `system`.
 
     A table is printed either to some decimal place or to some count of digits. The longest entries show
     both, and each entry gets half a unit of the coarser, since final zeros are often left off.
     """
     given = Path(given) if isinstance(given, os.PathLike) else given
-    matrix = read_matrix(given, Path(), key)
-    data = read(key, matrix.data, tiny=True)
-    titles = given.columns if hasattr(given, "columns") else matrix.column_names
-    data = _in_order(key, data, [] if titles is None else [str(title) for title in titles], columns)
+    data = read_matrix(given, Path(), key, Request.of(key, names=system._names if system else None))
+    data = read(key, system._matcher().by_name(key, data) if system else data, tiny=True)
     size = np.abs(data.value)
     exact = Printed(data.value, np.zeros(data.shape))
     if data.overrides is not None and all(x is not None for x in data.overrides[size % 1 != 0]):
@@ -57,17 +54,6 @@ def read_printed(key: str, given: object, columns: Sequence[str] = ()) -> Printe
     with np.errstate(divide="ignore"):
         place = np.maximum(np.floor(np.log10(size)) - digits + 1, last_place)
     return Printed(data.value, 0.5 * 10.0**place)
-
-
-def _in_order(key: str, data: Data, titles: Sequence[str], names: Sequence[str]) -> Data:
-    """Titles that have nothing to do with the names, as "a" and "b" with "u1" and "u2", go by position."""
-    if set(titles).isdisjoint(names):
-        return data
-    if any(titles.count(name) != 1 for name in names):
-        raise InputError(
-            f"{key}: found the columns {reprlib.repr(titles)}, expected one for each of {reprlib.repr(names)}"
-        )
-    return data.rearranged(lambda table: table[:, [titles.index(name) for name in names]])
 
 
 def _spellings(given: object, data: Data) -> list[Decimal]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, KeysView, Mapping, Set
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from posqp import limits
 from posqp.data import Data, Floats, describe, read, read_one_or_each, read_vector
 from posqp.errors import InputError
+from posqp.labels import INPUTS, OUTPUTS, STATES, Matcher, SettledNames
 from posqp.witness import Condition
 
 if TYPE_CHECKING:
@@ -74,36 +75,35 @@ class System(Frozen, ABC):
         input_names: Names = None,
         output_names: Names = None,
     ) -> None:
-        data = {"A": read_square("A", A)}
+        given = {STATES: state_names, INPUTS: input_names, OUTPUTS: output_names}
+        names = {key: read_names(key, each) for key, each in given.items()}
+        matcher = Matcher(names)
+        data = {"A": read_square("A", matcher.by_name("A", A))}
         n = len(data["A"].value)
-        states = _frame_labels(A, "index") or _frame_labels(A, "columns")
-        for key, frame, axis in (("A", A, "columns"), ("B", B, "index"), ("C", C, "columns")):
-            require_same_order(key, frame, axis, states)
-        data["B"] = _read_gain("B", B, n, 0)
+        data["B"] = _read_gain("B", matcher.by_name("B", B), n, 0)
         m, outputs = data["B"].shape[1], n
         if C is not None:
-            data["C"] = _read_gain("C", C, n, 1)
+            data["C"] = _read_gain("C", matcher.by_name("C", C), n, 1)
             outputs = len(data["C"].value)
+        elif not names[OUTPUTS]:
+            matcher.axes[OUTPUTS] = replace(matcher.axes[STATES], what="output", learned=())
         if D is not None:
-            data["D"] = _read_feedthrough(D, outputs, m)
-        names = {
-            "state_names": _read_names("state_names", states if state_names is None else state_names, n),
-            "input_names": _read_names(
-                "input_names", _frame_labels(B, "columns") if input_names is None else input_names, m
-            ),
-            "output_names": _read_names(
-                "output_names", _frame_labels(C, "index") if output_names is None else output_names, outputs
-            ),
-        }
-        state_labels = names["state_names"] or _numbered("x", n)
+            data["D"] = _read_feedthrough(matcher.by_name("D", D), outputs, m)
+        for key, count in ((STATES, n), (INPUTS, m), (OUTPUTS, outputs)):
+            names[key] = matcher.axes[key].names(names[key])
+            if names[key] and len(names[key]) != count:
+                raise InputError(
+                    f"{key}: found {reprlib.repr(tuple(names[key]))}, expected {count} names as text"
+                )
+        state_labels = tuple(names[STATES]) or _numbered("x", n)
         vars(self).update(
             A=data["A"].value,
             B=data["B"].value,
             n=n,
             m=m,
             state_names=state_labels,
-            input_names=names["input_names"] or _numbered("u", m),
-            output_names=names["output_names"] or (state_labels if C is None else _numbered("y", outputs)),
+            input_names=tuple(names[INPUTS]) or _numbered("u", m),
+            output_names=tuple(names[OUTPUTS]) or (state_labels if C is None else _numbered("y", outputs)),
             _data=data,
             _given_names={key: given for key, given in names.items() if given},
         )
@@ -166,11 +166,24 @@ class System(Frozen, ABC):
         """How many inputs past the horizon the final state depends on."""
         return 0
 
+    @property
+    def _names(self) -> dict[str, tuple[str, ...]]:
+        return {axis: self._given_names.get(axis, getattr(self, axis)) for axis in (STATES, INPUTS, OUTPUTS)}
+
+    def _matcher(self) -> Matcher:
+        """For the labelled arguments of one call. An input that drives one state also goes by its name."""
+        matcher = Matcher(self._names)
+        if STATES in self._given_names and np.count_nonzero(self.B) == self.m and self.B.any(axis=0).all():
+            driven = np.abs(self.B).argmax(axis=0)
+            matcher.axes[INPUTS].known.append(tuple(self.state_names[state] for state in driven))
+        return matcher
+
     def _read_start(self, x0: object) -> Floats:
+        x0 = self._matcher().by_name("x0", x0)
         return np.zeros(self.n) if x0 is None else read_vector("x0", x0, self.n, "state").value
 
     def _read_inputs(self, u: object) -> Floats:
-        inputs = read("u", u, tiny=True).value
+        inputs = read("u", self._matcher().by_name("u", u), tiny=True).value
         if inputs.ndim < 2 and (self.m == 1 or inputs.size == self.m):
             return inputs.reshape(-1, self.m)
         if inputs.shape[1:] != (self.m,):
@@ -235,28 +248,15 @@ def _numbered(letter: str, count: int) -> tuple[str, ...]:
     return tuple(f"{letter}{i}" for i in range(1, count + 1))
 
 
-def _frame_labels(frame: object, axis: str) -> list[str] | None:
-    """The text labels along one axis of a pandas frame or series."""
-    labels = list(getattr(frame, axis, ())) if hasattr(frame, "iloc") else []
-    return labels if labels and all(isinstance(label, str) for label in labels) else None
-
-
-def require_same_order(key: str, frame: object, axis: str, names: Iterable[str] | None) -> None:
-    """Refuse a pandas object that has the states' labels in another order, which would be misread."""
-    labels, expected = _frame_labels(frame, axis), list(names or ())
-    if labels and labels != expected and sorted(labels) == sorted(expected):
-        raise InputError(
-            f"{key}: found the labels {reprlib.repr(labels)}, expected the order {reprlib.repr(expected)}"
-        )
-
-
-def _read_names(key: str, given: Names, count: int) -> tuple[str, ...]:
-    if given is None:
-        return ()
+def read_names(key: str, given: Names) -> tuple[str, ...]:
+    if given is None or isinstance(given, SettledNames):
+        return given or ()
+    if isinstance(given, Set) and not isinstance(given, KeysView):
+        raise InputError(f"{key}: found a set, which has no order, expected a list of names")
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    if len(names) != count or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"{key}: found {reprlib.repr(given)}, expected {count} names as text")
-    if len(set(names)) < count:
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"{key}: found {reprlib.repr(given)}, expected names as text")
+    if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"{key}: found {twice!r} twice, expected names that differ")
     return tuple(map(str, names))

@@ -59,6 +59,7 @@ class ContinuousSystem(System):
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
+        alpha = self._matcher().by_name("alpha", alpha)
         self._data["alpha"] = read_orders(1 if alpha is None else alpha, self.n)
 
     @property

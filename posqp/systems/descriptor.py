@@ -15,8 +15,9 @@ from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.precise import Field
 from posqp.data import Array, Data, Floats, describe
 from posqp.errors import InputError
+from posqp.labels import names_in
 from posqp.systems import descriptor_paper
-from posqp.systems.base import Names, Trajectory, read_square, require_same_order
+from posqp.systems.base import Names, Trajectory, read_square
 from posqp.systems.discrete import run_recursion
 from posqp.systems.pencil import split
 from posqp.systems.pencil_enclosed import enclose
@@ -70,15 +71,15 @@ class DescriptorSystem(SteppedSystem):
         input_names: Names = None,
         output_names: Names = None,
     ) -> None:
+        if state_names is None and not names_in("A", A):
+            state_names = names_in("E", E)
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
-        data = read_square("E", E)
+        data = read_square("E", self._matcher().by_name("E", E))
         if data.shape != self.A.shape:
             raise InputError(f"E: found {describe(data.shape)}, expected {describe(self.A.shape)} like A")
         limits.require_at_most("E", self.n, _MAX_STATES, "states in the pencil")
-        for axis in ("index", "columns"):
-            require_same_order("E", E, axis, self.state_names)
         form = split(data, self._data["A"], self._data["B"])
         vars(self).update(E=data.value, _data={"E": data, **self._data}, _form=form)
 

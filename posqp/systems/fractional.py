@@ -48,7 +48,7 @@ class FractionalSystem(ExplicitSystem):
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
-        self._data["alpha"] = read_orders(alpha, self.n)
+        self._data["alpha"] = read_orders(self._matcher().by_name("alpha", alpha), self.n)
 
     @property
     def alpha(self) -> Floats:

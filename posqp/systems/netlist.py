@@ -15,9 +15,11 @@ from posqp import limits
 from posqp.arithmetic.precise import Field, to_fractions
 from posqp.data import Array, Data, read_number
 from posqp.errors import InputError
+from posqp.labels import STATES, Matcher, SettledNames
 from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime
-from posqp.systems.base import Names, read_orders
+from posqp.systems.base import Names, read_names, read_orders
 from posqp.systems.continuous import ContinuousSystem
+from posqp.systems.netlist_lines import element_lines, tell
 from posqp.witness import listing
 
 _GROUND = "0"
@@ -41,6 +43,17 @@ _FORMS = {
     "C": "C1 a b 10u alpha=0.8",
     "V": "V1 a b",
     "I": "I1 a b",
+}
+
+_OTHER_ELEMENTS = {
+    "B": "a behavioural source",
+    "D": "a diode",
+    "K": "a coupling of inductors",
+    "X": "a subcircuit",
+    **dict.fromkeys("EFGH", "a controlled source"),
+    **dict.fromkeys("JMQZ", "a transistor"),
+    **dict.fromkeys("SW", "a switch"),
+    **dict.fromkeys("OT", "a transmission line"),
 }
 
 
@@ -89,6 +102,10 @@ def circuit(
     for row, store in zip(rates, stores, strict=True):
         for entry in row[row != 0]:
             read_number(f"circuit, the equation of {store.name}", entry)  # refuses what doubles cannot hold
+    states = tuple(store.name for store in stores)
+    names = SettledNames(states if state_names is None else read_names("state_names", state_names))
+    names.aliases = (states,)
+    alpha = Matcher({STATES: names}).by_name("alpha", alpha)
     defaults = np.broadcast_to(read_orders(alpha, len(stores)).fractions(), len(stores))
     orders = [store.order or default for store, default in zip(stores, defaults, strict=True)]
     return ContinuousSystem(
@@ -97,8 +114,8 @@ def circuit(
         orders if len(set(orders)) > 1 else orders[0],
         C=C,
         D=D,
-        state_names=[store.name for store in stores] if state_names is None else state_names,
-        input_names=[source.name for source in sources] if input_names is None else input_names,
+        state_names=names,
+        input_names=SettledNames(source.name for source in sources) if input_names is None else input_names,
         output_names=output_names,
     )
 
@@ -116,28 +133,38 @@ def _parse(netlist: object) -> list[_Element]:
         raise InputError(
             f"circuit: found {reprlib.repr(netlist)}, expected text with one element on each line"
         )
-    lines = netlist.removeprefix("\ufeff").splitlines()
-    limits.require_at_most("circuit", len(lines), 4 * limits.MAX_DIMENSION, "lines")
+    lines, set_aside = element_lines(netlist)
     elements: dict[str, _Element] = {}
-    ended = False
-    for number, line in enumerate(lines, 1):
-        where, words = f"circuit, line {number}", line.partition(";")[0].replace("=", " = ").split()
-        if not words or words[0].startswith("*"):
-            continue
-        if ended:
-            raise InputError(f"{where}: found {reprlib.repr(line.strip())}, expected nothing after .end")
-        if ended := words[0].lower() == ".end":
-            continue
-        if words[0].lower() in elements:
-            raise InputError(f"{where}: found {words[0]} a second time, expected names that differ")
-        elements[words[0].lower()] = _read_element(where, words, reprlib.repr(line.strip()))
-    return list(elements.values())
+    for line in lines:
+        if line.words[0].lower() in elements:
+            raise InputError(f"{line.where}: found {line.words[0]} a second time, expected names that differ")
+        try:
+            elements[line.words[0].lower()] = _read_element(line.where, line.words, reprlib.repr(line.text))
+        except InputError as error:
+            if line.number > 1:
+                raise
+            raise InputError(f"{error}; if this line is a title, begin it with *") from None
+    found = list(elements.values())
+    _require_size(found)
+    tell(f"{len(found):,} elements ({_names(found)})", set_aside)
+    return found
+
+
+def _require_size(elements: list[_Element]) -> None:
+    nodes = {node for element in elements for node in (element.a, element.b)}
+    size = len(nodes) + len(_of_kind(elements, "CV"))
+    limits.require_at_most("circuit", size, limits.MAX_DIMENSION, "nodes, capacitors and voltage sources")
+    limits.require_at_most("circuit", len(_of_kind(elements, "LC")), limits.MAX_DIMENSION, "states")
+    limits.require_at_most("circuit", len(_of_kind(elements, "VI")), limits.MAX_DIMENSION, "inputs")
 
 
 def _read_element(where: str, words: list[str], line: str) -> _Element:
     name, kind = words[0], words[0][0].upper()
     if kind not in _FORMS:
-        raise InputError(f"{where}: found {line}, expected an element R, L, C, V or I, or a comment after *")
+        what = f", {_OTHER_ELEMENTS[kind]}, which posqp cannot model" if kind in _OTHER_ELEMENTS else ""
+        raise InputError(
+            f"{where}: found {line}{what}, expected an element R, L, C, V or I, or a comment after *"
+        )
     ordered = kind in "LC" and len(words) == 7 and words[4].lower() in ("alpha", "α") and words[5] == "="
     if not ordered and (len(words) != (3 if kind in "VI" else 4) or "=" in words):
         hint = ": a source has no value, since it is an input (U limits it)" if kind in "VI" else ""
@@ -246,7 +273,6 @@ def _rates(elements: list[_Element], exact: Field) -> Array:
     place = {node: index for index, node in enumerate(nodes)}
     branch = {element: len(place) + index for index, element in enumerate(_of_kind(elements, "CV"))}
     stores, size = _of_kind(elements, "LC"), len(place) + len(branch)
-    limits.require_at_most("circuit", size, limits.MAX_DIMENSION, "nodes, capacitors and voltage sources")
     known = [*stores, *_of_kind(elements, "VI")]
     network, drive = exact.zeros((size, size)), exact.zeros((size, len(known)))
     for resistor in _of_kind(elements, "R"):

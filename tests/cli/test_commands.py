@@ -156,14 +156,16 @@ def test_version(run):
     assert run("--version")[:2] == (0, f"posqp {posqp.__version__}\n")
 
 
-def test_batch_keeps_row_names_and_refuses_swapped_columns(run):
+def test_batch_keeps_row_names_and_matches_columns_by_name(run):
     Path("t.csv").write_text(",x1,x2\nnear,1,1\nfar,2,2\n")
     rows = json.loads(run("batch", PAPER, "--targets", "t.csv", "--json")[1])["rows"]
     assert {row["target"]: row["energy"] for row in rows} == pytest.approx(
         {"near": 20 / 333, "far": 80 / 333}
     )
     Path("t.csv").write_text("x2,x1\n1,2\n")
-    assert run("batch", PAPER, "--targets", "t.csv")[0] == 2
+    swapped = run("batch", PAPER, "--targets", "t.csv", "--json")
+    assert swapped[1] == run("batch", PAPER, "--targets", "[2 1]", "--json")[1]
+    assert swapped[2] == "posqp: read --targets from t.csv: a 1 by 2 matrix, columns ['x2', 'x1']\n"
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ M = np.array([[0, 3, 0], [2, 0, 7]])
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return lambda spec: read_matrix(spec, None, "A").data.plain()
+    return lambda spec: read_matrix(spec, None, "A").plain()
 
 
 @pytest.mark.parametrize(

@@ -91,5 +91,4 @@ def test_frames_give_names_and_keep_their_order():
     A = pd.DataFrame([[0, 3], [2, 0]], index=["young", "old"], columns=["young", "old"])
     system = posqp.DiscreteSystem(A, pd.DataFrame({"release": [0, 1]}, index=A.index))
     assert (system.state_names, system.input_names) == (("young", "old"), ("release",))
-    with pytest.raises(posqp.InputError, match="order"):
-        posqp.from_network(A[["old", "young"]])
+    assert posqp.from_network(A[["old", "young"]]).A.tolist() == [[0, 2], [3, 0]]

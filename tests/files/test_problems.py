@@ -119,12 +119,32 @@ def test_labels_become_names(write, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("key", "text"),
+    [
+        ("xf", "old,2\nyoung,1"),
+        ("xf", "Old,Young\n2,1"),
+        ("xf", "# old,young\n2,1"),
+        ("xf", "old,2\nyoung,1\nTotal,3"),
+        ("B", "old,1\nyoung,0"),
+        ("A", ",old,young\nyoung,3,0\nold,0,2"),
+        ("B", ",release,Total\nyoung,0,0\nold,1,1"),
+    ],
+)
+def test_labels_are_matched_by_name(write, tmp_path, key, text):
+    write("A.csv", ",young,old\nyoung,0,3\nold,2,0")
+    write("other.csv", text)
+    problem = from_dict({**KEYS, "A": "A.csv", "xf": [1, 2], key: "other.csv"}, tmp_path)
+    assert (problem.system.A.tolist(), problem.system.B.tolist()) == ([[0, 3], [2, 0]], [[0], [1]])
+    assert problem.xf.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
     ("key", "text", "message"),
     [
-        ("xf", "old,2\nyoung,1", "xf: .*expected the order"),
-        ("B", "old,1\nyoung,0", "B: .*expected the order"),
-        ("A", ",old,young\nyoung,3,0\nold,0,2", "A: .*expected the order"),
-        ("B", ",release,Total\nyoung,0,0\nold,1,1", "B: .*without totals"),
+        ("xf", "olds,2\nyoung,1", "xf: .*no state for .*olds"),
+        ("xf", "vieux,2\njeune,1", "xf: .*leave the labels out"),
+        ("A", ",to old,to young\nyoung,3,0\nold,0,2", "A: .*the same order"),
+        ("B", ",release,Total\nyoung,0,5\nold,1,1", "B: .*without totals"),
     ],
 )
 def test_labels_that_would_be_misread(write, tmp_path, key, text, message):
@@ -132,6 +152,28 @@ def test_labels_that_would_be_misread(write, tmp_path, key, text, message):
     write("other.csv", text)
     with pytest.raises(posqp.InputError, match=message):
         from_dict({**KEYS, "A": "A.csv", key: "other.csv"}, tmp_path)
+
+
+@pytest.mark.parametrize("text", ["[0 3; -2 0.5]", "[0, 3; -2, .5];", "[0 -2\n3 1/2]'"])
+def test_an_unquoted_matlab_matrix(write, text):
+    assert posqp.load(write("p.toml", TOML.replace(json.dumps(KEYS["A"]), text))) == PROBLEM
+
+
+def test_q_may_be_the_horizon_or_the_weight(write):
+    with pytest.raises(posqp.InputError, match="steps = 6 or Q = 6"):
+        posqp.load(write("p.toml", TOML.replace("steps = 4", "q = 6")))
+    with pytest.raises(posqp.InputError, match="steps = 6 or Q = 6"):
+        posqp.load(write("p.toml", TOML), **dict([parse_setting("q=6")]))
+    assert posqp.load(write("p.toml", TOML + "q = 6")) == PROBLEM.replace(Q=6)
+
+
+@pytest.mark.parametrize(
+    ("key", "advice"),
+    [("u_min", "upper bound"), ("dt", "intervals"), ("T", "steps in discrete"), ("x1", "one of")],
+)
+def test_advice_on_an_unknown_key(key, advice):
+    with pytest.raises(posqp.InputError, match=advice):
+        from_dict({**KEYS, key: 1})
 
 
 @pytest.mark.parametrize("name", ["m.mat", "m.npz"])

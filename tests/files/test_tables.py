@@ -9,6 +9,7 @@ import pytest
 
 from posqp import InputError
 from posqp.files.matrices import read_matrix
+from posqp.labels import as_names
 
 VALUES = [[0.25, -1.5], [3, 1200.5]]
 NAMES = ("Zürich", "Genève")
@@ -58,7 +59,7 @@ def read(tmp_path):
     ],
 )
 def test_forms_of_one_matrix(read, text):
-    assert read(text).data.value.tolist() == VALUES
+    assert read(text).value.tolist() == VALUES
 
 
 @pytest.mark.parametrize(
@@ -66,18 +67,18 @@ def test_forms_of_one_matrix(read, text):
 )
 def test_encodings(read, encoding):
     matrix = read(LABELLED.encode(encoding))
-    assert (matrix.data.value.tolist(), matrix.row_names, matrix.column_names) == (VALUES, NAMES, NAMES)
+    assert (matrix.value.tolist(), as_names(matrix.rows), as_names(matrix.columns)) == (VALUES, NAMES, NAMES)
 
 
 def test_a_stray_byte_leaves_utf8_as_it_is(read):
-    assert read(b"Flows \x92\n" + LABELLED.encode()).row_names == NAMES
+    assert read(b"Flows \x92\n" + LABELLED.encode()).rows[0] == NAMES
 
 
 def test_another_script_is_guessed_aloud(read):
     with pytest.warns(UserWarning, match="cp1251"):
         matrix = read("сельское хозяйство;0,25;-1,5\nпромышленность;3;1200,5".encode("cp1251"))
-    assert matrix.data.value.tolist() == VALUES
-    assert matrix.row_names == ("сельское хозяйство", "промышленность")
+    assert matrix.value.tolist() == VALUES
+    assert as_names(matrix.rows) == ("сельское хозяйство", "промышленность")
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,7 @@ def test_another_script_is_guessed_aloud(read):
 )
 def test_labels(read, text, rows, columns):
     matrix = read(text)
-    assert (matrix.data.value.tolist(), matrix.row_names, matrix.column_names) == (VALUES, rows, columns)
+    assert (matrix.value.tolist(), as_names(matrix.rows), as_names(matrix.columns)) == (VALUES, rows, columns)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +136,7 @@ def test_no_matrix(read, content):
 
 
 def test_fractions_and_long_integers_stay_exact(read):
-    exact = read("1/3,9007199254740993,1.000000000000000056e-01").data.fractions()
+    exact = read("1/3,9007199254740993,1.000000000000000056e-01").fractions()
     assert exact.tolist() == [[Fraction(1, 3), 2**53 + 1, Fraction(1, 10)]]
 
 
@@ -150,7 +151,7 @@ def test_fractions_and_long_integers_stay_exact(read):
 )
 def test_large_tables_keep_every_bit(read, options):
     values = np.random.default_rng(0).normal(size=(40, 40)) ** 9
-    assert np.array_equal(read(pd.DataFrame(values).to_csv(**options)).data.value, values)
+    assert np.array_equal(read(pd.DataFrame(values).to_csv(**options)).value, values)
 
 
 @pytest.mark.parametrize("damage", ["", "nan", "1e-400"])
@@ -172,18 +173,18 @@ def book(tmp_path):
 
 @pytest.mark.parametrize("part", ["", ":Sheet", ":B4:C5", ":sheet!$B$4:$C$5", ":A3:C5"])
 def test_sheets(book, part):
-    assert book(part).data.value.tolist() == VALUES
+    assert book(part).value.tolist() == VALUES
 
 
 def test_sheet_labels_and_wide_columns(book):
-    assert book("")[1:] == (NAMES, NAMES)
-    assert book(":'Year 2'!AA10:AB10").data.value.tolist() == [[1, 2]]
+    assert book("").rows == book("").columns == (NAMES,)
+    assert book(":'Year 2'!AA10:AB10").value.tolist() == [[1, 2]]
 
 
 @pytest.mark.parametrize(
     ("part", "message"),
     [
-        (":Year 2!AA10:AB11", "row 11, column AB: found an empty cell"),
+        (":Year 2!AA10:AB11", "row 11, column AB: found a formula with no saved value"),
         (":Year 2!Z10:AB10", "row 10, column Z: found an empty cell"),
         (":Year 2!AA9:AB10", "row 9, column AA: found an empty cell"),
         (":Year 3!A1:B2", "no sheet 'Year 3'.*'Year 2'"),
@@ -198,18 +199,18 @@ def test_bad_ranges(book, part, message):
 
 def test_an_edge_runs_from_column_to_row(read):
     matrix = read("Source,Target,Weight\nb,a,1/3\na,c,2\nlone\n")
-    assert matrix.row_names == ("b", "a", "c", "lone")
-    assert matrix.data.plain() == [[0, 0, 0, 0], ["1/3", 0, 0, 0], [0, 2, 0, 0], [0, 0, 0, 0]]
+    assert as_names(matrix.rows) == ("b", "a", "c", "lone")
+    assert matrix.plain() == [[0, 0, 0, 0], ["1/3", 0, 0, 0], [0, 2, 0, 0], [0, 0, 0, 0]]
 
 
 def test_undirected_edges_of_numbered_nodes(read):
     matrix = read("node1 node2\n10 2\n2 1\n1 2\n", "g.txt", ":undirected")
-    assert matrix.row_names == ("1", "2", "10")
-    assert matrix.data.plain() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    assert as_names(matrix.rows) == ("1", "2", "10")
+    assert matrix.plain() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 
 
 def test_edges_without_numbers(read):
-    assert read("a b\nb c\n", "g.edges").data.plain() == [[0, 0, 0], [1, 0, 0], [0, 1, 0]]
+    assert read("a b\nb c\n", "g.edges").plain() == [[0, 0, 0], [1, 0, 0], [0, 1, 0]]
 
 
 @pytest.mark.parametrize("text", ["a,b,1\na,b,1", "a,b,1\nb,a,2", "a,b,1\nb,c", "a,b,1\nb,c,1,1"])

@@ -75,7 +75,7 @@ def test_named_rows_exact_energies_and_an_executor():
     ("arguments", "complaint"),
     [
         ({"targets": [[1, 2, 3]]}, "rows of 2"),
-        ({"targets": pd.DataFrame([[1, 2]], columns=["x2", "x1"])}, "order"),
+        ({"targets": pd.DataFrame([[1, 2]], columns=["x2", "x3"])}, "no state for .*x3"),
         ({"starts": np.ones((3, 2))}, "one for each target"),
         ({"jobs": 0}, "jobs"),
         ({"executor": "dask"}, "executor"),

@@ -72,7 +72,7 @@ def test_columns_go_by_name(tmp_path):
     frame[["u2", "u1"]].to_excel(tmp_path / "u.xlsx", index=False)
     assert posqp.verify(HERD, frame[["u2", "u1"]]).ok and posqp.verify(HERD, tmp_path / "u.xlsx").ok
     assert not posqp.verify(HERD, frame.set_axis(["u2", "u1"], axis=1)).ok
-    with pytest.raises(posqp.InputError, match="one for each of"):
+    with pytest.raises(posqp.InputError, match=r"no label for .*u1"):
         posqp.verify(HERD, frame.set_axis(["u2", "other"], axis=1))
 
 

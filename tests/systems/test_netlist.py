@@ -32,6 +32,23 @@ def test_series_rlc_with_two_orders():
     assert system.C.tolist() == [[0, 1]]
 
 
+@pytest.mark.parametrize(
+    "title", ["RC stage", "Voltage divider circuit", "Low pass with a gain of 1", "* RC"]
+)
+def test_a_simulator_s_netlist(title, caplog):
+    lines = [
+        "V1 in 0 PULSE(0 5",
+        "+ 1m 1u 1u)",
+        ".param R=2",
+        "R1 in top {R}",
+        "C1 top 0 0.25 IC=1",
+        ".tran 3",
+    ]
+    system = posqp.circuit("\n".join([title, *lines, ".control", "run", ".endc", ".end"]))
+    assert (system.A.item(), system.B.item()) == (-2, 2)  # 1/RC
+    assert all(told in caplog.text for told in (".tran", "the value of V1", "initial condition of C1"))
+
+
 def test_a_current_source_drives_its_second_node():
     system = posqp.circuit("I1 0 a\nC1 a 0 2\nR1 a b 4\nR2 b 0 0\nR3 b 0 0\nR4 b 0 9")
     assert (system.A.item(), system.B.item()) == (-1 / 8, 1 / 2)
@@ -68,6 +85,12 @@ def test_values(text, ohms):
         ("R1 a 0 4k7", "expected a value"),
         ("R1 a 0 1M", "1meg for megohms"),
         ("C1 a 0 10F", "10 for farads"),
+        ("V1 a 0|Q1 a b 0 npn", "line 2.*Q1.*a transistor"),
+        ("V1 a 0|.include parts.lib", "line 2.*may change the circuit"),
+        ("V1 a 0|Vm a b 0|.op", "line 2.*meter"),
+        ("V1 a 0 5 Rser=2|.op", "line 1.*expected the form"),
+        ("Rload a b 4k7|V1 a 0|C1 b 0 1", "line 1.*expected a value.*title"),
+        pytest.param("|".join(f"C{k} n{k} n{k + 1} 1" for k in range(9000)), "at most 5,000", id="huge"),
         (".end|R1 a 0 1", "nothing after"),
         ("V1 a 0|R1 a b 1e300|L1 b 0 1e-300", "equation of L1"),
     ],
