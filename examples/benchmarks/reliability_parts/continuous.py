@@ -136,6 +136,8 @@ class Referee:
         if not size.any():
             return "met"
         R, wanted = R / size[:, None], self.wanted / size
+        if (~R.any(axis=1) & (abs(wanted) > 1e-6)).any():
+            return "missed"
         G, h = np.zeros((0, len(upper))), np.zeros(0)
         if reason == "state_limit" and len(self.limited):
             G, h = self.limit_rows(edges, self.limit_times(edges, 40))

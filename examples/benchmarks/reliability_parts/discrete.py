@@ -232,10 +232,18 @@ def closed_form_findings(case, found):
         yield wrong("closed form: wrongly defined or undefined", f"defined={found.defined}")
     if u is None or not found.defined:
         return
-    energy = program_of(case, rows).energy(u)
+    program = program_of(case, rows)
+    energy, claimed = program.energy(u), binary(found.u).ravel()
+    if is_rounded(case) and all(
+        abs(row.effect @ (claimed - u)) <= row.tie and abs(row.high - row.free) * ENERGY <= row.tie
+        for row in rows
+        if row.group == "target"
+    ):
+        yield unjudged("closed form: the rounding of the pencil is large beside what the input must do")
+        return
     if abs(binary(found.energy) - energy) > energy * ENERGY:
         yield wrong("closed form: energy", f"{found.energy} for {shown(energy)}")
-    if max(abs(binary(found.u).ravel() - u)) > max(abs(u)) * ENERGY:
+    if max(abs(claimed - u)) > max(abs(u)) * ENERGY:
         yield wrong("closed form: input")
     overlooked = certain - set(found.violations)
     if overlooked and overlooked <= {"negative", "bound"} and clipping_is_harmless(case, rows, u, overlooked):

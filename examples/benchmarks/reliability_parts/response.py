@@ -93,7 +93,7 @@ class Response:
 
     @cached_property
     def _spline(self):
-        logs = np.concatenate([np.arange(-120, -20, 0.5), np.arange(-20, -3, 0.1), np.linspace(-3, 0, 120)])
+        logs = np.concatenate([np.arange(-240, -20, 0.5), np.arange(-20, -3, 0.1), np.linspace(-3, 0, 120)])
         return make_interp_spline(logs, self.step(self.longest * np.exp(logs)), k=5)
 
     def effects(self, edges, to_go, *, rough=False):
@@ -104,7 +104,7 @@ class Response:
         lags = np.maximum(edges - to_go[:, None], 0).ravel()
         if rough:
             steps, on = np.zeros((len(lags), *self.B.shape)), lags > 0
-            steps[on] = self._spline(np.maximum(np.log(lags[on] / self.longest), -120))
+            steps[on] = self._spline(np.maximum(np.log(lags[on] / self.longest), -240))
         else:
             steps = self.step(lags)
         steps = steps.reshape(len(to_go), len(edges), *self.B.shape)
