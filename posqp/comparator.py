@@ -14,11 +14,12 @@ from posqp.data import Array
 from posqp.digits import proved_digits
 from posqp.problem import Problem
 from posqp.results import ClosedForm, Comparison, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, Settings
+from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import closed_form_with, needs_grid, solve_with, transfer_of
 from posqp.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
 from posqp.witness import Condition, listing
 
+_OVERTIME = 0.15  # of the time limit, for the closed form and the conditions
 _FAULTS = {
     "negative": "needs a negative input",
     "bound": "breaks the bound U",
@@ -47,9 +48,7 @@ def compare(
         problem = problem.replace(steps=qp.problem.steps or problem.system.n + 1)
         transfer = transfer_of(problem)
     # A QP that used up the time must not cost the other two their answers.
-    settings = replace(
-        settings, deadline=Deadline.after(max(settings.deadline.left, settings.deadline.seconds / 4))
-    )
+    settings = replace(settings, deadline=settings.deadline.extended(_OVERTIME))
     formula = closed_form_with(problem, settings, None if refined else transfer)
     system: Any = problem.system
     with np.errstate(all="ignore"):

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from posqp.data import read_flag, read_number
@@ -35,6 +38,20 @@ class Deadline:
         """Raise OutOfTime unless work of about this length still fits."""
         if expected_seconds >= self.left:
             raise OutOfTime(f"it would pass the time limit of {self.seconds:g} s")
+
+    def extended(self, share: float) -> Deadline:
+        """Later by this share of the limit."""
+        return replace(self, began=self.began + share * self.seconds)
+
+    @contextmanager
+    def holding(self, lock: threading.RLock) -> Iterator[None]:
+        """Take the lock, or raise OutOfTime if another thread keeps it for too long."""
+        if not lock.acquire(timeout=min(max(self.left, 0), threading.TIMEOUT_MAX)):
+            raise OutOfTime(f"another thread's work took up the time limit of {self.seconds:g} s")
+        try:
+            yield
+        finally:
+            lock.release()
 
     def hold(self, words: float) -> None:
         """Raise OutOfTime if long numbers would fill the memory."""
@@ -70,7 +87,8 @@ class Settings:
         seconds = float(read_number("time_limit", time_limit))
         if math.isnan(seconds) or seconds <= 0:
             raise InputError(f"time_limit: found {time_limit!r}, expected a positive number of seconds")
-        return cls(_read_solver(solver), read_flag("exact", exact), Deadline.after(seconds))
+        deadline = Deadline.after(seconds)  # before the solver is looked up, which may import cvxpy
+        return cls(_read_solver(solver), read_flag("exact", exact), deadline)
 
 
 def _read_solver(given: object) -> str:

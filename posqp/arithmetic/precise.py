@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import flint
@@ -17,6 +20,19 @@ from posqp.data import Array, Data, Floats
 from posqp.settings import Deadline
 
 _PRECISION_LOCK = threading.RLock()  # flint keeps one precision for the whole process
+_ENTRY_SECONDS = 5e-7  # to take one number into flint's matrices, or out of them
+_ENTRIES_AT_ONCE = 20_000  # that are converted between two looks at the clock
+_SAMPLED = 48  # entries of a row, from which its numbers' length is estimated
+
+
+def _renew_lock() -> None:
+    """A fork copies the lock, but not the thread that holds it."""
+    global _PRECISION_LOCK
+    _PRECISION_LOCK = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 class Ambiguous(Exception):
@@ -40,7 +56,7 @@ class Field:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with _PRECISION_LOCK, flint.ctx.workprec(self.bits or 64):
+        with self.deadline.holding(_PRECISION_LOCK), flint.ctx.workprec(self.bits or 64):
             yield
 
     def number(self, value: Fraction | int | float) -> Any:
@@ -49,12 +65,24 @@ class Field:
         return rational if self.exact else flint.arb(rational)
 
     def array(self, values: Array) -> Array:
-        entries = [self.number(value) if value else self.number(0) for value in values.ravel().tolist()]
-        return np.array(entries, dtype=object).reshape(values.shape)
+        flat, zero = values.ravel(), self.number(0)
+        out = np.empty(flat.size, dtype=object)
+        for piece in self._pieces(flat.size):
+            out[piece] = [self.number(value) if value else zero for value in flat[piece].tolist()]
+        return out.reshape(values.shape)
 
     def lift(self, data: Data) -> Array:
-        self.deadline.spend(data.value.size * 3e-6)
-        return self.array(data.fractions())
+        self.deadline.spend(data.value.size * 2 * _ENTRY_SECONDS)
+        flat, out = data.rearranged(np.ravel), np.empty(data.value.size, dtype=object)
+        for piece in self._pieces(len(out)):
+            out[piece] = self.array(flat.rearranged(itemgetter(piece)).fractions())
+        return out.reshape(data.shape)
+
+    def _pieces(self, count: int) -> Iterator[slice]:
+        for first in range(0, count, _ENTRIES_AT_ONCE):
+            if first:
+                self.deadline.spend()
+            yield slice(first, first + _ENTRIES_AT_ONCE)
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         return np.full(shape, self.number(0), dtype=object)
@@ -68,23 +96,46 @@ class Field:
     def dot(self, left: Array, right: Array) -> Array:
         if not (left.size and right.size):
             return self.zeros((len(left), right.shape[1]))
-        self.deadline.spend(left.size * right.shape[1] * self._product_seconds(left, right))
-        return unpack(self.matrix(left) * self.matrix(right))
+        words = self._words(left), self._words(right.T)
+        # An estimate may be high, and one that is low is caught between the pieces.
+        self.deadline.spend(self._product_seconds(len(left), len(right), right.shape[1], *words) / 3)
+        return self._dot_in_pieces(left, right, words)
+
+    def _dot_in_pieces(self, left: Array, right: Array, words: tuple[float, float]) -> Array:
+        """Halve the longest side until one call into flint is short beside the time limit."""
+        (rows, inner), columns = left.shape, right.shape[1]
+        seconds, longest = self._product_seconds(rows, inner, columns, *words), max(rows, inner, columns)
+        if longest == 1 or seconds <= min(1.0, 0.1 + self.deadline.seconds / 20):
+            self.deadline.spend(seconds)
+            return unpack(self.matrix(left) * self.matrix(right))
+        halves = slice(longest // 2), slice(longest // 2, None)
+        if longest == rows:
+            return np.vstack([self._dot_in_pieces(left[half], right, words) for half in halves])
+        if longest == columns:
+            return np.hstack([self._dot_in_pieces(left, right[:, half], words) for half in halves])
+        first, second = (self._dot_in_pieces(left[:, half], right[half], words) for half in halves)
+        return np.asarray(first + second)
 
     def apply(self, matrix: Array, vectors: Array) -> Array:
         flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
         return self.dot(flat, matrix.T).reshape(*vectors.shape[:-1], len(matrix))
 
     def powers(self, matrix: Array, vectors: Array, count: int) -> Array:
-        self.deadline.spend(count * vectors.size * 1e-6)
+        self.deadline.spend(count * vectors.size * _ENTRY_SECONDS + matrix.size * _ENTRY_SECONDS)
         out = np.empty((count, *vectors.shape), dtype=object)
         out[0], step, current = vectors, self.matrix(matrix.T), self.matrix(vectors)
-        held = 0.0
+        step_words, held = self._words(matrix), 0.0
         for k in range(1, count):
-            self.deadline.spend(vectors.size * len(matrix) * self._product_seconds(out[k - 1], matrix))
-            current *= step
-            out[k] = unpack(current)
-            held += vectors.size * self._words(out[k])
+            words = self._words(out[k - 1])
+            seconds = self._product_seconds(len(vectors), len(matrix), len(matrix), words, step_words)
+            if seconds < 0.1:  # the matrices stay in flint
+                self.deadline.spend(seconds)
+                current *= step
+                out[k] = unpack(current)
+            else:
+                out[k] = self.dot(out[k - 1], matrix.T)
+                current = self.matrix(out[k])
+            held += vectors.size * words
             self.deadline.hold(held)
         return out
 
@@ -92,7 +143,7 @@ class Field:
         """Raises Ambiguous unless the matrix is surely invertible."""
         if not len(matrix):
             return right
-        self.deadline.spend(self._elimination_seconds(matrix, right.shape[1]))
+        self.deadline.spend(self._elimination_seconds(np.hstack([matrix, right]), right.shape[1]))
         try:
             return unpack(self.matrix(matrix).solve(self.matrix(right)))
         except ZeroDivisionError:
@@ -102,30 +153,50 @@ class Field:
         """The nonzero rows of the reduced row echelon form, and the pivots' columns. Fractions only."""
         if not matrix.size:
             return matrix[:0], []
-        self.deadline.spend(
-            self._elimination_seconds(matrix, abs(matrix.shape[1] - len(matrix)) + len(matrix) // 8)
-        )
+        free_columns = max(matrix.shape[1] - len(matrix), 0) + min(matrix.shape) // 8
+        self.deadline.spend(self._elimination_seconds(matrix, free_columns))
         reduced, rank = self.matrix(matrix).rref()
         rows = unpack(reduced)[:rank]
         return rows, [next(j for j, entry in enumerate(row) if entry) for row in rows]
 
-    # A call into flint cannot be interrupted, so its cost is estimated first. The rates are rough.
+    # A call into flint cannot be interrupted, so its cost is estimated first. The rates were measured.
 
-    def _words(self, array: Array) -> float:
+    def _words(self, matrix: Array) -> float:
+        """The numbers' length. flint first brings each row of fractions over a common denominator."""
         if self.bits is not None:
             return self.bits / 64
-        sample = array.flat[:: max(1, array.size // 97) | 1]
-        heights = [int(x.height_bits()) for x in sample if x]
-        return 1 + sum(heights) / (64 * max(1, len(heights)))
+        if not matrix.size:
+            return 1.0
+        rows = {0, len(matrix) // 3, 2 * len(matrix) // 3, len(matrix) - 1}
+        lengths = [bits for row in rows if (bits := _cleared_bits(matrix[row]))]
+        return 1 + sum(lengths) / (64 * max(1, len(lengths)))
 
-    def _product_seconds(self, left: Array, right: Array) -> float:
-        return 5e-9 * (4 + math.pow(self._words(left) * self._words(right), 0.75))
+    def _product_seconds(self, rows: int, inner: int, columns: int, left: float, right: float) -> float:
+        """`left` and `right` are the lengths of the factors' numbers."""
+        seconds = rows * inner * columns * 4e-9 * (4 + math.pow(left * right, 0.75))
+        seconds += (rows * inner + inner * columns + rows * columns) * _ENTRY_SECONDS
+        if self.exact:  # each entry of the product is reduced to lowest terms
+            seconds += rows * columns * 6e-8 * math.pow(left + right, 1.5)
+        return seconds
 
     def _elimination_seconds(self, matrix: Array, sides: int) -> float:
+        """`matrix` includes its right sides."""
         n, words = int(min(matrix.shape)), self._words(matrix)
-        if self.exact:
-            return 4e-9 * n**3 * (4 + words**2) + 5e-8 * n * sides * math.pow(n * words, 1.5)
-        return 3 * n * n * (n + sides) * self._product_seconds(matrix, matrix)
+        if not self.exact:
+            return 2 * self._product_seconds(n, n, n + sides, words, words)
+        reading = matrix.size * (_ENTRY_SECONDS + 4e-9 * n * words)
+        return reading + 4e-9 * n**3 * (4 + words**2) + 1e-7 * n * sides * math.pow(n * words, 1.5)
+
+
+def _cleared_bits(row: Array) -> float:
+    """The length of a row of fractions over their common denominator, from a sample."""
+    stride = len(row) // _SAMPLED | 1
+    sample = [x for x in row[::-stride].tolist() if x]
+    if not sample:
+        return 0.0
+    denominators = [x.q for x in sample]
+    growth = reduce(flint.fmpz.lcm, denominators).bit_length() - max(denominators).bit_length()
+    return float(max(x.height_bits() for x in sample) + growth * stride)
 
 
 def unpack(matrix: Any) -> Array:

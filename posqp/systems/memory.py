@@ -147,11 +147,12 @@ def _weights(orders: Floats, complements: Floats, count: int) -> Floats:
 def propagate_precisely(field: Any, step: Data, orders: Data, vectors: Data, count: int) -> Array:
     """Φ[k] applied to the vectors, in fractions or many-bit balls."""
     width, n = vectors.shape
-    field.deadline.spend(count * count * width * n * 5e-8)
+    field.deadline.spend(count * count * width * n * 1e-7)  # no run takes less, and each product is sized
     S, alpha = field.lift(step), field.lift(orders)
     weights = field.zeros((max(count, 2), n))
     weights[1] = alpha
     for lag in range(2, count):
+        field.deadline.spend()
         weights[lag] = weights[lag - 1] * (lag - 1 - alpha) / lag
     x = field.zeros((count, width, n))
     x[0] = field.lift(vectors)
