@@ -2,28 +2,66 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 import warnings
 from typing import Any
 
 import numpy as np
 
 from posqp.data import Floats
+from posqp.qp.apart import call_apart
 from posqp.qp.interior import normalised
 from posqp.qp.outcome import Run
 from posqp.qp.program import Point, Program
-from posqp.settings import Deadline
+from posqp.settings import Deadline, OutOfTime
 
 _OSQP_WORK = 6e7  # matrix entries that its iterations may visit. Refinement is faster from there on
+_LONGEST_WAIT = 2.0  # seconds for which a solver may keep this process from seeing Ctrl-C
+_TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs", "highs": "time_limit"}
+_OSQP_LOCK = threading.RLock()  # two runs at once would leave OSQP's handler of Ctrl-C in place for good
 
 
 def propose(solver: str, program: Program, run: Run, deadline: Deadline, floor: float) -> Point | None:
-    """The solver's point, if it has one. Rows are orthonormal and the right side has length 1."""
-    unit, T, size = normalised(program, floor)
-    seconds = max(deadline.left / 2, 1e-3)
-    found = _osqp(unit, run, seconds) if solver == "osqp" else _cvxpy(solver, unit, run)
+    """The solver's point, if it finds one in half of the time left.
+
+    Its rows are orthonormal and its right side has length 1. No solver can be stopped while it factors a
+    matrix, and some not at all, so one that may take long runs in a process of its own, which can be ended.
+    """
+    share, (count, rows) = Deadline.after(deadline.left / 2), program.V.shape
+    try:
+        share.spend(2e-10 * count * program.equalities**2 + 1e-8 * rows * (count + rows))
+        unit, T, size = normalised(program, floor)
+        if _longest_seconds(solver, unit) < min(share.left, _LONGEST_WAIT):
+            found, ended = _solve(solver, unit, share.left)
+        else:
+            found, ended = call_apart(_solve, (solver, unit, share.left), share)
+    except OutOfTime:
+        found, ended = None, Run("out of time")
+    except ChildProcessError:
+        found, ended = None, Run("failed")
+    run.status, run.iterations = ended.status, ended.iterations
     if found is None or not np.isfinite(np.r_[found]).all():
         return None
     return Point(np.clip(found[0] * size, 0, program.upper), T @ found[1] * size)
+
+
+def _longest_seconds(solver: str, program: Program) -> float:
+    """Two to five times what was measured for dense rows."""
+    count, rows = program.V.shape
+    width = rows + (0 if program.coupling is None else len(program.coupling))
+    factoring = 1e-8 * width**2 * (count + width / 3) + 2e-7 * count * (width + 5)
+    if solver == "osqp":
+        return float(factoring)
+    if solver in ("clarabel", "scs", "piqp"):
+        return float(4 * factoring + 1e-6 * count * (width + 10))
+    return float(4 * factoring + 4e-9 * (count + rows) ** 3)  # such as an active-set method
+
+
+def _solve(solver: str, program: Program, seconds: float) -> tuple[tuple[Floats, Floats] | None, Run]:
+    run, seconds = Run(), float(np.clip(seconds, 1e-3, 1e9))
+    found = _osqp(program, run, seconds) if solver == "osqp" else _cvxpy(solver, program, run, seconds)
+    return found, run
 
 
 def _weight(program: Program) -> Any:
@@ -66,12 +104,15 @@ def _osqp(program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] |
     except osqp.OSQPException:
         run.status = "setup failed"
         return None
-    result = solver.solve(raise_error=False)
+    with Deadline.after(seconds).holding(_OSQP_LOCK):
+        result = solver.solve(raise_error=False)
+    if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
+        signal.raise_signal(signal.SIGINT)  # OSQP took the Ctrl-C that was meant for the program
     run.status, run.iterations = str(result.info.status), int(result.info.iter)
     return None if "infeasible" in run.status else (result.x, -result.y[:rows])
 
 
-def _cvxpy(solver: str, program: Program, run: Run) -> tuple[Floats, Floats] | None:
+def _cvxpy(solver: str, program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] | None:
     import cvxpy
 
     v, count = cvxpy.Variable(len(program.V)), program.equalities
@@ -82,9 +123,10 @@ def _cvxpy(solver: str, program: Program, run: Run) -> tuple[Floats, Floats] | N
     bounds = [v >= 0, *([v[capped] <= program.upper[capped]] if len(capped) else [])]
     cost = cvxpy.Minimize(cvxpy.quad_form(v, _weight(program), assume_PSD=True) / 2)
     model = cvxpy.Problem(cost, rows + bounds)
+    options = {_TIME_OPTIONS[solver]: seconds} if solver in _TIME_OPTIONS else {}
     try:
         with warnings.catch_warnings(action="ignore"):
-            model.solve(solver=solver.upper())
+            model.solve(solver=solver.upper(), **options)
     except cvxpy.SolverError:
         run.status = "failed"
         return None
