@@ -7,6 +7,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -128,7 +129,22 @@ def _parse_variation(text: str) -> tuple[str, Any]:
     return key, [read_value(key, parse_setting(f"{key}={value}")[1]) for value in values.split(",")]
 
 
-def _parse_range(key: str, text: str) -> Sequence[int | Fraction]:
+@dataclass(frozen=True)
+class _EvenlySpaced:
+    """Like a range, it makes its values on demand, so that a sweep can refuse too many points first."""
+
+    first: Fraction
+    last: Fraction
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Fraction]:
+        return (self.first + (self.last - self.first) * k / (self.count - 1) for k in range(self.count))
+
+
+def _parse_range(key: str, text: str) -> range | _EvenlySpaced:
     """In fractions, so that 0.1:0.5:5 holds 0.3 and not a double beside it."""
     from posqp.data import read_count, read_number
     from posqp.studies.parallel import MAX_PROBLEMS
@@ -139,7 +155,7 @@ def _parse_range(key: str, text: str) -> Sequence[int | Fraction]:
         first, last = Fraction(ends[0]), Fraction(ends[1])
         if len(parts) == 3:
             count = read_count(f"{key} COUNT", parts[2], MAX_PROBLEMS, least=2)
-            return [first + (last - first) * k / (count - 1) for k in range(count)]
+            return _EvenlySpaced(first, last, count)
         if first.denominator == last.denominator == 1 and 0 <= last - first < MAX_PROBLEMS:
             return range(int(first), int(last) + 1)
     raise InputError(

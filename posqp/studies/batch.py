@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -77,6 +77,7 @@ def solve_many(
     needs_grid(problem)  # refuses what is not a Problem, or has no final time
     Settings.read(solver, exact, time_limit)
     workers, pairs = Workers.read(jobs, executor), read_flag("pairs", pairs)
+    _require_few_transitions(problem, targets, starts, pairs)
     matcher = problem.system._matcher()
     goals = _read_vectors("targets", targets, matcher, problem._target_key)
     origins = None if starts is None else _read_vectors("starts", starts, matcher, "x0")
@@ -102,6 +103,22 @@ def solve_many(
         problem=problem,
         _solutions=tuple(None if isinstance(answer, str) else answer for answer in answers),
     )
+
+
+def _require_few_transitions(problem: Problem, targets: object, starts: object, pairs: bool) -> None:
+    """From the arguments' lengths alone, before their numbers are read."""
+    goals = _count_rows(targets, len(problem._target_names))
+    origins = goals if starts is None else _count_rows(starts, problem.system.n)
+    count = origins * goals if pairs else max(origins, goals)
+    limits.require_at_most("targets", count, MAX_PROBLEMS, "transitions")
+
+
+def _count_rows(given: Any, width: int) -> int:
+    shape = getattr(given, "shape", None)
+    if shape is None and isinstance(given, Sized) and not isinstance(given, str):
+        shape = (len(given),)
+    # A list as long as a row may be that one row.
+    return int(shape[0]) if shape and tuple(shape) != (width,) else 1
 
 
 def _read_vectors(key: str, given: object, matcher: Matcher, like: str) -> list[_Vector]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from posqp.data import read_count
@@ -52,14 +53,15 @@ class Workers:
             if self.executor is not None:
                 yield from _submit(self.executor, work, tasks, _IN_FLIGHT)
             elif jobs > 1:
-                share = max(1, _cores() // jobs)
-                with futures.ProcessPoolExecutor(jobs, initializer=_start_worker, initargs=(share,)) as pool:
-                    # No task waits in a queue, so Ctrl-C reaches all that were handed out.
-                    yield from _submit(pool, partial(_interruptibly, work), tasks, jobs)
+                with _processes(jobs) as pool:
+                    yield from _submit(pool, work, tasks, jobs)
             else:
                 yield from ((task, attempt(partial(work, task))) for task in tasks)
         except (futures.BrokenExecutor, futures.CancelledError) as error:
-            raise Error("the workers stopped: one was killed, ran out of memory or was cut off") from error
+            raise Error(
+                "the workers stopped: one was killed, ran out of memory or was cut off, "
+                "or their tasks were cancelled"
+            ) from error
 
 
 def attempt(work: Callable[[], Answer]) -> Answer | str:
@@ -90,7 +92,7 @@ def progress_bar(shown: bool, total: int, done: int = 0) -> Iterator[Callable[[i
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
     columns = (BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    # No refreshing thread: the pool may fork, and a fork copies the locks that other threads hold.
+    # No refreshing thread: an executor may fork, and a fork copies the locks that other threads hold.
     with Progress(*columns, console=Console(stderr=True), auto_refresh=False, transient=True) as bar:
         task = bar.add_task("", total=total, completed=done)
         yield lambda count: bar.update(task, advance=count, refresh=True)
@@ -100,43 +102,75 @@ def _submit(
     executor: futures.Executor, work: Callable[[Task], Answer], tasks: list[Task], at_once: int
 ) -> Iterator[tuple[Task, Answer | str]]:
     waiting = iter(tasks)
-    running = {executor.submit(work, task): task for task in islice(waiting, at_once)}
+    running: dict[futures.Future[Answer], Task] = {}
+    # Callbacks, since `futures.wait` never learns of a task that an executor's shutdown cancelled.
+    finished: SimpleQueue[futures.Future[Answer]] = SimpleQueue()
     try:
-        while running:
-            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                yield running.pop(future), attempt(future.result)
-                running.update({executor.submit(work, task): task for task in islice(waiting, 1)})
+        while True:
+            for task in islice(waiting, at_once - len(running)):
+                try:
+                    future = executor.submit(work, task)
+                except RuntimeError as error:  # it was shut down
+                    raise futures.CancelledError from error
+                running[future] = task
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            future = finished.get()
+            yield running.pop(future), attempt(future.result)
     finally:
         for future in running:
             future.cancel()
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[futures.Executor]:
+    """Fresh interpreters that share the cores, leave Ctrl-C to this process, and end with the block.
+
+    A fork would copy the locks that other threads hold, and the standard library's fresh interpreters run
+    the user's script again. Those of loky do neither.
+    """
+    import loky
+    from threadpoolctl import threadpool_info
+
+    threads = min([max(1, _cores() // jobs), *(pool["num_threads"] for pool in threadpool_info())])
+    environment = dict.fromkeys(_THREAD_VARIABLES, str(threads))
+    environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a large problem is no leak
+    pool = loky.ProcessPoolExecutor(jobs, initializer=_start_worker, initargs=(os.getpid(),), env=environment)
+    try:
+        with _ctrl_c_held_back():  # the workers inherit this, and so print no traceback while they load
+            pool.submit(int)
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
+
+
+@contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _start_worker(threads: int) -> None:
-    from threadpoolctl import threadpool_info, threadpool_limits
-
+def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threads = min([threads, *(pool["num_threads"] for pool in threadpool_info())])
-    threadpool_limits(threads)
-    # SciPy's own BLAS may load later, and then reads its limit from here.
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 
 
-def _end_with_parent() -> None:
+def _end_with(parent: int) -> None:
     """The workers of a killed process would otherwise wait for tasks forever."""
-    if (parent := multiprocessing.parent_process()) is not None:
-        parent.join()
-        os._exit(1)
-
-
-def _interruptibly(work: Callable[[Task], Answer], task: Task) -> Answer:
-    """Ctrl-C ends a running task. In an idle worker it would only print a traceback."""
-    try:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        return work(task)
-    finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)

@@ -64,8 +64,7 @@ def sweep(
     require_variable(problem, vary)
     options = {"solver": Settings.read(solver, exact, time_limit).solver, "exact": exact}
     workers = Workers.read(jobs, executor)
-    axes = {key: _read_axis(key, values) for key, values in vary.items()}
-    limits.require_at_most(", ".join(axes), math.prod(map(len, axes.values())), MAX_PROBLEMS, "points")
+    axes = _read_axes(vary)
     grid = {key: [_spelling(key, value) for value in values] for key, values in axes.items()}
     cells = product(*([_cell(key, value) for value in values] for key, values in grid.items()))
     points = [dict(zip(axes, point, strict=True)) for point in cells]
@@ -107,13 +106,33 @@ def require_variable(problem: Problem, keys: Iterable[str]) -> None:
             raise InputError(f"{key}: found a key that cannot vary here, expected one of {', '.join(known)}")
 
 
-def _read_axis(key: str, given: Any) -> list[object]:
+def _read_axes(vary: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
+    """The points are counted before any values are listed, as far as the values know their number."""
+    counts = {key: _known_count(values) for key, values in vary.items()}
+    axes = {}
+    for key, values in vary.items():
+        limits.require_at_most(", ".join(vary), math.prod(counts.values()), MAX_PROBLEMS, "points")
+        room = MAX_PROBLEMS * counts[key] // math.prod(counts.values())
+        axes[key] = _read_axis(key, values, room + 1)
+        counts[key] = len(axes[key])
+    limits.require_at_most(", ".join(vary), math.prod(counts.values()), MAX_PROBLEMS, "points or more")
+    return axes
+
+
+def _known_count(values: Any) -> int:
+    try:
+        return max(len(values), 1)
+    except (TypeError, OverflowError):  # such as a generator, or a range too long for `len`
+        return 1
+
+
+def _read_axis(key: str, given: Any, most: int) -> list[object]:
     listed = (
         isinstance(given, Iterable)
         and not isinstance(given, str | Mapping)
         and getattr(given, "shape", None) != ()
     )
-    values = list(islice(given, MAX_PROBLEMS + 1)) if listed else []
+    values = list(islice(given, most)) if listed else []
     if not values:
         raise InputError(f"{key}: found {reprlib.repr(given)}, expected a list of values to sweep over")
     return values

@@ -1,20 +1,25 @@
+import itertools
 import operator
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
 
 import posqp
+from posqp.arithmetic.precise import Field
 from posqp.cli import main
+from posqp.settings import Deadline
 from posqp.studies.parallel import Workers
 
 PAPER = Path(__file__).parents[2] / "examples" / "bounded_paper.toml"
@@ -42,6 +47,63 @@ def test_workers_share_the_cores():
     answers = [pools for _, pools in Workers(2, None).run(operator.call, [threadpool_info] * 2)]
     assert all(answers)
     assert all(pool["num_threads"] <= max(1, os.cpu_count() // 2) for pools in answers for pool in pools)
+
+
+def test_processes_start_while_a_thread_holds_the_precision():
+    with ThreadPoolExecutor(1) as thread, Field(192, Deadline.after(60)).active():
+        rows = thread.submit(posqp.sweep, posqp.load(PAPER), Q=[2, 4], exact=True, jobs=2).result(60).rows
+    assert [row["energy_exact"] for row in rows] == ["20/333", "40/333"]
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        f"import posqp\nprint(posqp.sweep(posqp.load({str(PAPER)!r}), Q=[1, 2], jobs=2).message)"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert (done.stdout, done.stderr) == ("2 points: 2 agree.\n", "")
+
+
+def test_cancelled_tasks_end_the_run():
+    pool, handed_out = ThreadPoolExecutor(1), threading.Event()
+
+    def work(task):
+        if task == 1:
+            handed_out.wait(60)
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    answers = Workers(1, pool).run(work, [0, 1, 2])
+    assert next(answers) == (0, None)
+    handed_out.set()
+    with pytest.raises(posqp.Error, match="cancelled"):
+        list(answers)
+    with pytest.raises(posqp.Error, match="workers stopped"):
+        posqp.solve_many(posqp.load(PAPER), [[1, 1]], executor=pool)
+
+
+class Unread:
+    """A million values that must be counted, and not listed."""
+
+    def __len__(self):
+        return 10**6
+
+    def __iter__(self):
+        raise AssertionError("the values were read")
+
+
+def test_too_many_problems_are_refused_before_they_are_listed(capsys):
+    problem = posqp.load(PAPER)
+    with pytest.raises(posqp.InputError, match="2,000,000 points"):
+        posqp.sweep(problem, Q=Unread(), U=[1, 2])
+    with pytest.raises(posqp.InputError, match="points or more"):
+        posqp.sweep(problem, Q=range(1, 1001), U=itertools.count(1))
+    with pytest.raises(posqp.InputError, match="1,000,000,000,000 transitions"):
+        posqp.solve_many(problem, Unread(), pairs=True)
+    many = np.broadcast_to(1.0, (10**9, 2))
+    with pytest.raises(posqp.InputError, match="1,000,000,000 transitions"):
+        posqp.solve_many(problem, many, many)
+    assert main(["sweep", str(PAPER), "--vary", "Q=0.5:1.5:999999", "--vary", "U=0.5:1.5:999999"]) != 0
+    assert "999,998,000,001 points" in capsys.readouterr().err
 
 
 def test_a_dead_process_is_an_error_and_not_a_row():
