@@ -16,7 +16,7 @@ from posqp.problem import Problem
 from posqp.qp.factors import Factor, Gram, certified_factor
 from posqp.qp.interior import by_blocks
 from posqp.qp.program import Program, scaled
-from posqp.qp.proofs import has_clear_rank
+from posqp.qp.prove.rows import has_clear_rank
 from posqp.results import ClosedForm
 from posqp.settings import OutOfTime, Settings
 from posqp.signs import escalate
@@ -38,8 +38,8 @@ class Gramian:
         self.mix = np.ones((1, 1))
         if (coupling := self.program.coupling) is not None:
             self.mix = np.linalg.inv(np.linalg.cholesky(coupling)).T
-            columns, (least, largest) = self.program.columns, self.program.spectrum
-            noise = columns.error() + 4 * len(coupling) * largest / least * ROUNDOFF * columns.size
+            columns, (least, largest) = self.program.columns, transfer.spectrum
+            noise = columns.error() + 4 * len(coupling) * largest / max(least, 1e-300) * ROUNDOFF * columns.size
             mixed = Ball.around(
                 self._each(self.mix.T, columns.mid), 0.0, self._each(np.abs(self.mix.T), noise)
             )
@@ -57,7 +57,7 @@ class Gramian:
         transfer, columns = self.transfer, self.transfer.columns
         exact = transfer.precise is not None
         moved = columns.present(exact)
-        if not moved.all() and np.isfinite(columns.mid).all() and not (exact and transfer.may_underflow()):
+        if not moved.all() and np.isfinite(columns.mid).all():
             return f"no input moves {listing([transfer.names[i] for i in np.flatnonzero(~moved)])}"
         if len(self.root) < transfer.targets:
             return f"R has fewer columns ({len(self.root)}) than rows ({transfer.targets})"
@@ -93,7 +93,8 @@ class Gramian:
         leverage = np.minimum(program.columns.size @ np.linalg.norm(factor.T, axis=0), 1)
         u = self.to_inputs(w[:, None])[:, 0]
         error = self.to_inputs((doubt + 2 * leverage * distance)[:, None], bound=True)[:, 0]
-        return (u, error) if self.transfer.miss(u) <= TARGET else None
+        miss = np.abs(self.transfer.rhs.mid - u @ self.transfer.columns.mid)
+        return (u, error) if np.all(miss <= TARGET * self.transfer.row_scales(u)) else None
 
 
 def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:

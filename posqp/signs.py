@@ -57,8 +57,6 @@ def column_signs(transfer: Transfer, deadline: Deadline) -> Floats:
     precise = transfer.precise
     if precise is None:
         return np.nan_to_num(found)  # data known only to rounding: within it, an entry is zero
-    if transfer.may_underflow():
-        found[columns.size < 1e-250] = np.nan
 
     def settled() -> bool:
         return not np.any(np.isnan(found).any(axis=1) & ((np.abs(found) == 1).sum(axis=1) < 2))

@@ -18,5 +18,5 @@ TIE = 1e-12
 # to rounding. Otherwise a row whose inputs should all be zero would have no scale.
 IDLE_SHARE = 1e-4
 
-# A product of two numbers above this size cannot underflow, so a computed zero is a true zero.
-FAINT = 1e-100
+# Where a response is known only to rounding, a direction this much weaker than the others is that rounding.
+NOISE = 1e-11

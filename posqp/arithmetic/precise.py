@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
 from operator import itemgetter
@@ -16,8 +16,10 @@ from typing import Any
 import flint
 import numpy as np
 
+from posqp.arithmetic.doubles import UNDERFLOW, Ball
 from posqp.data import Array, Data, Floats
 from posqp.settings import Deadline
+from posqp.tolerances import ROUNDOFF
 
 _PRECISION_LOCK = threading.RLock()  # flint keeps one precision for the whole process
 _ENTRY_SECONDS = 5e-7  # to take one number into flint's matrices, or out of them
@@ -44,7 +46,7 @@ class Field:
     """The `Arithmetic` of fractions (`bits` is None) or of balls, whose comparisons hold only if certain."""
 
     bits: int | None
-    deadline: Deadline
+    deadline: Deadline = field(compare=False)
 
     @property
     def exact(self) -> bool:
@@ -119,6 +121,42 @@ class Field:
     def apply(self, matrix: Array, vectors: Array) -> Array:
         flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
         return self.dot(flat, matrix.T).reshape(*vectors.shape[:-1], len(matrix))
+
+    def combine(self, weights: Array, matrix: Array) -> Array:
+        return self.apply(matrix.T, weights)
+
+    def excess(self, values: Array) -> Array:
+        zero = self.number(0)
+        tops = [zero if x <= 0 else x if self.exact else x.upper() for x in values.flat]
+        return np.array(tops, dtype=object).reshape(values.shape)
+
+    def bounds(self, values: Array) -> tuple[Floats, Floats]:
+        ends = np.array([_ends(x) for x in values.flat], dtype=float).reshape(*values.shape, 2)
+        return ends[..., 0], ends[..., 1]
+
+    def interval(self, value: Array) -> tuple[Fraction, Fraction] | None:
+        number = value.item()
+        if not (self.exact or number.is_finite()):
+            return None
+        radius = 0 if self.exact else to_fraction(number.rad())
+        return to_fraction(number) - radius, to_fraction(number) + radius
+
+    def in_doubles(self, values: Array) -> Ball:
+        self.deadline.spend(values.size * 1e-6)
+        mid = to_floats(values)
+        radii = [0.0 if self.exact else float(x.rad()) for x in values.flat]
+        possible = [not x == 0 for x in values.flat]  # noqa: SIM201, since a ball around 0 is not != 0
+        radius = np.array(radii) * (1 + 4 * ROUNDOFF) + np.array(possible) * (2 * UNDERFLOW)
+        return Ball.around(mid, 2 * ROUNDOFF, radius.reshape(values.shape))
+
+    def units(self, matrix: Array) -> Array:
+        """For each column, a power of two that brings its largest entry near 1."""
+        sizes = np.abs(to_floats(matrix)).max(axis=0)
+        exponents = np.frexp(sizes)[1].tolist()
+        for i in np.flatnonzero(~((sizes > 1e-290) & (sizes < 1e290))).tolist():
+            largest = to_fraction(max(abs(middle(x)).mid() if self.bits else abs(x) for x in matrix[:, i]))
+            exponents[i] = largest.numerator.bit_length() - largest.denominator.bit_length()
+        return np.array([self.number(Fraction(2) ** -exponent) for exponent in exponents], dtype=object)
 
     def powers(self, matrix: Array, vectors: Array, count: int) -> Array:
         self.deadline.spend(count * vectors.size * _ENTRY_SECONDS + matrix.size * _ENTRY_SECONDS)
@@ -227,6 +265,15 @@ def to_float(number: Any) -> float:
         return float(number) if isinstance(number, flint.arb) else int(number.p) / int(number.q)
     except OverflowError:
         return math.inf if number > 0 else -math.inf
+
+
+def _ends(number: Any) -> tuple[float, float]:
+    """Doubles around a fraction or a ball, on its side of 0 where that is certain."""
+    if isinstance(number, flint.arb) and not number.is_finite():
+        return -math.inf, math.inf
+    ends = (number.lower(), number.upper()) if isinstance(number, flint.arb) else (number, number)
+    low, high = math.nextafter(to_float(ends[0]), -math.inf), math.nextafter(to_float(ends[1]), math.inf)
+    return max(low, 0.0) if number >= 0 else low, min(high, 0.0) if number <= 0 else high
 
 
 def to_floats(array: Array) -> Floats:

@@ -1,7 +1,6 @@
 """The dual active-set method of Goldfarb and Idnani, in fractions or in many-bit balls.
 
-Each step solves its linear system afresh, so balls do not widen along the way. Midpoints steer, and only
-the final signs must be certain: that check is the proof.
+Each step solves its linear system afresh, so balls do not widen along the way. Their midpoints steer.
 """
 
 from __future__ import annotations
@@ -70,11 +69,10 @@ class WorkingSet:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """The optimum and its multiplier, or else a separator and the variables that it wants high."""
+    """The optimum and its multiplier, or else a separator."""
 
     u: Array | None
     multiplier: Array
-    high: Array
     inward: Array | None = None  # added in a small amount, it makes a rounded separator strict
 
 
@@ -96,8 +94,7 @@ class ActiveSet:
                 continue
             broken = self._most_broken(u[:, 0])
             if broken is None:
-                _require(all(values[0] >= 0 for values in held.values()))
-                return Finding(u[:, 0], multiplier[:, 0], self.working.places == HIGH)
+                return Finding(u[:, 0], multiplier[:, 0])
             if (impossible := self._hold(*broken)) is not None:
                 return impossible
 
@@ -110,7 +107,6 @@ class ActiveSet:
         for i in empty:
             if program.rhs[i] != 0:
                 return self._inconsistent({i: self.field.number(1)})
-            _require(program.rhs[i] == 0)
         self.basis = [i for i in range(count) if i not in empty]
         if self._is_solvable():
             return None
@@ -151,7 +147,7 @@ class ActiveSet:
     def _inconsistent(self, entries: dict[int, Any]) -> Finding:
         y = self.field.zeros(self.program.rhs.shape)
         y[list(entries)] = list(entries.values())
-        return Finding(None, y if y @ self.program.rhs > 0 else -y, np.zeros(len(self.program.M), bool))
+        return Finding(None, y if y @ self.program.rhs > 0 else -y)
 
     def _stationary(self, push: Array | None = None) -> tuple[Array, Array, dict[tuple[int, int], Array]]:
         """The optimum on the working set, its multipliers, and those of the held constraints.
@@ -160,6 +156,7 @@ class ActiveSet:
         """
         program, field, places = self.program, self.field, self.working.places
         self.iterations += 1
+        field.deadline.spend(len(places) * 1e-5)
         rows, free = self.basis + self.working.limits, np.flatnonzero(places == FREE)
         _require(len(free) >= len(rows))
         M = program.M[:, rows]
@@ -189,7 +186,7 @@ class ActiveSet:
         return u, full, held | {(ROW, i): -full[i] for i in self.working.limits}
 
     def _most_broken(self, u: Array) -> tuple[int, int, Any] | None:
-        """The constraint that u breaks most, with its level. None if u surely breaks none."""
+        """The constraint that u breaks most, with its level. None unless u surely breaks one."""
         program, slacks = self.program, []
         for j in np.flatnonzero(self.working.places == FREE).tolist():
             if program.lower[j] is not None:
@@ -205,7 +202,6 @@ class ActiveSet:
         if broken := [slack for slack in slacks if slack[0] < 0]:
             _, kind, index, level = min(broken, key=lambda slack: middle(slack[0]))
             return kind, index, level
-        _require(all(slack[0] >= 0 for slack in slacks))
         return None
 
     def _hold(self, kind: int, index: int, level: Any) -> Finding | None:
@@ -227,31 +223,14 @@ class ActiveSet:
                     working.places[index] = kind
                 return None
             if first is None:
-                found = self._separator(kind, index, multiplier[:, 1])
-                by_construction = pinned and reached < level and all(speed >= 0 for _, speed in held.values())
-                _require(by_construction or self._separates(found.multiplier))
-                return found
+                return self._separator(kind, index, multiplier[:, 1])
             working.release(*first[1])
 
-    def _separates(self, y: Array) -> bool:
-        """The direct test, for when twin columns leave a sign in balls open."""
-        program = self.program
-        most = self.field.number(0)
-        for z, low, high in zip(self.field.apply(program.M, y), program.lower, program.upper, strict=True):
-            if low is not None and high is not None:
-                most += z * (low + high) / 2 + abs(z) * (high - low) / 2
-            elif not (z == 0 or (z <= 0 and low is not None)):
-                return False
-        return bool(all(entry <= 0 for entry in y[program.equalities :]) and y @ program.rhs > most)
-
     def _separator(self, kind: int, index: int, y: Array) -> Finding:
-        high = self.working.places == HIGH
         if kind == ROW:
             y[index] = self.field.number(-1)
-        elif kind == HIGH:
-            high[index] = True
-        ones = np.full(len(high), self.field.number(1))
-        return Finding(None, y, high, None if self.field.exact else self._stationary(ones)[1][:, 1])
+        ones = np.full(len(self.working.places), self.field.number(1))
+        return Finding(None, y, None if self.field.exact else self._stationary(ones)[1][:, 1])
 
 
 def _require(certain: object) -> None:

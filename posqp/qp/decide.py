@@ -1,22 +1,35 @@
-"""From a Transfer to a proved Outcome: doubles first, and more precision where they fall short."""
+"""From a Transfer to a proved Outcome: the optimum, or the first reason why there is none.
+
+Each reason is the infeasibility of a looser problem. So a separator proves a reason, and a feasible input for
+the next looser problem proves that it is the first.
+"""
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
+from dataclasses import replace
+from decimal import Context, Decimal
+from fractions import Fraction
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.arithmetic.doubles import DOUBLES
+from posqp.data import Array, Floats, nearest_float, nearest_floats, spelled
 from posqp.errors import InputError
-from posqp.qp.obstacles import find_obstacle
+from posqp.qp.ladder import Ladder
 from posqp.qp.outcome import Log, Outcome
-from posqp.qp.rounded import Attempt, Lead
+from posqp.qp.prove.optimum import Optimum, check_feasible, lower_bound
+from posqp.qp.prove.rows import Rows
+from posqp.qp.prove.separator import Separation, check_separator
+from posqp.qp.rounded import DoubleSolver
 from posqp.settings import OutOfTime, Settings
-from posqp.signs import SMALL
-from posqp.transfer import Transfer
+from posqp.signs import Unsettled
+from posqp.tolerances import TIE
+from posqp.transfer import REASONS, Transfer
 
-_LARGE = 50_000  # entries of R
-_SHORT_TRY = 0.5  # seconds
+_SHARP_FACTOR = Fraction(1, 500_000)  # how far above bound_needed a factor is shown to be enough
+_CLEAR_OF_ROUNDING = Fraction(1, 10**9)  # below U, where the response is known only to rounding
 
 
 def require_exact_form(transfer: Transfer, settings: Settings) -> None:
@@ -27,74 +40,242 @@ def require_exact_form(transfer: Transfer, settings: Settings) -> None:
         )
 
 
-def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Lead | None = None) -> Outcome:
-    """`guess` is a multiplier from a similar problem, or this problem's part of a batch's joint work."""
+def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Optimum | None = None) -> Outcome:
+    """`guess` is the multiplier of a similar problem, or this problem's optimum, as a batch has proved it."""
     require_exact_form(transfer, settings)
+    if settings.exact:
+        transfer = replace(transfer, tie_share=0.0)
+    ladder = Ladder(settings, log)
     with np.errstate(all="ignore"):
-        attempt = Attempt(transfer, settings, log)
         try:
-            with suppress(np.linalg.LinAlgError):
-                if attempt.usable and (outcome := _in_doubles(attempt, guess)) and not settings.exact:
-                    return _with_figure(attempt, outcome)
-            if transfer.precise is None and (outcome := attempt.nearby_optimum()):
-                return outcome
-            if transfer.finer is not None:
-                return _precisely(attempt, _patience(attempt))
-            obstacle = "the response is known only to rounding, which is too coarse for this problem"
-            if not attempt.usable:
-                obstacle = "the response overflows doubles. Shorten the horizon or change the units"
+            proof = guess if isinstance(guess, Optimum) else ladder.optimum(transfer, guess)
+            if isinstance(proof, Separation):
+                return _first_reason(ladder, transfer, proof)
+            return _touching(ladder, transfer, proof) or _optimal(transfer, proof, settings.exact)
         except OutOfTime as error:
-            obstacle = f"doubles were too short for a proof, and more precision was given up because {error}"
-        if not settings.exact:
-            with suppress(OutOfTime, np.linalg.LinAlgError):
-                if outcome := attempt.nearby_optimum():
-                    return outcome
-        seen = attempt.best[1].energy if attempt.best and attempt.best[0].converged else None
-        return Outcome("undecided", lower_bound=attempt.lower, upper_bound=seen, obstacle=obstacle)
+            return _undecided(transfer, ladder.doubles, error)
 
 
-def _in_doubles(attempt: Attempt, guess: Floats | Lead | None) -> Outcome | None:
-    if outcome := attempt.optimum(guess):
+def _undecided(transfer: Transfer, solver: DoubleSolver | None, error: OutOfTime) -> Outcome:
+    outcome = Outcome("undecided", obstacle=str(error))
+    if solver is None or solver.best is None or solver.best.u is None or solver.best.multiplier is None:
         return outcome
-    if attempt.exact and attempt.transfer.columns.mid.size <= SMALL:
-        return None  # fractions are quicker than a second try
-    if attempt.best is not None and attempt.best[0].converged:
-        if attempt.exact and attempt.program.equalities == len(attempt.program.d):
+    if transfer.finer is not None:
+        given_up = f"doubles were too short for a proof, and more precision was given up because {error}"
+        outcome = replace(outcome, obstacle=given_up)
+    u, y = solver.best.u, solver.best.multiplier
+    seen = transfer.energy(u) if solver.best.converged else None
+    return replace(outcome, lower_bound=lower_bound(Rows.of(transfer), u, y), upper_bound=seen)
+
+
+def _optimal(transfer: Transfer, proof: Optimum, exact: bool) -> Outcome:
+    outcome = Outcome("undecided", arithmetic=proof.arithmetic)
+    if exact:
+        outcome = replace(outcome, u_exact=proof.proposed, energy_exact=proof.energy_exact)
+    if proof.u is None:
+        return replace(outcome, obstacle=_beyond_doubles(proof))
+    y = proof.multiplier
+    rounded, short = nearest_floats(y) if y.dtype == object else y, False
+    if y.dtype == object:
+        terms = transfer.scale + np.abs(proof.u) @ transfer.columns.size
+        short = not (np.abs(rounded) @ terms <= 1e3 * proof.energy and np.all((np.abs(rounded) > 1e-300) | (y == 0)))
+    return replace(
+        outcome,
+        status="optimal",
+        u=proof.u,
+        energy=proof.energy,
+        multiplier=rounded,
+        multiplier_exact=y if exact or short else None,
+        lower_bound=proof.lower,
+        target_miss=proof.miss,
+        attained=not (transfer.strict and _is_on_bound(transfer, proof, exact)),
+        tie=proof.tie is not None,
+    )
+
+
+def _beyond_doubles(proof: Optimum) -> str:
+    energy = proof.energy_exact or Fraction(proof.lower)
+    shown = Context(prec=7).divide(Decimal(energy.numerator), energy.denominator)
+    why = "it or the inputs that have it lie beyond their range"
+    if 1e-300 < energy < 1e300 and math.isfinite(proof.miss):
+        why = "the system magnifies the rounding of its inputs into a visible miss or a higher energy"
+    return (
+        f"the least energy is {shown:e}, but doubles cannot hold that optimum: {why}. "
+        "Shorten the horizon or change the units; exact mode gives it in fractions"
+    )
+
+
+def _is_on_bound(transfer: Transfer, proof: Optimum, exact: bool) -> bool:
+    if exact:
+        return bool(np.any((proof.proposed == transfer.bound.fractions().ravel()) & (transfer.upper > 0)))
+    return proof.touches
+
+
+def _touching(ladder: Ladder, transfer: Transfer, proof: Optimum) -> Outcome | None:
+    """Infeasible, if every solution has an input on a strict bound. None where one is shown to stay clear."""
+    exact = ladder.settings.exact
+    if not transfer.strict or proof.inside or not _is_on_bound(transfer, proof, exact):
+        return None
+    # The data stay as near as the optimum needed them, or a tie of the target would lift it off the bound.
+    nearest = replace(transfer, tie_share=0.0 if proof.tie is None else min(2 * proof.tie + 1e-30, TIE))
+    lowered = nearest.with_bound_times(1 - (spelled(TIE) if transfer.precise else _CLEAR_OF_ROUNDING))
+    edge = None
+    if proof.proposed.dtype != object:
+        edge = _edge_in_doubles(ladder, transfer, lowered, proof.proposed)
+    if edge is None:
+        lowered = nearest.with_bound_times(1 - spelled(TIE))
+        found = ladder.precisely(lowered, False, ladder.settings.deadline, warm=proof.proposed.dtype == object)
+        edge = _rechecked(transfer, found) if isinstance(found, Separation) else True
+    if not isinstance(edge, Separation):
+        return None
+    if edge.arithmetic.name == "rational" and proof.tie is None:
+        edge, _ = _least_factor(ladder, nearest, edge)
+        if exact and edge.factor < 1:
             return None
-        if not attempt.exact and (outcome := attempt.nearby_optimum()):
-            return outcome
-    return find_obstacle(attempt) or attempt.optimum_from_inside()
+    if not edge.touches:
+        raise Unsettled("it stays open whether the strict bound leaves a solution")
+    needed = edge.factor if exact else Fraction(1)
+    outcome = _infeasible(transfer, "touches_bound", edge, exact, needed)
+    return replace(outcome, tie=proof.tie is not None or edge.factor != 1, first_reason=True)
 
 
-def _with_figure(attempt: Attempt, outcome: Outcome) -> Outcome:
-    """Where rounding hides by how much U is too low, higher precision may tell."""
-    if outcome.reason == "bound_too_low" and outcome.bound_needed is None and attempt.transfer.finer:
-        with suppress(OutOfTime):
-            return _precisely(attempt, attempt.settings)
-    return outcome
+def _edge_in_doubles(ladder: Ladder, transfer: Transfer, lowered: Transfer, u: Floats) -> Separation | bool | None:
+    """True where a solution stays clear of U, or the separator which shows that none does."""
+    lenient = transfer.precise is None
+    inner, rows = Rows.of(lowered, lenient=lenient), Rows.of(transfer, lenient=lenient)
+    if check_feasible(inner, u, tie=True):
+        return True
+    solver = DoubleSolver(transfer, ladder.settings, ladder.log)
+    with suppress(np.linalg.LinAlgError):
+        for proposal in solver.on_edge(solver.program, to_the_end=True):
+            if proposal.u is not None and check_feasible(inner, proposal.u, tie=True):
+                return True
+            if proposal.separator is not None and (edge := check_separator(rows, proposal.separator)).touches:
+                return edge
+    return None
 
 
-def _patience(attempt: Attempt) -> Settings:
-    """A large degenerate problem whose answer within a tie is in hand gets a short try at the exact one."""
-    settings = attempt.settings
-    if settings.exact or attempt.transfer.columns.mid.size < _LARGE or not attempt.nearby_optimum():
-        return settings
-    return settings.within(_SHORT_TRY)
+def _first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outcome:
+    """From a separator for the whole problem."""
+    exact, reasons = ladder.settings.exact, _possible_reasons(transfer)
+    reason, enough, first = reasons[-1], None, False
+    with suppress(OutOfTime):
+        while not first:
+            reason, found = _earliest_shown(transfer, reasons, reason, found)
+            earlier = None
+            if reason == "state_limit":
+                unlimited = transfer.relaxed("bound_too_low")
+                proof = ladder.optimum(unlimited)
+                if isinstance(proof, Separation):
+                    earlier = proof
+                elif touching := _touching(ladder, unlimited, proof):
+                    return _for_all_rows(transfer, touching)
+            elif reason == "bound_too_low":
+                found, enough = _least_factor(ladder, transfer.relaxed(reason), found)
+                if enough is None:
+                    earlier = _rechecked(transfer.relaxed("outside_cone"), found)
+                    earlier = earlier if earlier.firm else ladder.obstacle(transfer.relaxed("outside_cone"))
+            elif reason != reasons[0]:
+                earlier = ladder.obstacle(transfer.relaxed(reasons[reasons.index(reason) - 1]))
+            first = earlier is None
+            if earlier is not None:
+                reason, found = reasons[reasons.index(reason) - 1], earlier
+    outcome = _infeasible(transfer, reason, found, exact, None if enough is None else _needed(found))
+    enough_factor = None if enough is None else nearest_float(enough)
+    return replace(outcome, bound_enough=enough_factor, first_reason=first, tie=found.lenient)
 
 
-def _precisely(attempt: Attempt, settings: Settings) -> Outcome:
-    from posqp.qp.precise import Decision
-    from posqp.qp.questions import Oracle, working_set
+def _possible_reasons(transfer: Transfer) -> list[str]:
+    """Those that a separator which survives a tie can show here. The last is that of the whole problem."""
+    ruled_out = {
+        "inconsistent_start": not transfer.pinned,
+        "bound_too_low": not np.isfinite(transfer.upper).any(),
+        "touches_bound": True,
+        "state_limit": not len(transfer.limited),
+    }
+    return [reason for reason in REASONS if not ruled_out.get(reason)]
 
-    start = None
-    if attempt.best is not None and attempt.best[0].converged:
-        point, program = attempt.best[0], attempt.program
-        limits = attempt.reduction.kept[program.equalities :][point.multiplier[program.equalities :] < 0]
-        wish = point.v - program.weigh(point.v) + program.V @ point.multiplier
-        start = working_set(
-            np.where(program.upper > 0, wish, 0),
-            attempt.reduction.whole.upper,
-            program.equalities + len(limits),
-        )
-        start.limits = limits.tolist()
-    return Decision(Oracle(attempt.transfer, settings, attempt.log, start)).reach()
+
+def _earliest_shown(
+    transfer: Transfer, reasons: list[str], reason: str, found: Separation
+) -> tuple[str, Separation]:
+    """`found` is a separator for the rows of `reason`, which may prove an earlier reason too."""
+    y = _padded(transfer, reason, found.direction)
+    for earlier in reversed(reasons[: reasons.index(reason)]):
+        rows = transfer.rows_of(earlier)
+        if y[: rows.start].any() or y[rows.stop :].any():
+            break
+        if not (again := _rechecked(transfer.relaxed(earlier), replace(found, direction=y[rows]))).firm:
+            break
+        reason, found = earlier, again
+    return reason, found
+
+
+def _least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple[Separation, Fraction | None]:
+    """Raise U to what the separator asks for until the target is reached (Dinkelbach's method).
+
+    It gives the last separator, and a factor on U that is enough. That is None where no factor is.
+    """
+    while found.firm_factor < math.inf:
+        in_fractions = found.arithmetic.name == "rational"
+        enough = _needed(found) * (1 if in_fractions else 1 + _SHARP_FACTOR)
+        if not 1e-300 < enough * Fraction(transfer.upper[np.isfinite(transfer.upper)].max()) < 1e300:
+            raise Unsettled("the bound that is needed lies beyond the range of doubles")
+        raised, witness = transfer.with_bound_times(enough), ladder.witness
+        if found.arithmetic is not DOUBLES:
+            proof = ladder.precisely(raised, False, ladder.settings.deadline, warm=True)
+            further = proof if isinstance(proof, Separation) else None
+        elif witness is not None and check_feasible(Rows.of(raised, lenient=not raised.precise), witness, tie=True):
+            further = None
+        else:
+            further = ladder.obstacle(raised)
+        if further is None:
+            return found, enough
+        further = _rechecked(transfer, further)
+        if not further.firm_factor > found.firm_factor:
+            raise Unsettled("rounding hides how large a bound is needed")
+        found = further
+    return found, None
+
+
+def _needed(found: Separation) -> Fraction:
+    """The factor for the data as written, unless a tie could lower it visibly."""
+    return Fraction(min(found.factor, found.firm_factor * (1 + Fraction(1, 10**9))))
+
+
+def _rechecked(transfer: Transfer, found: Separation) -> Separation:
+    """The same direction, tested on a variant of its problem."""
+    with found.arithmetic.active():
+        return check_separator(Rows.of(transfer, found.arithmetic, lenient=found.lenient), found.direction)
+
+
+def _padded(transfer: Transfer, reason: str, y: Array) -> Array:
+    whole = np.full(len(transfer.scale), Fraction(0)) if y.dtype == object else np.zeros(len(transfer.scale))
+    whole[transfer.rows_of(reason)] = y
+    return whole
+
+
+def _for_all_rows(transfer: Transfer, outcome: Outcome) -> Outcome:
+    """An outcome of the problem without its state limits."""
+    rounded, exact = outcome.multiplier, outcome.multiplier_exact
+    assert rounded is not None
+    return replace(
+        outcome,
+        multiplier=_padded(transfer, "bound_too_low", rounded),
+        multiplier_exact=None if exact is None else _padded(transfer, "bound_too_low", exact),
+    )
+
+
+def _infeasible(
+    transfer: Transfer, reason: str, found: Separation, exact: bool, needed: Fraction | float | None
+) -> Outcome:
+    y = _padded(transfer, reason, found.direction)
+    return Outcome(
+        "infeasible",
+        multiplier=nearest_floats(y) if y.dtype == object else y,
+        multiplier_exact=y if y.dtype == object else None,
+        reason=reason,
+        bound_needed=None if needed is None else nearest_float(Fraction(needed)),
+        bound_needed_exact=Fraction(needed) if exact and needed is not None else None,
+        arithmetic=found.arithmetic.name,
+    )

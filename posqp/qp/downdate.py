@@ -6,13 +6,13 @@ Then the inverse of the rest is nearly Tᵀ(I + BᵀK⁻¹B)T, where K = I − B
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from posqp.arithmetic.factors import cholesky, inverse_of
 from posqp.data import Array, Floats
-from posqp.qp.factors import Factor, Gram, cholesky, cholesky_factor, inverse_of
+from posqp.qp.factors import Gram
 from posqp.qp.program import Program
 from posqp.tolerances import ROUNDOFF
 
@@ -24,7 +24,6 @@ MOST_LEFT_OUT = 0.6  # for each row
 class _Base:
     T: Floats
     condition: float  # ‖T‖², by entries, with each row of the program scaled to length 1
-    error: float  # a bound on all that is neglected, before K⁻¹ magnifies it
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +41,6 @@ class Downdate:
     def solve(self, right: Floats) -> Floats:
         white = self.base.T @ right
         return (white + (self.inverse @ (self.B @ white)) @ self.inverse @ self.B) @ self.base.T
-
-    def certified(self) -> Factor | None:
-        """For a downdate without a ridge. None if the errors, magnified, are too large for a proof."""
-        if not (defect := self.growth * self.base.error) < 0.25:
-            return None
-        return Factor(np.vstack([self.base.T, self.inverse @ self.B @ self.base.T]), defect)
 
 
 def downdate(program: Program, chosen: Array, ridge: float = 0.0) -> Downdate | None:
@@ -69,15 +62,8 @@ def downdate(program: Program, chosen: Array, ridge: float = 0.0) -> Downdate | 
 
 
 def _base(program: Program) -> _Base | None:
-    columns, gram, rows = program.columns, Gram(program), program.V.shape[1]
-    if (factor := cholesky_factor(columns, gram, gram.chosen)) is None:
+    gram = Gram(program)
+    if (lower := gram.whole_cholesky) is None:
         return None
-    lengths = np.sqrt(gram.whole.diagonal())
-    condition = float(np.sum((factor.T * lengths) ** 2))
-    # `slip` bounds the error of B, and the rounding of products with T. The columns left out are at most
-    # all columns, whose rows have length 1 once scaled.
-    noise = (columns.relative.max() + 2 * rows * ROUNDOFF) * math.sqrt(rows)
-    if columns.radius is not None:
-        noise += float(np.linalg.norm(columns.radius / lengths))
-    slip = noise * math.sqrt(condition)
-    return _Base(factor.T, condition, factor.defect + 8 * slip + 8 * rows**2 * ROUNDOFF)
+    T = inverse_of(lower)
+    return _Base(T, float(np.sum((T * np.sqrt(gram.whole.diagonal())) ** 2)))

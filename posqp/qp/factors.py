@@ -7,17 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.factors import cholesky, inverse_of, whitening
 from posqp.data import Array, Floats
 from posqp.qp.program import Program
 from posqp.tolerances import ROUNDOFF
 
 _PIECE = 100_000  # entries gathered at a time, so that they stay in the cache
-# SciPy's wheel has its own BLAS. Past this size it wakes its own threads, which then fight NumPy's.
-_UNTHREADED = 63
-_BLOCK = 40
 
 
 def gram_of(V: Floats, chosen: Array, factors: Floats | None = None) -> Floats:
@@ -74,56 +71,6 @@ class Gram:
         self.matrix[rows], self.matrix[:, rows] = fresh, fresh.T
         self.handled[rows] = self.matrix.diagonal()[rows]
         return self.matrix
-
-
-def cholesky(W: Floats, ridge: Floats | float = 0.0) -> Floats | None:
-    """The lower factor of W plus a diagonal, or None where that is not positive definite."""
-    shifted = W.copy()
-    shifted.flat[:: len(W) + 1] += ridge
-    if len(W) <= _UNTHREADED:
-        lower, failed = lapack.dpotrf(shifted.T, lower=1, overwrite_a=1)
-    else:
-        try:
-            lower, failed = np.linalg.cholesky(shifted.T, upper=True).T, False
-        except np.linalg.LinAlgError:
-            return None
-    return None if failed or not math.isfinite(lower[-1, -1]) else lower
-
-
-def inverse_of(lower: Floats) -> Floats:
-    """Of a lower triangular matrix. Going from the right keeps X·L − I as small as the proofs assume."""
-    if len(lower) <= _UNTHREADED:
-        return np.asarray(lapack.dtrtri(lower, lower=1)[0])
-    inverse = np.zeros(lower.shape)
-    for first in reversed(range(0, len(lower), _BLOCK)):
-        block, below = slice(first, first + _BLOCK), slice(first + _BLOCK, None)
-        inverse[block, block] = inverse_of(lower[block, block])
-        inverse[below, block] = -(inverse[below, below] @ lower[below, block]) @ inverse[block, block]
-    return inverse
-
-
-def damped_cholesky(W: Floats, ridge: Floats) -> Floats:
-    """With as many times the ridge as it takes."""
-    for _ in range(12):
-        if (lower := cholesky(W, ridge)) is not None:
-            return lower
-        ridge = 100 * ridge
-    raise np.linalg.LinAlgError("the matrix is not finite")
-
-
-def solve_factored(lower: Floats, right: Floats) -> Floats:
-    solution: Floats = lapack.dpotrs(lower, right, lower=1)[0]
-    return solution
-
-
-def whitening(V: Floats, floor: float = 1e-14) -> tuple[Floats, Floats]:
-    """T such that V·T has orthonormal columns, and a basis of the directions weaker than `floor`."""
-    norms = np.linalg.norm(V, axis=0)
-    scale = 1 / np.where(norms > 0, norms, 1)
-    _, strengths, directions = np.linalg.svd(np.linalg.qr(V * scale, mode="r"))
-    rank = int(np.sum(strengths > floor * strengths.max(initial=0)))
-    basis = scale[:, None] * directions.T
-    return basis[:, :rank] / strengths[:rank], basis[:, rank:]
 
 
 def rough_whitening(V: Floats, floor: float) -> Floats:

@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.data import Array, Floats
-from posqp.qp.factors import damped_cholesky, gram_of, rough_whitening, solve_factored
+from posqp.qp.factors import gram_of, rough_whitening
 from posqp.qp.outcome import Run
-from posqp.qp.program import Point, Program
+from posqp.qp.program import Point, Program, afford
 from posqp.settings import Deadline
 
 _MAX_ITERATIONS = 120
@@ -56,6 +57,7 @@ def reaches(program: Program, run: Run, deadline: Deadline, floor: float) -> Ite
     Each is the share, variables that reach it, and a direction in which no more can be reached.
     """
     finite = np.isfinite(program.upper)
+    afford(deadline, 10 * program.V.size * program.equalities)
     white, first = conditioned(program, floor)
     norms = np.linalg.norm(white.V, axis=1)
     spans = np.where(finite, program.upper, white.demand / np.where(norms > 0, norms, np.inf))
@@ -86,7 +88,7 @@ def _path(
     below, above = weights / x, weights * capped / room
     shares, boldness = weights / (weights @ (1 + capped)), 0.9 if cost is None else 0.98
     for run.iterations in range(1, _MAX_ITERATIONS + 1):
-        deadline.spend()
+        afford(deadline, (V.size + rows * rows) * rows)
         v, slack = x[:count] * is_open, np.r_[np.zeros(equalities), x[count:]]
         gradient = np.r_[(program.weigh(v) if cost is None else cost) * is_open - V @ y, -y[equalities:]]
         residual, gap = program.d - v @ V - slack, float(x @ below + room @ above)

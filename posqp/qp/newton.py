@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from posqp.arithmetic.factors import damped_cholesky, solve_factored, whitening
 from posqp.data import Array, Floats
 from posqp.qp.downdate import downdate
-from posqp.qp.factors import Gram, damped_cholesky, solve_factored, whitening
+from posqp.qp.factors import Gram
 from posqp.qp.outcome import Run
-from posqp.qp.program import Point, Program
+from posqp.qp.program import Point, Program, afford
+from posqp.settings import Deadline
 from posqp.tolerances import TARGET
 
 _MAX_ITERATIONS = 80
@@ -25,16 +27,17 @@ _Ascent = Generator[Floats, Floats, Point]
 
 
 def newton(
-    program: Program, gram: Gram, run: Run, guess: Floats | None = None, floor: float = 1e-14
+    program: Program, gram: Gram, run: Run, deadline: Deadline, guess: Floats | None = None, floor: float = 1e-14
 ) -> Point:
     """Starts from the closed form unless given a guess. Directions weaker than `floor` count as absent."""
-    return newton_together([program], [gram], [run], [guess], floor)[0]
+    return newton_together([program], [gram], [run], deadline, [guess], floor)[0]
 
 
 def newton_together(
     programs: Sequence[Program],
     grams: Sequence[Gram],
     runs: Sequence[Run],
+    deadline: Deadline,
     guesses: Sequence[Floats | None],
     floor: float,
 ) -> list[Point]:
@@ -46,8 +49,9 @@ def newton_together(
             solve_factored(lower, program.d) if guess is None else guess
             for program, guess in zip(programs, guesses, strict=True)
         ]
-        return _in_lockstep(V, map(_ascend, programs, grams, runs, starts))
+        return _in_lockstep(V, map(_ascend, programs, grams, runs, starts), deadline)
     if "white" not in shared:
+        afford(deadline, 10 * V.size * min(V.shape))
         T, _ = whitening(V, floor)
         shared["white"] = T, Program.plain(V @ T, np.zeros(T.shape[1]), programs[0].upper)
     T, white = shared["white"]
@@ -58,7 +62,7 @@ def newton_together(
         each.d if guess is None else (V @ guess) @ white.V
         for each, guess in zip(whites, guesses, strict=True)
     ]
-    points = _in_lockstep(white.V, map(_ascend, whites, map(Gram, whites), runs, starts))
+    points = _in_lockstep(white.V, map(_ascend, whites, map(Gram, whites), runs, starts), deadline)
     return [_unwhitened(program, white.V, T, point) for program, point in zip(programs, points, strict=True)]
 
 
@@ -70,11 +74,12 @@ def _unwhitened(program: Program, white: Floats, T: Floats, point: Point) -> Poi
     return Point(np.clip(v, 0, program.upper), T @ point.multiplier, point.converged)
 
 
-def _in_lockstep(V: Floats, ascents: Iterable[_Ascent]) -> list[Point]:
+def _in_lockstep(V: Floats, ascents: Iterable[_Ascent], deadline: Deadline) -> list[Point]:
     """Serves all that are still running with one matrix product at a time."""
     asked = {ascent: next(ascent) for ascent in ascents}
     order, points = list(asked), {}
     while asked:
+        afford(deadline, V.size * min(V.shape))
         V = V.T
         for ascent, product in zip(list(asked), np.array(list(asked.values())) @ V, strict=True):
             try:

@@ -1,116 +1,94 @@
-"""Why a problem is infeasible, as far as doubles can prove it."""
+"""Directions, found in doubles, in which the target may lie beyond reach."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from posqp.arithmetic.factors import solve_factored, whitening
 from posqp.data import Floats
 from posqp.qp import interior
-from posqp.qp.factors import Gram, certified_factor, whitening
-from posqp.qp.outcome import Outcome
-from posqp.qp.program import Point, Program
-from posqp.qp.proofs import has_clear_rank, is_reachable
-from posqp.qp.rounded import NOISE, Attempt
-from posqp.tolerances import TIE
-
-_SHARP_FACTOR = 5e-6  # how closely a rounded response must fix bound_needed
+from posqp.qp.factors import Gram
+from posqp.qp.outcome import Log
+from posqp.qp.program import Point, Program, afford
+from posqp.settings import Deadline
 
 
-def find_obstacle(attempt: Attempt) -> Outcome | None:
-    """A proof of infeasibility, with a proof that no earlier reason applies."""
-    transfer, whole = attempt.transfer, attempt.reduction.whole
-    if attempt.exact and transfer.may_underflow():
-        return None
-    for reason, rows in (
-        ("inconsistent_start", np.arange(transfer.targets, transfer.equalities)),
-        ("outside_range", np.arange(transfer.equalities)),
-    ):
-        inside, y = _in_range(attempt, whole.rows(rows), transfer.scale[rows])
-        if not inside:
-            separator = np.zeros(len(whole.d))
-            separator[rows] = 0 if y is None else y
-            return None if y is None else Outcome("infeasible", multiplier=separator, reason=reason)
-    equalities = attempt.program.rows(np.arange(attempt.program.equalities))
-    share, edge = _reach(attempt, equalities) if equalities.d.any() else (2.0, None)
-    if share < 1:
-        outcome = edge and (_bound_too_low(attempt, equalities, share, edge) or _beyond_cone(attempt, edge))
-        return outcome or _outside_cone(attempt, equalities)
-    if len(attempt.program.d) > attempt.program.equalities and share > 1 + 1e-6:
-        proved = edge is None or (
-            is_reachable(equalities, edge.v / share, equalities.upper)
-            if attempt.exact
-            else attempt.nearly_meets(equalities, edge.v / share)
-        )
-        _, edge = _reach(attempt, attempt.program)
-        if proved and edge is not None:
-            y, needed = attempt.separates(edge.multiplier, whole.upper)
-            if needed > 1:
-                return Outcome("infeasible", multiplier=y, reason="state_limit")
-    return None
+def least_squares(program: Program, tie: Floats, deadline: Deadline, floor: float) -> tuple[Floats, list[Floats]]:
+    """The shortest variables of any sign that come nearest, and directions that no variable seems to move."""
+    V, d, gram = program.V, program.d, Gram(program)
+    lower = gram.whole_cholesky
+    if lower is not None and np.all(lower.diagonal() ** 2 > 1e-9 * gram.whole.diagonal()):
+        return V @ solve_factored(lower, d), []
+    empty = ~program.columns.present(exact=False)
+    unmoved = np.flatnonzero(empty & (np.abs(d) > program.d_error + tie[: len(d)]))
+    directions = [np.sign(d) * (np.arange(len(d)) == row) for row in unmoved[:1]]
+    v = np.zeros(len(V))
+    if not empty.all():
+        afford(deadline, 10 * V.size * len(d))
+        live = V[:, ~empty]
+        T, weak = whitening(live, floor)
+        for _ in range(2):
+            v += live @ (T @ ((d[~empty] - v @ live) @ T))
+        if weak.size:
+            directions.append(np.zeros(len(d)))
+            directions[-1][~empty] = weak @ (d[~empty] @ weak)
+    return v, directions
 
 
-def _bound_too_low(attempt: Attempt, equalities: Program, share: float, edge: Point) -> Outcome | None:
-    """The separator shows that no lower factor on U would do, and the edge point that this one does."""
-    y, needed = attempt.separates(edge.multiplier, attempt.reduction.whole.upper)
-    if not (edge.converged and share > 1e-9 and needed > 1):
-        return None
-    outcome = Outcome("infeasible", multiplier=y, reason="bound_too_low", bound_needed=needed)
-    if attempt.exact:
-        room = equalities.upper * needed * (1 + 1e-6)
-        return outcome if is_reachable(equalities, edge.v / share, room) else None
-    return outcome if needed * share > 1 - _SHARP_FACTOR else replace(outcome, bound_needed=None)
+def edges(
+    program: Program, log: Log, deadline: Deadline, floor: float, to_the_end: bool
+) -> Iterator[tuple[float, Point]]:
+    """Shares of the right side that can be reached, each with variables that do and a direction beyond.
 
-
-def _in_range(attempt: Attempt, program: Program, scale: Floats) -> tuple[bool, Floats | None]:
-    """Whether inputs of any sign surely meet the rows, and a separator if they surely do not."""
-    if not (program.d.any() or program.d_error.any()):
-        return True, None
-    empty = ~program.columns.present(attempt.exact)
-    for row in np.flatnonzero(empty & (np.abs(program.d) > program.d_error + TIE * scale)):
-        return False, np.sign(program.d) * (np.arange(len(empty)) == row)
-    live = program.rows(np.flatnonzero(~empty))
-    if certified_factor(live.columns, Gram(live), np.ones(len(live.V), bool)):
-        return True, None
-    if attempt.exact or not has_clear_rank(live.V, np.ones(len(live.V), bool)):
-        return False, None
-    weak = whitening(live.V, NOISE)[1]
-    y = np.zeros(len(empty))
-    y[~empty] = weak @ (live.d @ weak)
-    asked, slack = y @ program.d, np.abs(y) @ (program.d_error + TIE * scale)
-    return bool(asked <= 4 * slack), y if asked > 1e3 * slack else None
-
-
-def _outside_cone(attempt: Attempt, equalities: Program) -> Outcome | None:
-    # With every column of one length, the path heads for a direction that all of them fall short of.
-    white, _ = interior.conditioned(equalities, attempt.floor)
-    norms = np.linalg.norm(white.V, axis=1)
-    spans = np.where((norms > 0) & (equalities.upper > 0), white.demand / norms, 0)
-    with attempt.log.stage("reach") as run:
-        for _, edge in interior.reaches(
-            replace(equalities, upper=spans), run, attempt.settings.deadline, attempt.floor
-        ):
-            if outcome := _beyond_cone(attempt, edge):
-                run.status = "separated"
-                return outcome
-    return None
-
-
-def _beyond_cone(attempt: Attempt, edge: Point) -> Outcome | None:
-    y, needed = attempt.separates(edge.multiplier, np.full(len(edge.v), np.inf))
-    return Outcome("infeasible", multiplier=y, reason="outside_cone") if needed == math.inf else None
-
-
-def _reach(attempt: Attempt, program: Program) -> tuple[float, Point | None]:
-    share, edge = 0.0, None
-    with attempt.log.stage("reach") as run:
-        for share, edge in interior.reaches(program, run, attempt.settings.deadline, attempt.floor):
+    Only those worth a check are given: one that seems to leave the cone, and the last. `to_the_end` gives all,
+    and goes on past the usual accuracy.
+    """
+    share, edge, only_equalities = 0.0, None, len(program.d) == program.equalities
+    with log.stage("reach") as run:
+        for share, edge in interior.reaches(program, run, deadline, floor):
             if edge.converged:
                 run.status = "converged"
+            if to_the_end:
+                yield share, edge
+                yield share, _purified(program, edge, share)
+            elif edge.converged:
                 break
-            if share < 1e-4 and len(program.d) == program.equalities and _beyond_cone(attempt, edge):
+            elif share < 1e-4 and only_equalities and _leaves_cone(program, edge):
                 run.status = "separated"
-                break
-    return share, edge
+                yield share, edge
+    if to_the_end or edge is None:
+        return
+    if share > 1e-9 or not only_equalities or _leaves_cone(program, edge):
+        yield share, edge
+    if share < 1 and only_equalities:
+        # With every column of one length, the path heads for a direction that all of them fall short of.
+        white, _ = interior.conditioned(program, floor)
+        norms = np.linalg.norm(white.V, axis=1)
+        spans = np.where((norms > 0) & (program.upper > 0), white.demand / norms, 0)
+        with log.stage("reach") as run:
+            for _, inward in interior.reaches(replace(program, upper=spans), run, deadline, floor):
+                if _leaves_cone(program, inward):
+                    run.status = "separated"
+                    yield 0.0, inward
+        yield share, edge
+
+
+def _leaves_cone(program: Program, edge: Point) -> bool:
+    z, doubt = program.pull(edge.multiplier)
+    return bool(edge.multiplier @ program.d > 0 and np.all((z <= doubt) | (program.upper == 0)))
+
+
+def _purified(program: Program, edge: Point, share: float) -> Point:
+    """With a direction that moves no variable which is clear of its bounds, as the exact one does not."""
+    v, y = edge.v, edge.multiplier
+    if not (edge.converged and abs(share - 1) < 1e-6):
+        return edge
+    sizes = np.abs(y) * np.linalg.norm(program.V, axis=0)
+    y = np.where(sizes > 1e-6 * sizes.max(), y, 0.0)
+    free = program.V[(v > 1e-4 * v.max()) & (v < (1 - 1e-4) * program.upper)][:, y != 0]
+    if free.size:
+        y[y != 0] -= np.linalg.lstsq(free, free @ y[y != 0], rcond=1e-9)[0]
+    return replace(edge, multiplier=y)

@@ -23,12 +23,15 @@ class Outcome:
     status: str
     u: Floats | None = None  # flat, and exactly within its bounds
     multiplier: Floats | None = None
+    energy: float | None = None
     lower_bound: float | None = None
     upper_bound: float | None = None  # when undecided: the energy of an input that seems to reach the target
     target_miss: float | None = None
     attained: bool | None = None
     reason: str | None = None
     bound_needed: float | None = None
+    bound_enough: float | None = None  # a factor on U, just above bound_needed, that surely does
+    first_reason: bool | None = None  # whether it was shown that no earlier reason applies
     tie: bool = False
     arithmetic: str = "double"
     obstacle: str = ""  # when undecided: what stopped the proof
@@ -36,6 +39,16 @@ class Outcome:
     u_exact: Array | None = None
     energy_exact: Fraction | None = None
     bound_needed_exact: Fraction | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """What a solver offers the checker, in doubles or fractions. Any part may be missing, or wrong."""
+
+    u: Array | None = None  # inputs that meet the rows. Beside a separator, they pass U by as little as can be
+    multiplier: Array | None = None  # that shows them to be the optimum
+    separator: Array | None = None
+    converged: bool = False  # by the solver's own word
 
 
 @dataclass

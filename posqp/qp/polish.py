@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from posqp.qp.factors import damped_cholesky, solve_factored
+from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.qp.interior import by_blocks, masked_inverse
 from posqp.qp.outcome import Run
-from posqp.qp.program import Point, Program
+from posqp.qp.program import Point, Program, afford
+from posqp.settings import Deadline
 
 _MAX_ROUNDS = 12
 
 
-def polish(program: Program, point: Point, run: Run) -> Point:
+def polish(program: Program, point: Point, run: Run, deadline: Deadline) -> Point:
     V, d, upper = program.V, program.d, program.upper
     v, multiplier = point.v, point.multiplier
     strength = np.maximum(np.einsum("jr,jr->r", V, V), 1e-300)
@@ -26,6 +27,7 @@ def polish(program: Program, point: Point, run: Run) -> Point:
         if previous is not None and np.array_equal(guess, previous):
             run.status = "converged"
             break
+        afford(deadline, (len(V) + active.sum()) * active.sum() ** 2)
         previous, v, multiplier = guess, np.where(full, upper, 0.0), multiplier * active
         rows = V[:, active] * free[:, None]
         both = np.column_stack([rows, (V @ multiplier - program.weigh(v)) * free])

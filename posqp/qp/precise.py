@@ -1,165 +1,156 @@
-"""The decision with many bits or in fractions: the optimum, or the first reason why there is none."""
+"""Proposals in many-bit balls or in fractions, by the active-set method."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from decimal import Context, Decimal
 from fractions import Fraction
 
 import numpy as np
 
-from posqp.data import nearest_float, nearest_floats
-from posqp.qp.outcome import Outcome
-from posqp.qp.questions import EXACT_TIE, Answer, Oracle, Question
-from posqp.settings import OutOfTime
-from posqp.signs import Unsettled
-from posqp.tolerances import TARGET, TIE
+from posqp.arithmetic.precise import Ambiguous, Field, middle, to_floats, to_fraction, to_fractions
+from posqp.data import Array
+from posqp.qp.active_set import FREE, HIGH, LOW, ActiveSet, Finding, PreciseProgram, WorkingSet
+from posqp.qp.factors import Gram
+from posqp.qp.newton import newton
+from posqp.qp.outcome import Log, Proposal, Run
+from posqp.qp.program import Program
+from posqp.signs import SMALL
+from posqp.transfer import Transfer
 
-_HAIR = Fraction(1, 10**30)  # far less than a tie, yet enough to lift a target off a face for balls
 _PRICE = 1000  # of a full tie's move, in units of the energy: high, so that the nearest data are taken
+_TIE_TAKEN = 0.995  # the checker accepts a move of up to 1 tie, and a separator that survives 0.99
 
 
-class Decision:
-    def __init__(self, oracle: Oracle) -> None:
-        self.oracle, self.transfer, self.exact = oracle, oracle.transfer, oracle.settings.exact
-        self.price = Fraction(1)
+class PreciseSolver:
+    """It keeps its working set, so that a problem which differs little from the last starts where that ended."""
 
-    def reach(self) -> Outcome:
-        transfer = self.transfer
-        every, equalities = range(len(transfer.scale)), range(transfer.equalities)
-        answer = self._ask(Question(every), warm=True)
-        if answer.u is None:
-            tests = [
-                (
-                    "inconsistent_start",
-                    Question(range(transfer.targets, transfer.equalities), None, signed=True),
-                ),
-                ("outside_range", Question(equalities, None, signed=True)),
-                ("outside_cone", Question(equalities, None)),
-                ("bound_too_low", Question(equalities)),
-                ("state_limit", Question(every)),
-            ]
-            redundant = {
-                "inconsistent_start": not transfer.pinned,
-                "bound_too_low": not self.oracle.capped.any(),
-                "state_limit": every == equalities,
-            }
-            first = answer
-            for reason, question in tests:
-                if redundant.get(reason):
-                    continue
-                if reason == "state_limit" and (touching := self._touching(answer)):
-                    return touching
-                same = question.rows == every and not question.signed
-                same &= question.factor is not None or not self.oracle.capped.any()
-                answer = self._within_a_tie(first if same else self._ask(question))
-                if answer.u is None:
-                    return self._infeasible(reason, answer)
-        return self._touching(answer) or self._optimal(answer)
+    def __init__(self, log: Log) -> None:
+        self.log = log
+        self._working: WorkingSet | None = None
+        self._price = Fraction(1)
 
-    def _ask(self, question: Question, warm: bool = False) -> Answer:
-        """A question that no precision settles sits on a knife's edge, so it is left to the rule for ties."""
+    def start_from(self, transfer: Transfer, proposal: Proposal | None) -> None:
+        """From a proposal in doubles. Without one that has converged, the start is found afresh."""
+        self._working = None
+        if proposal is None or not proposal.converged or proposal.u is None or proposal.multiplier is None:
+            return
+        y, u, count = proposal.multiplier, proposal.u, transfer.equalities
+        limits = count + np.flatnonzero(y[count:] < 0)
+        wish = u * transfer.root
+        if transfer.weight.value.ndim == 1:
+            wish = transfer.columns.mid @ y / transfer.root
+        self._working = _working_set(wish, transfer.upper * transfer.root, count + len(limits))
+        self._working.limits = limits.tolist()
+
+    def propose(self, transfer: Transfer, field: Field, tie: bool) -> Proposal:
+        """With `tie`, each row may move by a tie, at a price. Raises Ambiguous where the bits are too few."""
+        with self.log.stage(f"active set, {field.name}") as run:
+            run.status = "ambiguous"
+            proposal, energy = self._solve(transfer, field, tie, run)
+            if energy and not _PRICE / 10 < self._price / energy < _PRICE * 10:
+                self._price = _PRICE * power_of_two_near(energy)
+                if tie:
+                    proposal, _ = self._solve(transfer, field, tie, run)
+            run.status = "infeasible" if proposal.u is None else "optimal"
+            return proposal
+
+    def _solve(self, transfer: Transfer, field: Field, tie: bool, run: Run) -> tuple[Proposal, Fraction]:
+        program = self._program(transfer, field, tie)
+        if self._working is None or len(self._working.places) != len(program.M):
+            self._working = self._guess(transfer, tie, field, len(program.M))
+        self._working.limits = [row for row in self._working.limits if row < len(program.rhs)]
+        method = ActiveSet(program, self._working)
         try:
-            return self.oracle.ask(question, warm)
-        except Unsettled:
-            return Answer(question, "", np.zeros(0), firm=False)
+            found = method.run()
+        finally:
+            run.iterations += method.iterations
+        if not (field.exact or all(x.is_finite() for x in found.multiplier)):
+            raise Ambiguous
+        if found.u is None:
+            return Proposal(separator=_leaning_inward(field, found)), Fraction(0)
+        inputs = found.u.copy()
+        inputs[program.inputs :] = field.number(0)
+        energy = to_fraction(inputs @ program.weigh(inputs[:, None])[:, 0])
+        u, y = to_fractions(inputs[: program.inputs]), to_fractions(found.multiplier)
+        high = self._working.places[: len(u)] == HIGH
+        u[high] = transfer.bound.fractions().ravel()[high]
+        y[transfer.equalities :] = np.minimum(y[transfer.equalities :], Fraction(0))
+        return Proposal(u, y, converged=True), energy
 
-    def _within_a_tie(self, answer: Answer) -> Answer:
-        if answer.u is None and not (answer.firm or self.exact):
-            answer = self.oracle.ask(replace(answer.question, leeway=self.price))
-            if answer.energy and not _PRICE / 10 < self.price / answer.energy < _PRICE * 10:
-                self.price = _PRICE * _power_of_two_near(answer.energy)
-                answer = self.oracle.ask(replace(answer.question, leeway=self.price), warm=True)
-        elif answer.energy:
-            self.price = _PRICE * _power_of_two_near(answer.energy)
-        return answer
+    def _program(self, transfer: Transfer, field: Field, tie: bool) -> PreciseProgram:
+        assert transfer.finer is not None
+        M, rhs = transfer.finer(field)
+        count, capped = len(M), np.isfinite(transfer.upper)
+        lower, upper = np.full(count, None if transfer.signed else field.number(0)), np.full(count, None)
+        upper[capped] = field.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped]))
+        Q, each_step = field.lift(transfer.weight), field.array(transfer.step_weights)
+        weights = np.outer(each_step, Q.diagonal() if Q.ndim == 2 else Q).ravel()
+        block = Q * each_step[0] if Q.ndim == 2 else None  # the intervals of a series are equal
+        if tie:
+            moves, one = field.array(np.diag(_TIE_TAKEN * transfer.tie)), np.full(len(rhs), field.number(1))
+            M, weights = np.vstack([M, moves]), np.r_[weights, one * field.number(self._price)]
+            lower, upper = np.r_[lower, -one], np.r_[upper, one]
+        return PreciseProgram(field, M, rhs, transfer.equalities, lower, upper, weights, count, block)
 
-    def _touches(self, answer: Answer) -> bool:
-        return self.transfer.strict and answer.nearest >= (1 if self.exact else 1 - EXACT_TIE)
-
-    def _touching(self, answer: Answer) -> Outcome | None:
-        """Infeasible, if every solution of the answered question has an input on a strict bound."""
-        if not self._touches(answer):
-            return None
-        moved = answer.question.leeway is not None
-        inside = Question(answer.question.rows, 1 - EXACT_TIE)
-        if moved:
-            inside = replace(inside, aim=answer.u, leeway=self.price, give=_HAIR)
-        lowered = self.oracle.ask(inside, warm=not moved)
-        if lowered.u is not None:
-            return None
-        edge = self._last_separator(lowered)
-        if self.exact and edge.needed != 1:
-            return None
-        tie = moved or edge.needed is None or abs(edge.needed - 1) > 1e-19
-        return replace(self._infeasible("touches_bound", edge), tie=tie)
-
-    def _last_separator(self, answer: Answer) -> Answer:
-        """Raise U to what the separator asks for until the target is reached (Dinkelbach's method)."""
-        while answer.needed is not None:
-            raised = self.oracle.ask(replace(answer.question, factor=answer.needed), warm=True)
-            if raised.u is None and raised.needed is None and raised.question.aim is None:
-                raised = self._within_a_tie(raised)
-            if raised.u is not None:
-                break
-            answer = raised
-        return answer
-
-    def _infeasible(self, reason: str, answer: Answer) -> Outcome:
-        if reason == "bound_too_low":
-            try:
-                answer = self._last_separator(answer)
-            except OutOfTime:  # the proof stands without the figure
-                answer = replace(answer, needed=None)
-        needed = answer.needed if reason in ("bound_too_low", "touches_bound") else None
-        largest = max(abs(answer.multiplier))
-        separator = answer.multiplier / (
-            largest if answer.arithmetic == "rational" else _power_of_two_near(largest)
-        )
-        return Outcome(
-            "infeasible",
-            multiplier=nearest_floats(separator),
-            multiplier_exact=separator,
-            reason=reason,
-            bound_needed=None if needed is None else nearest_float(needed),
-            bound_needed_exact=needed if self.exact else None,
-            arithmetic=answer.arithmetic,
-        )
-
-    def _optimal(self, answer: Answer) -> Outcome:
-        assert answer.u is not None
-        transfer, energy = self.transfer, nearest_float(answer.energy)
-        u, multiplier = (
-            np.clip(nearest_floats(answer.u), 0, transfer.ceiling),
-            nearest_floats(answer.multiplier),
-        )
-        exact = Outcome("undecided", arithmetic=answer.arithmetic)
-        if self.exact:
-            exact = replace(exact, u_exact=answer.u, energy_exact=answer.energy)
-        miss = np.inf
-        if np.isfinite(u).all() and (1e-290 < energy < 1e290 or not answer.energy):
-            miss = transfer.miss(u)
-            miss = miss if miss <= TARGET / 2 else self.oracle.miss(u)
-        if not miss <= TARGET / 2:
-            shown = Context(prec=7).divide(Decimal(answer.energy.numerator), answer.energy.denominator)
-            obstacle = (
-                f"the least energy is {shown:e}, but it or the inputs that have it lie beyond the range of "
-                "doubles. Shorten the horizon or change the units; exact mode gives both as fractions"
-            )
-            return replace(exact, obstacle=obstacle)
-        rounds_well = np.abs(multiplier) @ transfer.row_scales(u) <= 1e3 * energy
-        return replace(
-            exact,
-            status="optimal",
-            u=u,
-            multiplier=multiplier,
-            multiplier_exact=None if rounds_well and not self.exact else answer.multiplier,
-            lower_bound=energy * (1 - TIE),
-            target_miss=miss,
-            attained=not self._touches(answer),
-            tie=answer.question.leeway is not None,
-        )
+    def _guess(self, transfer: Transfer, tie: bool, given: Field, variables: int) -> WorkingSet:
+        """From Newton's method in doubles, on rows that are first made orthonormal with many bits."""
+        places = np.full(variables, FREE)
+        if transfer.entries <= SMALL // 4 or transfer.signed:
+            return WorkingSet(places)
+        field = Field(640, given.deadline)
+        with field.active():
+            program = self._program(transfer, field, tie)
+            root, count = np.array([w.sqrt() for w in program.weights]), program.equalities
+            rhs = program.rhs[:count] - field.apply(program.M[:, :count].T, program.lower)
+            rows = _orthonormal(field, np.vstack([program.M[:, :count] / root[:, None], rhs]))
+            spans = [
+                np.inf if b is None else float((b - a) * r)
+                for a, b, r in zip(program.lower, program.upper, root, strict=True)
+            ]
+        if not (rows.size and np.isfinite(rows).all()):
+            return WorkingSet(places)
+        rough = Program.plain(rows[:-1], rows[-1], np.array(spans))
+        try:
+            z = rough.V @ newton(rough, Gram(rough), Run(), given.deadline).multiplier
+        except np.linalg.LinAlgError:
+            return WorkingSet(places)
+        return _working_set(z, rough.upper, len(rough.d))
 
 
-def _power_of_two_near(number: Fraction) -> Fraction:
+def power_of_two_near(number: Fraction) -> Fraction:
     return Fraction(2) ** (number.numerator.bit_length() - number.denominator.bit_length())
+
+
+def _leaning_inward(field: Field, found: Finding) -> Array:
+    """The separator as fractions whose largest is near 1. One from balls is first moved off the cone's edge."""
+    y = found.multiplier
+    if found.inward is not None and (largest := max(abs(middle(x)) for x in found.inward)) > 0:
+        y = y + found.inward * (max(abs(middle(x)) for x in y) / largest / 2 ** ((field.bits or 0) // 2))
+    separator = to_fractions(y)
+    size = max(abs(separator)) or Fraction(1)
+    return np.asarray(separator / (size if field.exact else power_of_two_near(size)))
+
+
+def _working_set(z: Array, upper: Array, rows: int) -> WorkingSet:
+    """From each variable's value before clipping, with at least as many free variables as rows."""
+    places = np.where(z <= 0, LOW, np.where(z >= upper, HIGH, FREE))
+    places[np.argsort(np.maximum(-z, z - upper))[:rows]] = FREE
+    return WorkingSet(places)
+
+
+def _orthonormal(field: Field, stacked: Array) -> Array:
+    """In doubles: the columns recombined until, less the last row, they are well conditioned."""
+    rows = np.zeros((len(stacked), 0))
+    for _ in range(10):
+        field.deadline.spend(stacked.size * 3e-6)
+        sizes = np.array([max(abs(middle(x)) for x in column) for column in stacked[:-1].T])
+        errors = np.array([max(x.rad() for x in column) for column in stacked[:-1].T])
+        live = np.array([size > 1e20 * error for size, error in zip(sizes, errors, strict=True)], bool)
+        stacked = stacked[:, live] / sizes[live]
+        rows = to_floats(stacked)
+        if not 0 < rows.shape[1] < len(rows):
+            break
+        _, strengths, directions = np.linalg.svd(rows[:-1], full_matrices=False)
+        if strengths[-1] > 1e-4 * strengths[0]:
+            break
+        stacked = field.dot(stacked, field.array(directions.T / np.maximum(strengths, 1e-13 * strengths[0])))
+    return rows

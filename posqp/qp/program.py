@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.data import Array, Floats
-from posqp.tolerances import ROUNDOFF, TIE
+from posqp.settings import Deadline
+from posqp.tolerances import ROUNDOFF
 from posqp.transfer import Transfer
 
+_BLAS_RATE = 1e10  # multiplications a second
+_GRACE = 0.1  # seconds. A step this short is taken even when the time is up
 _CHUNK = 1024  # long sums go in pieces, which keeps the bound on their rounding small
+
+
+def afford(deadline: Deadline, multiplications: float) -> None:
+    """Raise OutOfTime unless one call into BLAS of this size, which cannot be interrupted, still fits."""
+    deadline.spend(multiplications / _BLAS_RATE - _GRACE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +55,6 @@ class Program:
     @property
     def V(self) -> Floats:
         return self.columns.mid
-
-    @cached_property
-    def spectrum(self) -> tuple[float, float]:
-        """Bounds on the least and the largest eigenvalue of H."""
-        if self.coupling is None:
-            return 1.0, 1.0
-        values = np.linalg.eigvalsh(self.coupling)
-        return float(values[0]) / 2, float(values[-1]) * 1.01
 
     @property
     def demand(self) -> float:
@@ -106,9 +105,8 @@ def scaled(transfer: Transfer) -> tuple[Program, Floats]:
 
 
 def _scaled_columns(transfer: Transfer) -> tuple[Ball, Floats, Floats | None]:
-    Q, columns = transfer.weight.value, transfer.columns
+    Q, columns, root = transfer.weight.value, transfer.columns, transfer.root
     each = np.sqrt(Q.diagonal() if Q.ndim == 2 else Q)
-    root = np.outer(np.sqrt(transfer.step_weights), each).ravel()
     if np.any(root != 1):
         radius = None if columns.radius is None else columns.radius / root[:, None]
         columns = Ball(columns.mid / root[:, None], columns.relative + 6 * ROUNDOFF, radius)
@@ -133,15 +131,12 @@ class Reduction:
     @classmethod
     def of(cls, whole: Program, transfer: Transfer) -> Reduction:
         kept, count = np.ones(len(whole.d), bool), whole.equalities
-        exact = transfer.precise is not None
         size, error = np.abs(whole.d[:count]), whole.d_error[:count]
-        idle = np.flatnonzero(size + error == 0 if exact else size <= error + TIE * transfer.scale[:count])
-        if not len(idle) or (exact and transfer.may_underflow()):
+        idle = np.flatnonzero(size <= (error if transfer.precise else error + transfer.tie[:count]))
+        if not len(idle):
             return cls(whole, whole, np.flatnonzero(kept))
         entries = whole.columns[..., idle]
-        noise = entries.error()
-        sure = entries.size > noise
-        unsure = ~sure & (noise > 0) & exact
+        sure = entries.size > entries.error()
         is_open = np.ones(len(whole.upper), bool)
         forcing: list[tuple[int, Array]] = []
         for _ in idle:
@@ -149,7 +144,7 @@ class Reduction:
             for k, row in enumerate(idle):
                 moving = np.flatnonzero(sure[:, k] & is_open)
                 one_sign = len(np.unique(np.sign(entries.mid[moving, k]))) < 2
-                if kept[row] and one_sign and not unsure[is_open, k].any():
+                if kept[row] and one_sign:
                     kept[row], is_open[moving] = False, False
                     forcing.append((int(row), moving))
             if len(forcing) == before:

@@ -111,7 +111,7 @@ def settle(transfer: Transfer, deadline: Deadline, test: Callable[[Rows], bool |
 
 def _precisions(transfer: Transfer, deadline: Deadline) -> Iterator[Rows]:
     with np.errstate(all="ignore"):
-        doubles = None if transfer.precise and transfer.may_underflow() else _Doubles(transfer)
+        doubles = _Doubles(transfer)
     if doubles is not None:
         yield doubles
     for bits in _BITS:

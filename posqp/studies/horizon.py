@@ -10,14 +10,13 @@ from posqp.data import Floats, read_count
 from posqp.errors import InputError
 from posqp.gramian import stops_procedure
 from posqp.problem import Problem
-from posqp.qp.program import scaled
-from posqp.qp.proofs import factor_needed
+from posqp.qp.prove.rows import Rows
+from posqp.qp.prove.separator import check_separator
 from posqp.results import Certificate, Horizon, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.solver import closed_form_with, solve_with, transfer_of
 from posqp.studies.never import Never, Prover
 from posqp.systems.stepped import SteppedSystem
-from posqp.tolerances import TIE
 from posqp.transfer import Transfer
 from posqp.witness import counted
 
@@ -180,11 +179,7 @@ def _can_wait(problem: Problem) -> bool:
 
 def _separates(y: Floats, transfer: Transfer) -> bool:
     """Whether a nearby horizon's separator proves this one infeasible too, which saves solving it."""
-    if transfer.precise is None or transfer.may_underflow():
-        return False
-    program = scaled(transfer.first_rows(transfer.targets))[0]
-    finite = np.isfinite([*program.pull(y)]).all()
-    return bool(finite and factor_needed(program, y, transfer.scale[: len(y)], True) > 1 + TIE)
+    return check_separator(Rows.of(transfer.first_rows(transfer.targets)), y).firm
 
 
 def _papers_procedure(search: _Search) -> tuple[int | None, str]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.doubles import FAINT, Ball, least_nonzero, recursion_underflow
 from posqp.data import Array, Data, Floats
 from posqp.tolerances import ROUNDOFF
 
@@ -70,11 +70,28 @@ class Memory:
         each_step = (2 * n + min(count, 2 * _BLOCK) + 24) * ROUNDOFF
         relative = np.repeat(ROUNDOFF + each_step * np.arange(count), len(vectors)).reshape(count, -1, 1)
         if self.step.min() >= 0 and vectors.min() >= 0:
-            return Ball(mid, relative)
-        radius = relative * replace(self, step=np.abs(self.step)).run(np.abs(vectors)[None], count)
+            return Ball(mid, relative, self._underflow(mid))
+        unsigned = replace(self, step=np.abs(self.step))
+        sizes = unsigned.run(np.abs(vectors)[None], count)
+        lost = [unsigned._underflow(sizes), self._underflow(mid)]
+        radius = relative * sizes + sum(part for part in lost if part is not None)
         if count > 2 * _BLOCK // 4 and not np.all(radius[-1] <= 1e-11 * np.abs(mid).max()):
             radius = np.fmin(radius, self._error_in_norm(mid)[:, :, None])
         return Ball.around(mid, 0.0, radius)
+
+    def _underflow(self, states: Floats) -> Floats | None:
+        count, n = len(states), len(self.step)
+        # The memory's weights, and the exponentials that stand for them, stay above 1e-80 of α(1 − α).
+        factors = [self.step, 1e-80 * self.orders * np.where(self.complements > 0, self.complements, 1)]
+        if count > 2 * _BLOCK and n <= _DENSE_STATES:
+            factors.append(self._block_solution)
+
+        def growth() -> Floats:
+            unsigned = replace(self, step=np.abs(self.step))
+            return np.asarray(unsigned.run(np.ones((1, 1, n)), count).max(axis=(1, 2)))
+
+        least = min(map(least_nonzero, factors)) if factors[1].all() else 0.0
+        return recursion_underflow(states, least, self.step != 0, growth)
 
     def _error_in_norm(self, states: Floats) -> Floats:
         """A bound that follows the true decay of Φ, where that of the system with |S| grows.
@@ -104,6 +121,7 @@ class Memory:
             history = states[:, vector, state]
             miss[:, vector, state] -= np.convolve(weights[:, state], history)[:count]
             size[:, vector, state] += np.convolve(weights[:, state], np.abs(history))[:count]
+        size += FAINT  # covers underflow
         bound: Floats = np.abs(miss) + (n + 5 * np.arange(1, count + 1))[:, None, None] * ROUNDOFF * size
         return bound
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.data import Array, Data
+from posqp.data import Array, Data, Floats
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
@@ -77,12 +76,6 @@ class Sides:
     def both(self, arithmetic: Arithmetic) -> tuple[Any, Any]:
         return self.left(arithmetic, self.source._impulses(arithmetic, self.steps)), self.right(arithmetic)[0]
 
-    def may_underflow(self, impulses: Ball) -> bool:
-        arrays = [impulses, *map(DOUBLES.lift, self.problem.system._data.values())]
-        if (x0 := self.problem._data.get("x0")) is not None:
-            arrays.append(self._free_states(DOUBLES, x0))
-        return any(array.faint for array in arrays)
-
     def _free_states(self, arithmetic: Arithmetic, x0: Data) -> Any:
         states = self.source._free(arithmetic, x0.rearranged(np.atleast_2d), self.steps)
         return states.reshape(self.steps + 1, self.problem.system.n)
@@ -91,3 +84,20 @@ class Sides:
         if self.problem.yf is None:
             return states
         return arithmetic.apply(arithmetic.lift(self.problem.system._data["C"]), states)
+
+
+def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
+    """For each row, the largest number that the problem names for a state, or for an output through C.
+
+    `wanted` has the target, and then what the other rows ask of single states.
+    """
+    count, state = len(problem._target.value), float(np.abs(problem.x0).max())
+    if problem.x_max is not None:
+        state = max(state, -float(problem.x_max.min()))
+    target = np.abs(wanted[:count])
+    if problem.yf is None:
+        return np.maximum(np.abs(wanted), max(state, target.max()))
+    gains = np.abs(problem.system.C).sum(axis=1)
+    of_outputs = np.maximum(gains * state, target.max())
+    state = max(state, (target / np.where(gains > 0, gains, np.inf)).max())
+    return np.minimum(np.concatenate([of_outputs, np.maximum(np.abs(wanted[count:]), state)]), 1e300)

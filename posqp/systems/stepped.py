@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import cache, partial
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from posqp import limits
 from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import DOUBLES, Ball
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.data import Data, Floats, read_count
 from posqp.systems.base import System, Trajectory
-from posqp.systems.sides import Sides
-from posqp.transfer import Transfer
+from posqp.systems.sides import Sides, largest_numbers
+from posqp.transfer import Transfer, tie_scale
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
@@ -88,15 +88,13 @@ class SteppedSystem(System):
         assert problem.steps is not None
         sides = Sides(self, problem, problem.steps)
         rhs, wanted, free = sides.right(DOUBLES)
-        if like is None:
-            impulses: Ball = self._impulses(DOUBLES, problem.steps)
-            columns, shared = sides.left(DOUBLES, impulses), {"impulses": impulses}
-        else:
-            columns, shared = like.columns, like.shared  # type: ignore[assignment]
+        columns = like.columns if like else sides.left(DOUBLES, self._impulses(DOUBLES, problem.steps))
+        largest = largest_numbers(problem, wanted.mid)
         return Transfer(
             columns=columns,
             rhs=rhs,
-            scale=wanted.size + free.size,
+            scale=tie_scale(wanted.mid, free, largest),
+            largest=largest,
             names=problem._target_names,
             weight=problem._weight,
             bound=problem._bound(problem.steps + self._lead),
@@ -104,6 +102,5 @@ class SteppedSystem(System):
             pinned=sides.pinned,
             limited=sides.limited(),
             precise=cache(sides.both) if self._exact else None,
-            may_underflow=partial(sides.may_underflow, shared["impulses"]),
-            shared=shared,  # type: ignore[arg-type]
+            shared=like.shared if like else {},
         )

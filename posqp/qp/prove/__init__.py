@@ -1,0 +1,1 @@
+"""The checker, which has the last word. It trusts the rows and the arithmetic, and no solver."""

@@ -1,0 +1,108 @@
+"""The test of a separator: the right side lies further along y than any admissible input can go.
+
+Let y be at most 0 on the limits, and z = Rᵀy. Every input that meets the rows has zᵀu ≥ yᵀd. Within the bounds,
+zᵀu ≤ Σ Uⱼ·max(zⱼ, 0), provided that zⱼ ≤ 0 where there is no U, and zⱼ ≥ 0 where the input may be negative. So no
+factor on U below yᵀd / Σ Uⱼ·max(zⱼ, 0) admits a solution. Where rounding leaves a zⱼ on the wrong side of 0, the
+lemma of `nearby` shows that a direction next to y has it exactly 0.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from posqp.arithmetic import Arithmetic
+from posqp.data import Array, Floats, nearest_floats
+from posqp.qp.prove.nearby import nearby_solution, within
+from posqp.qp.prove.rows import Rows, has_clear_rank
+from posqp.tolerances import NOISE, TARGET, TIE
+
+_TURN = 1e-4  # how far each entry of y may move, beside its size
+_REFUTED_TIE = 0.99  # of a tie. Solvers aim between this and 1, so that one of the two tests can succeed
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """Below `factor` times U there is no solution, nor below `firm_factor` times U for data within a tie."""
+
+    arithmetic: Arithmetic
+    direction: Array
+    factor: Fraction | float  # 0 where y shows nothing, and inf where no factor would do
+    firm_factor: Fraction | float
+    lenient: bool  # whether an effect within the response's rounding was counted as none
+
+    @property
+    def refutes(self) -> bool:
+        return self.factor > 1
+
+    @property
+    def firm(self) -> bool:
+        return self.firm_factor > 1
+
+    @property
+    def touches(self) -> bool:
+        """Whether every solution has an input within two ties of U."""
+        return self.factor >= 1 - 2 * TIE
+
+
+def check_separator(rows: Rows, y: Array) -> Separation:
+    """What the direction y, in doubles or fractions, proves about these rows and bounds."""
+    arithmetic, transfer = rows.arithmetic, rows.transfer
+    nothing = Separation(arithmetic, y, 0, 0, False)
+    if not ((y.dtype == object or np.isfinite(y).all()) and np.all(y[transfer.equalities :] <= 0) and y.any()):
+        return nothing
+    direction = arithmetic.array(y)
+    gains, asked = rows.gains(direction), rows.inner(direction, rows.rhs)
+    if not arithmetic.bounds(asked)[1][0] > 0:
+        return nothing
+    capped = np.flatnonzero(np.isfinite(transfer.upper))
+    window = np.where(np.isinf(transfer.lower), 0.0, -np.inf), np.where(np.isinf(transfer.upper), 0.0, np.inf)
+    sizes, lenient = abs(direction), False
+    if rows.lenient:
+        noise = 2.1 * gains.error()
+        lenient = not within(arithmetic, gains.reshape(1, -1), window).all()
+        if lenient and transfer.signed:
+            noise += NOISE * (transfer.columns.size @ sizes.mid)
+            if not (np.all(gains.size <= noise) and has_clear_rank(transfer.columns.mid)):
+                return nothing
+        window = window[0] - np.nan_to_num(noise, posinf=0.0), window[1] + np.nan_to_num(noise, posinf=0.0)
+    if not within(arithmetic, gains.reshape(1, -1), window).all():
+        allowance = np.nan_to_num(_TURN * np.abs(nearest_floats(y) if y.dtype == object else y), posinf=0.0)
+        if not _is_near(rows, gains, window, allowance):
+            return nothing
+        move = nearby_solution(arithmetic, rows.columns.T, gains.reshape(1, -1), window, allowance)
+        if move is None:
+            return nothing
+        turned = arithmetic.array(allowance) * arithmetic.array(np.array([move.share]))
+        asked, sizes = asked - rows.inner(turned, abs(rows.rhs)), sizes + turned
+        if move.spread is not None:
+            gains = gains + move.spread
+    offered = arithmetic.zeros((1,))
+    if len(capped):
+        bounds = arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped]))
+        offered = rows.inner(arithmetic.excess(gains[capped]), bounds)
+    firmly_asked = asked - rows.inner(sizes, arithmetic.array(_REFUTED_TIE * transfer.tie))
+    factor, firm_factor = _ratio(rows, asked, offered), _ratio(rows, firmly_asked, offered)
+    if rows.lenient and 1 - TARGET / 100 <= factor < 1 and len(capped):
+        # Whether the bound is touched is then a matter of the response's own rounding.
+        if asked.mid + asked.error() >= (1 - TIE) * (np.maximum(gains.mid - gains.error(), 0)[capped] @ bounds.mid):
+            factor, lenient = max(factor, 1 - TIE), True
+    return Separation(arithmetic, y, factor, firm_factor, lenient)
+
+
+def _is_near(rows: Rows, gains: Any, window: tuple[Floats, Floats], allowance: Floats) -> bool:
+    """Whether the allowance could bring z into the window at all. This only saves time."""
+    low, high = rows.arithmetic.bounds(gains)
+    return not np.any(np.maximum(low - window[1], window[0] - high) > 2 * rows.transfer.columns.size @ allowance + 1e-300)
+
+
+def _ratio(rows: Rows, asked: Any, offered: Any) -> Fraction | float:
+    """A lower bound on asked / offered. It is 0 unless something is surely asked."""
+    top, bottom = rows.arithmetic.interval(asked), rows.arithmetic.interval(offered)
+    if top is None or bottom is None or top[0] <= 0:
+        return 0
+    return top[0] / bottom[1] if bottom[1] > 0 else math.inf
