@@ -94,7 +94,7 @@ def _in_doubles(gramian: Gramian) -> tuple[_Signed, _Signed] | None:
     lengths = np.sqrt(inverse.diagonal())
     doubt = (2 * factor.defect + 4 * len(lengths) * ROUNDOFF) * np.outer(lengths, lengths)
     noise = columns.error()
-    possible = transfer.columns.possible()
+    possible = columns.possible() | transfer.columns.possible()
     if possible.sum(axis=1).max() <= 1:
         doubt = np.diag(doubt.diagonal())  # each column moves one row, so W is diagonal
         inverse = np.diag(inverse.diagonal())

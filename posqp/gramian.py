@@ -39,7 +39,9 @@ class Gramian:
         if (coupling := self.program.coupling) is not None:
             self.mix = np.linalg.inv(np.linalg.cholesky(coupling)).T
             columns, (least, largest) = self.program.columns, transfer.spectrum
-            noise = columns.error() + 4 * len(coupling) * largest / max(least, 1e-300) * ROUNDOFF * columns.size
+            noise = (
+                columns.error() + 4 * len(coupling) * largest / max(least, 1e-300) * ROUNDOFF * columns.size
+            )
             mixed = Ball.around(
                 self._each(self.mix.T, columns.mid), 0.0, self._each(np.abs(self.mix.T), noise)
             )

@@ -292,7 +292,10 @@ def _positive_definite(weight: Data) -> Data:
     if weight.overrides is None and np.array_equal(Q, Q.T):
         return weight
     exact = weight.fractions()
-    return Data.from_fractions((exact + exact.T) / 2)
+    symmetric = Data.from_fractions((exact + exact.T) / 2)
+    if np.count_nonzero(exact + exact.T) == len(Q):
+        return symmetric.rearranged(np.diagonal)
+    return symmetric
 
 
 def _read_bound(U: object, system: System, count: int | None, strict: bool) -> Data:

@@ -157,6 +157,7 @@ class Solution(Result):
         energy, u, x: The least energy; the inputs, one row a step; the states that they produce.
         attained: False where the optimum lies on a strict bound, so that it is only approached.
         reason, bound_needed: Why the target is out of reach, and the factor on U that would reach it.
+        first_reason: False where the reason is proved, but an earlier one was not ruled out.
         tie: Whether the answer holds only for data within rounding of those given.
         steps, time_to_go: The horizon; in continuous time, the edges of the intervals, from tf down to 0.
         certificate, stages: The proof, and each solver that ran.
@@ -174,6 +175,7 @@ class Solution(Result):
     attained: bool | None = None
     reason: str | None = None
     bound_needed: float | None = None
+    first_reason: bool | None = None
     tie: bool = False
     steps: int | None = None
     u: Floats | None = None

@@ -10,7 +10,7 @@ from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.decide import decide, require_exact_form
 from posqp.qp.outcome import Log
-from posqp.qp.rounded import Lead
+from posqp.qp.together import Solved
 from posqp.results import ClosedForm, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.transfer import Transfer
@@ -35,7 +35,7 @@ def closed_form(
 
 
 def solve_with(
-    problem: Problem, settings: Settings, transfer: Transfer | None = None, lead: Lead | None = None
+    problem: Problem, settings: Settings, transfer: Transfer | None = None, solved: Solved | None = None
 ) -> Solution:
     if needs_grid(problem):
         from posqp.continuous.refine import solve_refined
@@ -46,7 +46,10 @@ def solve_with(
 
         return fewest_steps_solution(problem, settings)
     transfer, log = transfer or transfer_of(problem), Log()
-    return describe(problem, transfer, decide(transfer, settings, log, lead), log.stages)
+    if solved is not None:
+        log.stages.append(solved.stage)
+    outcome = decide(transfer, settings, log, solved and solved.optimum)
+    return describe(problem, transfer, outcome, log.stages, settings.deadline)
 
 
 def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | None = None) -> ClosedForm:

@@ -18,7 +18,14 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
 # Why a problem is infeasible, in the order in which the reasons are tested.
-REASONS = ("inconsistent_start", "outside_range", "outside_cone", "bound_too_low", "touches_bound", "state_limit")
+REASONS = (
+    "inconsistent_start",
+    "outside_range",
+    "outside_cone",
+    "bound_too_low",
+    "touches_bound",
+    "state_limit",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,9 +170,13 @@ class Transfer:
         steps = self.bound.shape[0]
         same_at_each_step = steps > 1 and not self.bound.value.strides[0]
         bound = self.bound.rearranged(lambda a: a[:1]) if same_at_each_step else self.bound
-        times = np.array([x * factor if isinstance(x, Fraction) else x for x in bound.fractions().flat], object)
+        times = np.array(
+            [x * factor if isinstance(x, Fraction) else x for x in bound.fractions().flat], object
+        )
         scaled = Data.from_fractions(times.reshape(bound.shape))
-        return replace(self, bound=scaled.rearranged(lambda a: np.broadcast_to(a, self.bound.shape)), strict=False)
+        return replace(
+            self, bound=scaled.rearranged(lambda a: np.broadcast_to(a, self.bound.shape)), strict=False
+        )
 
     def rows_of(self, reason: str) -> slice:
         """The rows that have a part in this reason."""
@@ -182,7 +193,9 @@ class Transfer:
         return replace(kept, bound=unbounded, strict=False, signed=reason != "outside_cone")
 
 
-def _only(whole: Callable[[Field], tuple[Array, Array]], rows: slice, arithmetic: Field) -> tuple[Array, Array]:
+def _only(
+    whole: Callable[[Field], tuple[Array, Array]], rows: slice, arithmetic: Field
+) -> tuple[Array, Array]:
     columns, rhs = whole(arithmetic)
     return columns[:, rows], rhs[rows]
 

@@ -122,7 +122,9 @@ class Doubles:
 
     def lift(self, data: Data) -> Ball:
         def nonzero() -> Array:
-            return np.asarray((data.value != 0) | (data.overrides is not None and data.overrides.astype(bool)))
+            return np.asarray(
+                (data.value != 0) | (data.overrides is not None and data.overrides.astype(bool))
+            )
 
         return Ball.around(data.value, ROUNDOFF, _with_underflow(np.abs(data.value), None, 1, nonzero))
 
@@ -173,7 +175,9 @@ class Doubles:
         mid = weights.mid[..., :_CHUNK] @ matrix.mid[:_CHUNK]
         for k in range(_CHUNK, terms, _CHUNK):
             mid += weights.mid[..., k : k + _CHUNK] @ matrix.mid[k : k + _CHUNK]
-        relative = weights.relative + matrix.relative[:, 0] + (min(terms, _CHUNK) + terms // _CHUNK) * ROUNDOFF
+        relative = (
+            weights.relative + matrix.relative[:, 0] + (min(terms, _CHUNK) + terms // _CHUNK) * ROUNDOFF
+        )
         spread = relative * weights.size
         # The spread is a product of its own, whose underflow a large entry of the matrix would magnify.
         spread += UNDERFLOW * weights.possible()
@@ -315,7 +319,10 @@ def _nonnegative_powers(A: Floats, vectors: Floats, count: int) -> tuple[Floats,
         left -= take
         if 2 * n**3 < _CALL_COST * left / stride:
             power, stride = power @ power, 2 * stride
-            terms, least = max(terms, int(np.count_nonzero(power, axis=0).max())), min(least, least_nonzero(power))
+            terms, least = (
+                max(terms, int(np.count_nonzero(power, axis=0).max())),
+                min(least, least_nonzero(power)),
+            )
     return out[::-1], terms, least
 
 

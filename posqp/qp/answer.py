@@ -9,17 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Array
+from posqp.data import Array, Floats
+from posqp.digits import rounded_down, rounded_up
 from posqp.problem import Problem
 from posqp.qp.outcome import Outcome
 from posqp.results import Certificate, Solution, Stage
+from posqp.settings import Deadline, OutOfTime
+from posqp.signs import escalate
+from posqp.tolerances import TARGET
 from posqp.transfer import Transfer
 from posqp.witness import listing
 
 _TIE_NOTE = " This rests on the rule for ties: it holds for data within rounding (1e-12) of yours."
 
 
-def describe(problem: Problem, transfer: Transfer, outcome: Outcome, stages: Sequence[Stage]) -> Solution:
+_EARLIER_REASON = {
+    "outside_range": " Whether x0 is consistent was not settled.",
+    "outside_cone": " Whether inputs of any sign would reach it was not settled.",
+    "bound_too_low": " Whether a larger U would reach it was not settled.",
+    "state_limit": " Whether it is within reach without x_max was not settled.",
+}
+
+
+def describe(
+    problem: Problem,
+    transfer: Transfer,
+    outcome: Outcome,
+    stages: Sequence[Stage],
+    deadline: Deadline | None = None,
+) -> Solution:
     shape = transfer.bound.shape
     solution = Solution(
         status=outcome.status,
@@ -27,6 +45,7 @@ def describe(problem: Problem, transfer: Transfer, outcome: Outcome, stages: Seq
         attained=outcome.attained,
         reason=outcome.reason,
         bound_needed=outcome.bound_needed,
+        first_reason=outcome.first_reason,
         tie=outcome.tie,
         steps=problem.steps,
         certificate=_certificate(problem, transfer, outcome),
@@ -36,17 +55,41 @@ def describe(problem: Problem, transfer: Transfer, outcome: Outcome, stages: Seq
         u_exact=None if outcome.u_exact is None else outcome.u_exact.reshape(shape),
         problem=problem,
     )
-    note = _TIE_NOTE * outcome.tie
+    notes = [_TIE_NOTE] if outcome.tie else []
+    if outcome.first_reason is False:
+        notes.append(_EARLIER_REASON[str(outcome.reason)])
     if outcome.u is None:
         told = _why_not(problem, transfer, outcome) if outcome.reason else _undecided(outcome, stages)
-        return replace(solution, message=told + note)
-    u, energy = outcome.u.reshape(shape), transfer.energy(outcome.u)
+        return replace(solution, message="".join([told, *notes]))
+    assert outcome.energy is not None and outcome.lower_bound is not None
+    u = outcome.u.reshape(shape)
     with np.errstate(all="ignore"):
-        x = problem.system._states(problem, u)
-    message = f"The least energy is {energy:.7g}."
+        x = _states(problem, transfer, u, deadline)
+    if x is None:
+        notes.append(
+            " The states are left out: doubles lose them to rounding, and more precision ran out of time."
+        )
     if not outcome.attained:
-        message += " It is only approached, since the optimum lies on the strict bound: u stays just below U."
-    return replace(solution, message=message + note, energy=energy, u=u, x=x, time_to_go=problem._edges())
+        notes.insert(
+            0, " It is only approached, since the optimum lies on the strict bound: u stays just below U."
+        )
+    message = "".join([f"The least energy is {outcome.energy:.7g}.", *notes])
+    return replace(solution, message=message, energy=outcome.energy, u=u, x=x, time_to_go=problem._edges())
+
+
+def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
+    """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
+    system: Any = problem.system
+    x: Floats = system._states(problem, u)
+    if transfer.precise is None or transfer.largest is None or deadline is None:
+        return x
+    end = x[-1] if problem.yf is None else system.C @ x[-1]
+    if np.all(np.abs(end - problem._target.value) <= TARGET * transfer.largest[: transfer.targets]):
+        return x
+    try:
+        return escalate(lambda field: system._precise_states(field, problem, u), np.inf, deadline)
+    except OutOfTime:
+        return None
 
 
 def _certificate(problem: Problem, transfer: Transfer, outcome: Outcome) -> Certificate:
@@ -80,7 +123,7 @@ def _undecided(outcome: Outcome, stages: Sequence[Stage]) -> str:
     if tried := list(dict.fromkeys(stage.solver for stage in stages)):
         message += f" Tried: {'; '.join(tried)}."
     if outcome.lower_bound:
-        message += f" No admissible input has an energy below {outcome.lower_bound:.7g}."
+        message += f" No admissible input has an energy below {rounded_down(outcome.lower_bound, 7)}."
     if outcome.upper_bound is not None:
         message += f" The best input found, unproved, has {outcome.upper_bound:.7g}."
     return message + " A larger time_limit may settle it." * ("time limit" in outcome.obstacle)
@@ -110,21 +153,22 @@ def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
     if outcome.reason == "state_limit":
         binding = [states[i] for i in np.unique(transfer.limited[y[equalities:] < 0, 1])]
         return f"The target cannot be met {within} unless {listing(binding)} may pass x_max."
-    return f"{goal} cannot be met {within} with inputs this small. {_remedy(problem, outcome.bound_needed)}"
+    return f"{goal} cannot be met {within} with inputs this small. {_remedy(problem, outcome)}".strip()
 
 
-def _remedy(problem: Problem, needed: float | None) -> str:
+def _remedy(problem: Problem, outcome: Outcome) -> str:
+    """The advised bound is one that the checker has shown to be enough, rounded up."""
     assert problem.U is not None
-    if needed is None:
-        if problem.U.all():
-            return "How large U must be was not found: time or precision ran out."
-        return "No factor on U was found that helps: it may need an input that U = 0 switches off."
-    digits = 7 if needed > 1.00001 else 13
-    bounds = np.unique(problem.U[np.isfinite(problem.U)])
+    if outcome.bound_enough is None:
+        if outcome.first_reason and not problem.U.all():
+            return "No factor on U helps: it needs an input that U = 0 switches off."
+        return "How large U must be was not found: time or precision ran out."
+    bounds = {bound for bound in problem._data["U"].fractions().flat if isinstance(bound, Fraction)}
+    digits = 6 if outcome.bound_enough > 1.0001 else 13
     least = "above" if problem.strict else "at least"
     if len(bounds) == 1:
-        return f"U must be {least} {bounds[0] * needed:.{digits}g}."
-    return f"U must be {least} {needed:.{digits}g} times its value."
+        return f"U must be {least} {rounded_up(outcome.bound_enough * bounds.pop(), digits)}."
+    return f"U must be {least} {rounded_up(outcome.bound_enough, digits)} times its value."
 
 
 def _involved(weights: Array, names: Sequence[str]) -> list[str]:

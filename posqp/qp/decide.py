@@ -17,9 +17,9 @@ import numpy as np
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.data import Array, Floats, nearest_float, nearest_floats, spelled
 from posqp.errors import InputError
-from posqp.qp.ladder import Ladder
+from posqp.qp.ladder import Ladder, is_witness
 from posqp.qp.outcome import Log, Outcome
-from posqp.qp.prove.optimum import Optimum, check_feasible, lower_bound
+from posqp.qp.prove.optimum import Optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
 from posqp.qp.rounded import DoubleSolver
@@ -40,7 +40,9 @@ def require_exact_form(transfer: Transfer, settings: Settings) -> None:
         )
 
 
-def decide(transfer: Transfer, settings: Settings, log: Log, guess: Floats | Optimum | None = None) -> Outcome:
+def decide(
+    transfer: Transfer, settings: Settings, log: Log, guess: Floats | Optimum | None = None
+) -> Outcome:
     """`guess` is the multiplier of a similar problem, or this problem's optimum, as a batch has proved it."""
     require_exact_form(transfer, settings)
     if settings.exact:
@@ -78,7 +80,9 @@ def _optimal(transfer: Transfer, proof: Optimum, exact: bool) -> Outcome:
     rounded, short = nearest_floats(y) if y.dtype == object else y, False
     if y.dtype == object:
         terms = transfer.scale + np.abs(proof.u) @ transfer.columns.size
-        short = not (np.abs(rounded) @ terms <= 1e3 * proof.energy and np.all((np.abs(rounded) > 1e-300) | (y == 0)))
+        short = not (
+            np.abs(rounded) @ terms <= 1e3 * proof.energy and np.all((np.abs(rounded) > 1e-300) | (y == 0))
+        )
     return replace(
         outcome,
         status="optimal",
@@ -124,7 +128,9 @@ def _touching(ladder: Ladder, transfer: Transfer, proof: Optimum) -> Outcome | N
         edge = _edge_in_doubles(ladder, transfer, lowered, proof.proposed)
     if edge is None:
         lowered = nearest.with_bound_times(1 - spelled(TIE))
-        found = ladder.precisely(lowered, False, ladder.settings.deadline, warm=proof.proposed.dtype == object)
+        found = ladder.precisely(
+            lowered, False, ladder.settings.deadline, warm=proof.proposed.dtype == object
+        )
         edge = _rechecked(transfer, found) if isinstance(found, Separation) else True
     if not isinstance(edge, Separation):
         return None
@@ -139,16 +145,17 @@ def _touching(ladder: Ladder, transfer: Transfer, proof: Optimum) -> Outcome | N
     return replace(outcome, tie=proof.tie is not None or edge.factor != 1, first_reason=True)
 
 
-def _edge_in_doubles(ladder: Ladder, transfer: Transfer, lowered: Transfer, u: Floats) -> Separation | bool | None:
+def _edge_in_doubles(
+    ladder: Ladder, transfer: Transfer, lowered: Transfer, u: Floats
+) -> Separation | bool | None:
     """True where a solution stays clear of U, or the separator which shows that none does."""
-    lenient = transfer.precise is None
-    inner, rows = Rows.of(lowered, lenient=lenient), Rows.of(transfer, lenient=lenient)
-    if check_feasible(inner, u, tie=True):
+    rows = Rows.of(transfer, lenient=transfer.precise is None)
+    if is_witness(lowered, u):
         return True
     solver = DoubleSolver(transfer, ladder.settings, ladder.log)
     with suppress(np.linalg.LinAlgError):
         for proposal in solver.on_edge(solver.program, to_the_end=True):
-            if proposal.u is not None and check_feasible(inner, proposal.u, tie=True):
+            if proposal.u is not None and is_witness(lowered, proposal.u):
                 return True
             if proposal.separator is not None and (edge := check_separator(rows, proposal.separator)).touches:
                 return edge
@@ -165,14 +172,18 @@ def _first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outc
             earlier = None
             if reason == "state_limit":
                 unlimited = transfer.relaxed("bound_too_low")
-                proof = ladder.optimum(unlimited)
+                may_touch = transfer.strict and "bound_too_low" in reasons
+                proof = ladder.optimum(unlimited) if may_touch else ladder.obstacle(unlimited)
                 if isinstance(proof, Separation):
                     earlier = proof
-                elif touching := _touching(ladder, unlimited, proof):
+                elif proof and (touching := _touching(ladder, unlimited, proof)):
                     return _for_all_rows(transfer, touching)
             elif reason == "bound_too_low":
-                found, enough = _least_factor(ladder, transfer.relaxed(reason), found)
-                if enough is None:
+                found, within_tie = _least_factor(ladder, transfer.relaxed(reason), found)
+                if within_tie is not None:
+                    first = True
+                    found, enough = _as_written(ladder, transfer.relaxed(reason), found, within_tie)
+                else:
                     earlier = _rechecked(transfer.relaxed("outside_cone"), found)
                     earlier = earlier if earlier.firm else ladder.obstacle(transfer.relaxed("outside_cone"))
             elif reason != reasons[0]:
@@ -181,8 +192,7 @@ def _first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outc
             if earlier is not None:
                 reason, found = reasons[reasons.index(reason) - 1], earlier
     outcome = _infeasible(transfer, reason, found, exact, None if enough is None else _needed(found))
-    enough_factor = None if enough is None else nearest_float(enough)
-    return replace(outcome, bound_enough=enough_factor, first_reason=first, tie=found.lenient)
+    return replace(outcome, bound_enough=enough, first_reason=first, tie=found.lenient)
 
 
 def _possible_reasons(transfer: Transfer) -> list[str]:
@@ -211,7 +221,9 @@ def _earliest_shown(
     return reason, found
 
 
-def _least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple[Separation, Fraction | None]:
+def _least_factor(
+    ladder: Ladder, transfer: Transfer, found: Separation
+) -> tuple[Separation, Fraction | None]:
     """Raise U to what the separator asks for until the target is reached (Dinkelbach's method).
 
     It gives the last separator, and a factor on U that is enough. That is None where no factor is.
@@ -225,7 +237,7 @@ def _least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tupl
         if found.arithmetic is not DOUBLES:
             proof = ladder.precisely(raised, False, ladder.settings.deadline, warm=True)
             further = proof if isinstance(proof, Separation) else None
-        elif witness is not None and check_feasible(Rows.of(raised, lenient=not raised.precise), witness, tie=True):
+        elif witness is not None and is_witness(raised, witness):
             further = None
         else:
             further = ladder.obstacle(raised)
@@ -236,6 +248,18 @@ def _least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tupl
             raise Unsettled("rounding hides how large a bound is needed")
         found = further
     return found, None
+
+
+def _as_written(
+    ladder: Ladder, transfer: Transfer, found: Separation, enough: Fraction
+) -> tuple[Separation, Fraction]:
+    """Where a tie lowers the factor visibly, that of the data as written takes its place, if they have one."""
+    if found.factor > found.firm_factor * (1 + _SHARP_FACTOR):
+        written = replace(transfer, tie_share=0.0)
+        again, factor = _least_factor(ladder, written, _rechecked(written, found))
+        if factor is not None:
+            return again, factor
+    return found, enough
 
 
 def _needed(found: Separation) -> Fraction:

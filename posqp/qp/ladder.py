@@ -1,4 +1,4 @@
-"""One problem up the ladder of precisions: solvers propose, and the first proposal that the checker accepts wins."""
+"""One problem up the ladder of precisions: solvers propose, until the checker accepts a proposal."""
 
 from __future__ import annotations
 
@@ -77,7 +77,9 @@ class Ladder:
                     return proof
         if transfer.finer is None:
             if solver.usable:
-                raise Unsettled("the response is known only to rounding, which is too coarse for this problem")
+                raise Unsettled(
+                    "the response is known only to rounding, which is too coarse for this problem"
+                )
             raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")
         return self._beyond_doubles(transfer, optimal, solver.best, rough)
 
@@ -98,7 +100,7 @@ class Ladder:
             raise
 
     def precisely(self, transfer: Transfer, optimal: bool, deadline: Deadline, warm: bool = False) -> Proof:
-        """For the data as written. Only where they have no solution, or cannot be settled, may a tie move them."""
+        """A tie moves the data only where they have no solution as written, or cannot be settled."""
         if transfer.finer is None:
             raise Unsettled("the response is known only to rounding, which is too coarse for this problem")
         if not warm:
@@ -128,7 +130,17 @@ class Ladder:
         return self._precise
 
 
-def _judge(rows: Rows, proposal: Proposal, optimal: bool, tie: bool = False, as_written: bool = False) -> Proof | None:
+def is_witness(transfer: Transfer, u: Array) -> bool:
+    """Whether these doubles show the problem to be feasible."""
+    proposal = Proposal(u)
+    if _judge(Rows.of(transfer), proposal, False):
+        return True
+    return transfer.precise is None and bool(_within_rounding(transfer, proposal, False))
+
+
+def _judge(
+    rows: Rows, proposal: Proposal, optimal: bool, tie: bool = False, as_written: bool = False
+) -> Proof | None:
     """With `as_written`, a separator need not survive a tie."""
     if proposal.separator is not None:
         separation = check_separator(rows, proposal.separator)
@@ -144,11 +156,15 @@ def _judge(rows: Rows, proposal: Proposal, optimal: bool, tie: bool = False, as_
 def _within_rounding(transfer: Transfer, proposal: Proposal, optimal: bool) -> Proof | None:
     """For a response that is known only to rounding, with what lies within that rounding counted as none."""
     proof = _judge(Rows.of(transfer, lenient=True), proposal, optimal, tie=True)
-    return None if isinstance(proof, Optimum) and not _is_plainly_degenerate(transfer, proposal) else proof
+    return (
+        proof
+        if isinstance(proof, Separation) or (proof and _is_plainly_degenerate(transfer, proposal))
+        else None
+    )
 
 
 def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadline) -> Optimum | None:
-    """The proposal as the optimum for data within a tie, where the data as written cost too much to settle."""
+    """The proposal as the optimum for data within a tie, where those written cost too much to settle."""
     from posqp.arithmetic.precise import Ambiguous, Field
 
     assert proposal.u is not None and proposal.multiplier is not None
@@ -166,8 +182,10 @@ def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadli
 
 
 def _is_plainly_degenerate(transfer: Transfer, proposal: Proposal) -> bool:
-    """Whether the problem is not merely ill conditioned, in which case a tie could change its energy greatly."""
-    assert proposal.u is not None and proposal.multiplier is not None
-    held = (np.arange(len(transfer.scale)) < transfer.equalities) | (proposal.multiplier < 0)
-    free = (proposal.u > 0) & (proposal.u < transfer.ceiling)
+    """And not merely ill conditioned, in which case a tie could change the answer greatly."""
+    assert proposal.u is not None
+    held = np.arange(len(transfer.scale)) < transfer.equalities
+    if proposal.multiplier is not None:
+        held |= proposal.multiplier < 0
+    free = (proposal.u > transfer.lower) & (proposal.u < transfer.ceiling)
     return has_clear_rank(transfer.columns.mid[:, held] / transfer.root[:, None], free)

@@ -158,7 +158,9 @@ class CvxpyModel:
         u: Floats = np.array(self.u.value, dtype=float)
         if base:  # the problem's own bounds are still in force
             u = self.u.value = np.clip(u, 0, transfer.ceiling.reshape(u.shape))
-        miss = transfer.first_rows(transfer.targets).miss(u.ravel())
+        rows = transfer.first_rows(transfer.targets)
+        misses = np.abs(rows.rhs.mid - u.ravel() @ rows.columns.mid)
+        miss = float(np.max(misses / np.maximum(rows.row_scales(u), 1e-300)))
         worst = max((float(np.max(constraint.violation())) for constraint in posed.constraints), default=0)
         floor = (
             base.certificate.lower_bound if base and base.status == "optimal" and base.certificate else None

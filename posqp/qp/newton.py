@@ -27,7 +27,12 @@ _Ascent = Generator[Floats, Floats, Point]
 
 
 def newton(
-    program: Program, gram: Gram, run: Run, deadline: Deadline, guess: Floats | None = None, floor: float = 1e-14
+    program: Program,
+    gram: Gram,
+    run: Run,
+    deadline: Deadline,
+    guess: Floats | None = None,
+    floor: float = 1e-14,
 ) -> Point:
     """Starts from the closed form unless given a guess. Directions weaker than `floor` count as absent."""
     return newton_together([program], [gram], [run], deadline, [guess], floor)[0]

@@ -16,7 +16,9 @@ from posqp.qp.program import Point, Program, afford
 from posqp.settings import Deadline
 
 
-def least_squares(program: Program, tie: Floats, deadline: Deadline, floor: float) -> tuple[Floats, list[Floats]]:
+def least_squares(
+    program: Program, tie: Floats, deadline: Deadline, floor: float
+) -> tuple[Floats, list[Floats]]:
     """The shortest variables of any sign that come nearest, and directions that no variable seems to move."""
     V, d, gram = program.V, program.d, Gram(program)
     lower = gram.whole_cholesky
@@ -43,8 +45,8 @@ def edges(
 ) -> Iterator[tuple[float, Point]]:
     """Shares of the right side that can be reached, each with variables that do and a direction beyond.
 
-    Only those worth a check are given: one that seems to leave the cone, and the last. `to_the_end` gives all,
-    and goes on past the usual accuracy.
+    Only those worth a check are given: one that seems to leave the cone, and the last. `to_the_end` gives
+    all, and goes on past the usual accuracy.
     """
     share, edge, only_equalities = 0.0, None, len(program.d) == program.equalities
     with log.stage("reach") as run:

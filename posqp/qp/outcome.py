@@ -30,7 +30,7 @@ class Outcome:
     attained: bool | None = None
     reason: str | None = None
     bound_needed: float | None = None
-    bound_enough: float | None = None  # a factor on U, just above bound_needed, that surely does
+    bound_enough: Fraction | None = None  # a factor on U, just above bound_needed, that surely does
     first_reason: bool | None = None  # whether it was shown that no earlier reason applies
     tie: bool = False
     arithmetic: str = "double"
@@ -45,7 +45,9 @@ class Outcome:
 class Proposal:
     """What a solver offers the checker, in doubles or fractions. Any part may be missing, or wrong."""
 
-    u: Array | None = None  # inputs that meet the rows. Beside a separator, they pass U by as little as can be
+    u: Array | None = (
+        None  # inputs that meet the rows. Beside a separator, they pass U by as little as can be
+    )
     multiplier: Array | None = None  # that shows them to be the optimum
     separator: Array | None = None
     converged: bool = False  # by the solver's own word

@@ -21,7 +21,7 @@ _TIE_TAKEN = 0.995  # the checker accepts a move of up to 1 tie, and a separator
 
 
 class PreciseSolver:
-    """It keeps its working set, so that a problem which differs little from the last starts where that ended."""
+    """It keeps its working set, so that a variant of the last problem starts where that ended."""
 
     def __init__(self, log: Log) -> None:
         self.log = log
@@ -121,7 +121,7 @@ def power_of_two_near(number: Fraction) -> Fraction:
 
 
 def _leaning_inward(field: Field, found: Finding) -> Array:
-    """The separator as fractions whose largest is near 1. One from balls is first moved off the cone's edge."""
+    """The separator in fractions, the largest near 1. One from balls is first moved off the cone's edge."""
     y = found.multiplier
     if found.inward is not None and (largest := max(abs(middle(x)) for x in found.inward)) > 0:
         y = y + found.inward * (max(abs(middle(x)) for x in y) / largest / 2 ** ((field.bits or 0) // 2))

@@ -115,7 +115,9 @@ class DoubleSolver:
         working = np.arange(len(program.d)) < program.equalities
         while True:
             with self.log.stage("interior point") as run:
-                rough = interior.minimise(program.rows(np.flatnonzero(working)), run, self.deadline, self.floor)
+                rough = interior.minimise(
+                    program.rows(np.flatnonzero(working)), run, self.deadline, self.floor
+                )
             broken = ~working & (rough.v @ program.V > program.d)
             if not (rough.converged and broken.any()):
                 break

@@ -18,7 +18,7 @@ from posqp.data import Data, Floats, describe, read, read_flag
 from posqp.errors import InputError
 from posqp.labels import LAYOUTS, Matcher, as_names, labelled
 from posqp.problem import Problem
-from posqp.qp.together import group_size, leads
+from posqp.qp.together import group_size, solve_together
 from posqp.results import Result, Solution, plain
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import needs_grid, solve_with, transfer_of
@@ -173,17 +173,19 @@ def _solve_run(
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
     answers: list[Solution | str] = []
     like = transfer_of(problem.replace(x0=None))
-    size, by_newton = group_size(like), Settings.read(*options).by_newton
+    settings = Settings.read(*options)
+    size, together = group_size(like), settings.by_newton and not settings.exact
     for group in (changed[k : k + size] for k in range(0, len(changed), size)):
         transfers = [attempt(partial(transfer_of, each, like)) for each in group]
-        found = leads([each for each in transfers if not isinstance(each, str)]) if by_newton else {}
+        posed = [each for each in transfers if not isinstance(each, str)]
+        found = solve_together(posed, Settings.read(*options).deadline) if together else {}
         for each in group:
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
             if isinstance(transfer := transfers.pop(0), str):
                 answers.append(transfer)
             else:
-                lead = found.pop(transfer, None)
-                answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfer, lead)))
+                solved = found.pop(transfer, None)
+                answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfer, solved)))
     return answers
 
 

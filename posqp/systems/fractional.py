@@ -83,7 +83,9 @@ class FractionalSystem(ExplicitSystem):
     def _propagate(self, arithmetic: Arithmetic, vectors: Data, count: int) -> Any:
         if isinstance(arithmetic, Doubles):
             if arithmetic.lift(self._step).radius is not None:  # A + αI is faint, and may have underflowed
-                return Ball.around(np.zeros((count, *vectors.shape)), 0.0, np.full((count, *vectors.shape), np.inf))
+                return Ball.around(
+                    np.zeros((count, *vectors.shape)), 0.0, np.full((count, *vectors.shape), np.inf)
+                )
             return self._memory.enclose(vectors.value, count)
         return memory.propagate_precisely(arithmetic, self._step, self._orders, vectors, count)
 

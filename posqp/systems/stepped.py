@@ -17,6 +17,7 @@ from posqp.systems.sides import Sides, largest_numbers
 from posqp.transfer import Transfer, tie_scale
 
 if TYPE_CHECKING:
+    from posqp.arithmetic.precise import Field
     from posqp.problem import Problem
 
 
@@ -83,6 +84,23 @@ class SteppedSystem(System):
 
     def _states(self, problem: Problem, u: Floats) -> Floats:
         return self._run(u, problem.x0)
+
+    def _precise_states(self, field: Field, problem: Problem, u: Floats) -> Floats:
+        """`_states` in many bits or in fractions. Raises Ambiguous where the bits are too few."""
+        from posqp.arithmetic.precise import Ambiguous, to_floats
+
+        steps, inputs = len(u) - self._lead, field.array(u.ravel())
+        field.deadline.spend(steps * u.size * self.n * 2e-7)
+        effects = self._impulses(field, steps).reshape(-1, self.n)
+        start = problem._data.get("x0") or Data(np.zeros(self.n))
+        x = np.array(self._free(field, start.rearranged(np.atleast_2d), steps)[:, 0])
+        for k in range(steps + 1):
+            later = (steps - k) * self.m
+            x[k] += field.combine(inputs[: len(inputs) - later], effects[later:])
+        (low, high), states = field.bounds(x), to_floats(x)
+        if not np.all((high - low <= 1e-14 * np.abs(states).max(axis=0) + 1e-300) | np.isinf(states)):
+            raise Ambiguous
+        return states
 
     def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
         assert problem.steps is not None

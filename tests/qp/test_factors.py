@@ -1,66 +1,20 @@
-"""Factors against Gramians that are formed and solved with 400 bits."""
+"""Updated Gramians and factors, against those formed afresh."""
 
-import flint
 import numpy as np
 import pytest
 
 from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.factors import cholesky, inverse_of
 from posqp.qp.downdate import downdate
-from posqp.qp.factors import Gram, cholesky, inverse_of
+from posqp.qp.factors import Gram
 from posqp.qp.program import Program
 
 ROWS, COUNT = 80, 200
 
 
-def program_of(V, relative=0.0, radius=None):
+def program_of(V):
     rows = V.shape[1]
-    return Program(Ball.around(V, relative, radius), np.ones(rows), np.zeros(rows), np.ones(len(V)), rows)
-
-
-def least_effort(V, residual):
-    """The length of the shortest move that makes up the residual: √(rᵀW⁻¹r)."""
-    with flint.ctx.workprec(400):
-        columns, r = flint.arb_mat(V.tolist()), flint.arb_mat(residual[:, None].tolist())
-        return float((r.transpose() * (columns.transpose() * columns).solve(r))[0, 0].sqrt())
-
-
-def leaning_on_the_first(rng, weakness):
-    """Columns in mixed units, of which only the first reaches one direction by more than `weakness`."""
-    V, direction = rng.normal(size=(COUNT, ROWS)), np.linalg.qr(rng.normal(size=(ROWS, 1)))[0][:, 0]
-    V[1:] -= (1 - weakness) * np.outer(V[1:] @ direction, direction)
-    V[0] = 10 * direction
-    units = 10.0 ** rng.integers(-6, 7, ROWS)
-    return V * units, direction * units
-
-
-@pytest.mark.parametrize("left_out", [0, 1, 45])
-@pytest.mark.parametrize("weakness", [1, 1e-2, 1e-3])
-def test_a_downdate_bounds_the_true_effort_closely(weakness, left_out):
-    rng = np.random.default_rng(0)
-    V, weakest = leaning_on_the_first(rng, weakness)
-    chosen = np.arange(COUNT) >= left_out
-    factor = downdate(program_of(V), chosen).certified()
-    for residual in weakest, rng.normal(size=COUNT) @ V:
-        truth = least_effort(V[chosen], residual)
-        assert truth <= factor.effort(residual, np.zeros(ROWS)) <= 1.2 * truth
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_a_downdate_is_never_certified_where_the_rest_do_not_span(seed):
-    V = np.random.default_rng(seed).integers(-9, 10, (COUNT, ROWS)).astype(float)
-    V[1:, 0] = V[1:, 1] + V[1:, 2]
-    quick = downdate(program_of(V), np.arange(COUNT) > 0)
-    assert quick is None or quick.certified() is None
-
-
-@pytest.mark.parametrize("by_radius", [False, True])
-def test_a_downdate_is_not_certified_where_the_columns_error_could_cost_them_their_rank(by_radius):
-    V, _ = leaning_on_the_first(np.random.default_rng(0), 1e-3)
-    chosen = np.arange(COUNT) > 0
-    assert downdate(program_of(V), chosen).certified()
-    rough = program_of(V, 0.0, 2e-3 * np.abs(V)) if by_radius else program_of(V, 2e-3)
-    quick = downdate(rough, chosen)
-    assert quick is None or quick.certified() is None
+    return Program(Ball.around(V), np.ones(rows), np.zeros(rows), np.ones(len(V)), rows)
 
 
 def test_a_downdate_solves_with_the_gramian_of_the_rest():

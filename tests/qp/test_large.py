@@ -8,6 +8,7 @@ from posqp.qp.factors import Gram
 from posqp.qp.newton import newton
 from posqp.qp.outcome import Run
 from posqp.qp.program import Program
+from posqp.settings import Deadline
 
 STATES, STEPS = 100, 20
 RING = 0.8 * np.roll(np.eye(STATES), 1, 0)
@@ -34,7 +35,7 @@ def test_a_target_outside_the_cone_takes_one_linear_program(U):
 def test_the_multiplier_stays_small_where_the_dual_is_flat():
     # The first row is met only with v₁ at its bound, by every λ₁ of at least 2.
     program = Program.plain(np.array([[1.0, -1], [0, 1], [0, 1]]), np.array([1.0, 1]), np.array([1.0, 9, 9]))
-    point = newton(program, Gram(program), Run(), np.array([-5.0, 1]))
+    point = newton(program, Gram(program), Run(), Deadline.after(30), np.array([-5.0, 1]))
     assert point.v == pytest.approx([1, 1, 1])
     assert 2 <= point.multiplier[0] < 1e3
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from posqp.qp.proofs import bracket, factor_needed
 
 from posqp.qp.factors import Gram
 from posqp.qp.program import Point, Program
-from posqp.qp.proofs import bracket, factor_needed
 
 LINE = Program.plain(np.array([[1.0], [2.0]]), np.array([5.0]), np.array([3.0, 3.0]))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import posqp
-from posqp.qp.program import Program
+from posqp.qp.prove.rows import Rows
 
 STATES, STEPS = 90, 6
 
@@ -48,8 +48,8 @@ def test_odd_targets_get_their_own_answers_and_leave_the_others_theirs():
 
 
 def test_the_proofs_of_a_batch_pass_over_the_columns_together(monkeypatch):
-    shapes, pull = [], Program.pull
-    monkeypatch.setattr(Program, "pull", lambda self, y: shapes.append(y.shape) or pull(self, y))
+    shapes, gains = [], Rows.gains
+    monkeypatch.setattr(Rows, "gains", lambda self, y: shapes.append(y.shape) or gains(self, y))
     problem = posqp.Problem(posqp.DiscreteSystem(np.eye(3), "identity"), [1, 1, 1], 4)
     posqp.solve_many(problem, np.arange(1, 31).reshape(10, 3))
     assert shapes == [(10, 3)]

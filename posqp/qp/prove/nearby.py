@@ -1,9 +1,9 @@
 """The one lemma of existence: near a point that nearly meets some rows lies one that meets them exactly.
 
-A small residual proves nothing by itself. Let each unknown j be allowed to move by aⱼ, and let M hold aⱼ times
-its effect on the rows. If M has independent columns, the least-norm w with Mᵀw = r has |w| ≤ |r| / σ, where σ is
-M's least singular value. So where |r| ≤ σ, the move aⱼwⱼ removes the residual r and stays within the allowance.
-Neither w nor the claim changes when the rows are recombined by an invertible matrix.
+A small residual proves nothing by itself. Let each unknown j be allowed to move by aⱼ, and let M hold aⱼ
+times its effect on the rows. If M has independent columns, the least-norm w with Mᵀw = r has |w| ≤ |r| / σ,
+where σ is M's least singular value. So where |r| ≤ σ, the move aⱼwⱼ removes the residual r and stays within
+the allowance. Neither w nor the claim changes when the rows are recombined by an invertible matrix.
 """
 
 from __future__ import annotations
@@ -45,10 +45,10 @@ def nearby_solution(
     *,
     sample: bool = False,
 ) -> Move | None:
-    """A proof that for each row r of `residuals`, some move Δ puts r − Δᵀ·effects within the window.
+    """A proof that some move Δ puts residuals − Δᵀ·effects within the window.
 
-    The window holds 0. `effects` has one row for each unknown. With `sample`, only a few of the unknowns move,
-    which is quicker and succeeds less often.
+    The window holds 0. `effects` has one row for each unknown. With `sample`, only a few of the unknowns
+    move, which is quicker and succeeds less often.
     """
     held = ~within(arithmetic, residuals, window)
     if not held.any():
@@ -61,7 +61,7 @@ def nearby_solution(
         if held.all():
             share = _least_share(arithmetic, scaled, residuals, sample)
         else:
-            share = _least_share(arithmetic, scaled[..., rows], residuals[..., rows], sample)
+            share = _least_share(arithmetic, scaled[..., rows], residuals[rows], sample)
         if not share <= 1:
             return None
         if held.all():
@@ -75,9 +75,9 @@ def nearby_solution(
 
 
 def within(arithmetic: Arithmetic, residuals: Any, window: tuple[Floats, Floats]) -> Array:
-    """The columns in which every residual surely lies in the window."""
+    """Where the residuals surely lie in the window."""
     low, high = arithmetic.bounds(residuals)
-    return np.asarray(((low >= window[0]) & (high <= window[1])).all(axis=0))
+    return np.asarray((low >= window[0]) & (high <= window[1]))
 
 
 def is_worth_sampling(unknowns: int, rows: int) -> bool:
@@ -90,11 +90,11 @@ def _sampled(movable: Array, rows: int) -> Array:
 
 
 def _least_share(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> float:
-    """A bound on |w| for the least-norm w with Mᵀw = r, for each residual r. It is inf where none is found."""
+    """A bound on |w| for the least-norm w with Mᵀw = r. It is inf where none is found."""
     if arithmetic is not DOUBLES and arithmetic.exact:
-        # A row that the others imply, in its residuals too, is met whenever they are.
+        # A row that the others imply, in its residual too, is met whenever they are.
         independent = arithmetic.echelon(np.vstack([M, residuals]))[1]
-        M, residuals = M[:, independent], residuals[:, independent]
+        M, residuals = M[:, independent], residuals[independent]
         if len(arithmetic.echelon(M)[1]) < len(independent):
             return math.inf
     if M.shape[0] < M.shape[1]:
@@ -109,7 +109,9 @@ def _least_share(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> float:
         if share <= 1e-3 or conditioning > 1e-3 or hasty or not _can_improve(rounded):
             return share
         # The last test shows that the product has full rank, so that this square matrix is invertible.
-        T = arithmetic.array(preconditioner(rounded.mid / rounded.size.max(axis=0)).T / rounded.size.max(axis=0))
+        T = arithmetic.array(
+            preconditioner(rounded.mid / rounded.size.max(axis=0)).T / rounded.size.max(axis=0)
+        )
         M, residuals, hasty = arithmetic.apply(T, M), arithmetic.apply(T, residuals), arithmetic is DOUBLES
 
 
@@ -122,9 +124,10 @@ def _can_improve(M: Ball) -> bool:
 def _share_in_doubles(M: Ball, residuals: Ball) -> tuple[float, float]:
     """|r| / σ and σ, with each column of M scaled to have the largest entry 1.
 
-    If Cholesky's factorisation of the computed Gramian less (λ + c)·I runs to its end, the true Gramian of the
-    midpoints has no eigenvalue below λ, where c covers the rounding of both (Higham, Accuracy and Stability of
-    Numerical Algorithms, Theorem 10.3). The columns' own errors lower σ by at most their Frobenius norm.
+    If Cholesky's factorisation of the computed Gramian less (λ + c)·I runs to its end, the true Gramian of
+    the midpoints has no eigenvalue below λ, where c covers the rounding of both (Higham, Accuracy and
+    Stability of Numerical Algorithms, Theorem 10.3). The columns' own errors lower σ by at most their
+    Frobenius norm.
     """
     count, rows = M.shape
     largest = M.size.max(axis=0)
@@ -148,7 +151,7 @@ def _share_in_doubles(M: Ball, residuals: Ball) -> tuple[float, float]:
 
 
 def length(sizes: Floats) -> float:
-    """The Euclidean length of nonnegative numbers, rounded up. Their squares may pass the range of doubles."""
+    """The Euclidean length of nonnegative numbers, rounded up, even where their squares overflow."""
     largest = float(sizes.max(initial=0))
     if not 0 < largest < math.inf:
         return 0.0 if largest == 0 else math.inf

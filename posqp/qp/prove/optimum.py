@@ -1,14 +1,14 @@
 """The test of an optimum: an exact solution lies next to the proposed inputs, and none is cheaper.
 
 Write |·| for the length in the variables root·u, in which H has its eigenvalues between μ and L. Let y be a
-multiplier, at most 0 on the limits, and g = H u − Rᵀy. Let p be the part of g that pushes an input away from where
-it is with no bound in its way. Let u′ = u + Δ meet all rows, where Δ moves no input that sits on a bound. Then for
-every admissible v,
+multiplier, at most 0 on the limits, and g = H u − Rᵀy. Let p be the part of g that pushes an input away from
+where it is with no bound in its way. Let u′ = u + Δ meet all rows, where Δ moves no input that sits on a
+bound. Then for every admissible v,
 
     vᵀHv ≥ u′ᵀHu′ − gap,    gap = (|p| / √μ + √L·|Δ|)² + 2 Σ |yᵢ|·slackᵢ(u′),
 
-because vᵀHv ≥ vᵀHv + 2yᵀ(d − R v), whose least value within the bounds is at least its value at u less |p|² / μ.
-Under a tie, d and h are moved by at most the tie, toward what u′ reaches.
+because vᵀHv ≥ vᵀHv + 2yᵀ(d − R v), whose least value within the bounds is at least its value at u less |p|² /
+μ. Under a tie, d and h are moved by at most the tie, toward what u′ reaches.
 """
 
 from __future__ import annotations
@@ -80,7 +80,9 @@ def check_feasible(rows: Rows, u: Array, tie: bool = False) -> bool:
     transfer, residual = rows.transfer, rows.residual(point.value)
     reach = float((np.abs(point.doubles) * transfer.root).max()) / transfer.root
     allowance = np.fmin(_room(rows, point), np.where(reach < np.inf, reach, 0))
-    return _move(rows, [residual], _window(rows, residual, tie), allowance, False) is not None
+    return bool(
+        nearby_solution(rows.arithmetic, rows.columns, residual, _window(rows, residual, tie), allowance)
+    )
 
 
 def lower_bound(rows: Rows, u: Array, y: Array) -> float:
@@ -115,15 +117,10 @@ def _check(
         return None
     stretch = math.sqrt(transfer.spectrum[1])
     allowance = np.fmin(_room(rows, point), _LONGEST_MOVE * size / stretch / transfer.root)
-    window, residuals = _window(rows, residual, tie), [residual]
-    near = np.flatnonzero(transfer.strict & (point.doubles >= transfer.upper * (1 - _RETREAT)))
-    if len(near) and not tie:
-        residuals.append(_retreated(rows, near, residual))
-    attempts = [(residuals, False), *([([residual], False)] if len(residuals) > 1 else [])]
-    if is_worth_sampling(len(u), transfer.equalities):
-        attempts.insert(0, (residuals, True))
-    for tried, sample in attempts:
-        if (move := _move(rows, tried, window, allowance, sample)) is None:
+    window = _window(rows, residual, tie)
+    for sample in (True, False) if is_worth_sampling(len(u), transfer.equalities) else (False,):
+        move = nearby_solution(arithmetic, rows.columns, residual, window, allowance, sample=sample)
+        if move is None:
             continue
         moved = 1.01 * move.share * _LONGEST_MOVE * size + UNDERFLOW * (move.share > 0)  # √L·|Δ|
         root_gap = unrest + moved + math.sqrt(_idle_cost(rows, y, residual, move, window))
@@ -135,6 +132,12 @@ def _check(
         held = sharp and miss <= TARGET / 2 and (lower > 1e-300 or most == 0)
         if not held and u.dtype != object:
             return None
+        inside = not (touches and transfer.strict)
+        if not (inside or tie):
+            stepped_back = _retreated(rows, point, residual)
+            inside = bool(
+                nearby_solution(arithmetic, rows.columns, stepped_back, window, allowance, sample=sample)
+            )
         ends = arithmetic.interval(energy) if root_gap == 0 and arithmetic is not DOUBLES else None
         reported = sum(held_energy) / 2
         return Optimum(
@@ -143,7 +146,7 @@ def _check(
             multiplier=y,
             tie=_tie_used(rows, residual) if tie else None,
             touches=touches,
-            inside=len(tried) > 1 or not len(near) or not touches,
+            inside=inside,
             lower=min(lower, reported) if held else lower,
             energy_exact=ends[0] if ends and ends[0] == ends[1] else None,
             u=point.doubles if held else None,
@@ -182,13 +185,6 @@ def _window(rows: Rows, residual: Any, tie: bool) -> tuple[Floats, Floats]:
     return -width, np.where(np.arange(len(width)) < rows.transfer.equalities, width, np.inf)
 
 
-def _move(
-    rows: Rows, residuals: list[Any], window: tuple[Floats, Floats], allowance: Floats, sample: bool
-) -> Move | None:
-    stack = rows.arithmetic.join([each.reshape(1, -1) for each in residuals], 0)
-    return nearby_solution(rows.arithmetic, rows.columns, stack, window, allowance, sample=sample)
-
-
 def _tie_used(rows: Rows, residual: Any) -> float:
     transfer, (low, high) = rows.transfer, rows.arithmetic.bounds(residual)
     high[transfer.equalities :] = 0
@@ -196,8 +192,9 @@ def _tie_used(rows: Rows, residual: Any) -> float:
     return float(np.fmin(shares, transfer.tie_share).max(initial=0))
 
 
-def _retreated(rows: Rows, near: Array, residual: Any) -> Any:
+def _retreated(rows: Rows, point: Point, residual: Any) -> Any:
     """The residual once the inputs that are near U step back from it."""
+    near = np.flatnonzero(point.doubles >= rows.transfer.upper * (1 - _RETREAT))
     step = rows.arithmetic.array(rows.transfer.upper[near] * _RETREAT)
     return residual + rows.arithmetic.combine(step, rows.columns[near])
 
@@ -211,7 +208,9 @@ def _idle_cost(rows: Rows, y: Array, residual: Any, move: Move, window: tuple[Fl
     slack = residual[idle] + arithmetic.array(window[0][idle])
     if move.spread is not None:
         slack = slack + move.spread[idle]
-    return 2.01 * float(arithmetic.bounds(rows.inner(arithmetic.array(-y[idle]), arithmetic.excess(slack)))[1][0])
+    return 2.01 * float(
+        arithmetic.bounds(rows.inner(arithmetic.array(-y[idle]), arithmetic.excess(slack)))[1][0]
+    )
 
 
 def _touches(
@@ -237,7 +236,7 @@ def _touches(
 def _in_doubles(
     rows: Rows, point: Point, residual: Any, energy: tuple[float, float]
 ) -> tuple[tuple[float, float], float]:
-    """Bounds on the energy of the inputs as the user gets them, and on their miss as a share of each row's scale.
+    """Bounds on the energy of the inputs as the user gets them, and on their miss beside each row's scale.
 
     Both hold whether a double is read as its binary value or as its decimal spelling.
     """

@@ -26,7 +26,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`columns` and `rhs` enclose those of the transfer. The arithmetic must be active while they are used."""
+    """`columns` and `rhs` enclose those of the transfer. Use them while the arithmetic is active."""
 
     transfer: Transfer
     arithmetic: Arithmetic
@@ -92,5 +92,7 @@ def has_clear_rank(columns: Floats, chosen: Array | slice = slice(None)) -> bool
     scaled = columns / np.where(largest > 0, largest, 1)
     if not np.isfinite(scaled).all():
         return False
-    strengths = np.linalg.svd(scaled[chosen] / np.maximum(np.linalg.norm(scaled, axis=0), 1), compute_uv=False)
+    strengths = np.linalg.svd(
+        scaled[chosen] / np.maximum(np.linalg.norm(scaled, axis=0), 1), compute_uv=False
+    )
     return not np.any((strengths > NOISE) & (strengths < 1e-7))

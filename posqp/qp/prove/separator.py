@@ -1,9 +1,9 @@
 """The test of a separator: the right side lies further along y than any admissible input can go.
 
-Let y be at most 0 on the limits, and z = Rᵀy. Every input that meets the rows has zᵀu ≥ yᵀd. Within the bounds,
-zᵀu ≤ Σ Uⱼ·max(zⱼ, 0), provided that zⱼ ≤ 0 where there is no U, and zⱼ ≥ 0 where the input may be negative. So no
-factor on U below yᵀd / Σ Uⱼ·max(zⱼ, 0) admits a solution. Where rounding leaves a zⱼ on the wrong side of 0, the
-lemma of `nearby` shows that a direction next to y has it exactly 0.
+Let y be at most 0 on the limits, and z = Rᵀy. Every input that meets the rows has zᵀu ≥ yᵀd. Within the
+bounds, zᵀu ≤ Σ Uⱼ·max(zⱼ, 0), provided that zⱼ ≤ 0 where there is no U, and zⱼ ≥ 0 where the input may be
+negative. So no factor on U below yᵀd / Σ Uⱼ·max(zⱼ, 0) admits a solution. Where rounding leaves a zⱼ on the
+wrong side of 0, the lemma of `nearby` shows that a direction next to y has it exactly 0.
 """
 
 from __future__ import annotations
@@ -53,7 +53,9 @@ def check_separator(rows: Rows, y: Array) -> Separation:
     """What the direction y, in doubles or fractions, proves about these rows and bounds."""
     arithmetic, transfer = rows.arithmetic, rows.transfer
     nothing = Separation(arithmetic, y, 0, 0, False)
-    if not ((y.dtype == object or np.isfinite(y).all()) and np.all(y[transfer.equalities :] <= 0) and y.any()):
+    if not (
+        (y.dtype == object or np.isfinite(y).all()) and np.all(y[transfer.equalities :] <= 0) and y.any()
+    ):
         return nothing
     direction = arithmetic.array(y)
     gains, asked = rows.gains(direction), rows.inner(direction, rows.rhs)
@@ -64,17 +66,17 @@ def check_separator(rows: Rows, y: Array) -> Separation:
     sizes, lenient = abs(direction), False
     if rows.lenient:
         noise = 2.1 * gains.error()
-        lenient = not within(arithmetic, gains.reshape(1, -1), window).all()
+        lenient = not within(arithmetic, gains, window).all()
         if lenient and transfer.signed:
             noise += NOISE * (transfer.columns.size @ sizes.mid)
             if not (np.all(gains.size <= noise) and has_clear_rank(transfer.columns.mid)):
                 return nothing
         window = window[0] - np.nan_to_num(noise, posinf=0.0), window[1] + np.nan_to_num(noise, posinf=0.0)
-    if not within(arithmetic, gains.reshape(1, -1), window).all():
+    if not within(arithmetic, gains, window).all():
         allowance = np.nan_to_num(_TURN * np.abs(nearest_floats(y) if y.dtype == object else y), posinf=0.0)
         if not _is_near(rows, gains, window, allowance):
             return nothing
-        move = nearby_solution(arithmetic, rows.columns.T, gains.reshape(1, -1), window, allowance)
+        move = nearby_solution(arithmetic, rows.columns.T, gains, window, allowance)
         if move is None:
             return nothing
         turned = arithmetic.array(allowance) * arithmetic.array(np.array([move.share]))
@@ -87,17 +89,20 @@ def check_separator(rows: Rows, y: Array) -> Separation:
         offered = rows.inner(arithmetic.excess(gains[capped]), bounds)
     firmly_asked = asked - rows.inner(sizes, arithmetic.array(_REFUTED_TIE * transfer.tie))
     factor, firm_factor = _ratio(rows, asked, offered), _ratio(rows, firmly_asked, offered)
-    if rows.lenient and 1 - TARGET / 100 <= factor < 1 and len(capped):
-        # Whether the bound is touched is then a matter of the response's own rounding.
-        if asked.mid + asked.error() >= (1 - TIE) * (np.maximum(gains.mid - gains.error(), 0)[capped] @ bounds.mid):
-            factor, lenient = max(factor, 1 - TIE), True
+    if rows.lenient and 1 - TARGET / 100 <= factor < 1 - TIE:
+        # Whether the bound is touched may be a matter of the response's own rounding.
+        least_offered = np.maximum(gains.mid - gains.error(), 0)[capped] @ transfer.upper[capped]
+        if asked.mid + asked.error() >= (1 - TIE) * least_offered:
+            factor, lenient = 1 - TIE, True
     return Separation(arithmetic, y, factor, firm_factor, lenient)
 
 
 def _is_near(rows: Rows, gains: Any, window: tuple[Floats, Floats], allowance: Floats) -> bool:
     """Whether the allowance could bring z into the window at all. This only saves time."""
     low, high = rows.arithmetic.bounds(gains)
-    return not np.any(np.maximum(low - window[1], window[0] - high) > 2 * rows.transfer.columns.size @ allowance + 1e-300)
+    return not np.any(
+        np.maximum(low - window[1], window[0] - high) > 2 * rows.transfer.columns.size @ allowance + 1e-300
+    )
 
 
 def _ratio(rows: Rows, asked: Any, offered: Any) -> Fraction | float:
