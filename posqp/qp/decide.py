@@ -253,7 +253,7 @@ def _least_factor(
 def _as_written(
     ladder: Ladder, transfer: Transfer, found: Separation, enough: Fraction
 ) -> tuple[Separation, Fraction]:
-    """Where a tie lowers the factor visibly, that of the data as written takes its place, if they have one."""
+    """Where a tie lowers the factor visibly, that of the data as written is taken, if they have one."""
     if found.factor > found.firm_factor * (1 + _SHARP_FACTOR):
         written = replace(transfer, tie_share=0.0)
         again, factor = _least_factor(ladder, written, _rechecked(written, found))
