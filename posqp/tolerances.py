@@ -7,6 +7,9 @@ ROUNDOFF = 1.2e-16
 ENERGY = 1e-6
 TARGET = 1e-8
 
+# However large a row's terms are, it is never missed by more than this share of the problem's largest number.
+VISIBLE = 1e-6
+
 # The same promises for a continuous system whose grid posqp refines.
 REFINED_ENERGY = 1e-4
 REFINED_TARGET = 1e-6

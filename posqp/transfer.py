@@ -12,7 +12,7 @@ import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.data import Array, Data, Floats, spelled
-from posqp.tolerances import IDLE_SHARE, ROUNDOFF, TIE
+from posqp.tolerances import IDLE_SHARE, ROUNDOFF, TARGET, TIE, VISIBLE
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
@@ -42,8 +42,7 @@ class Transfer:
     weight: Data  # the diagonal of Q, or all of Q
     bound: Data  # U, with one row for each step
     strict: bool
-    # For each row, the largest number of the problem in its units. A miss is never measured against more.
-    largest: Floats | None = None
+    largest: Floats  # for each row, the largest number that the problem names in its units
     tie_share: float = TIE
     signed: bool = False  # whether inputs may be negative
     durations: Floats | None = None  # of held inputs: each step's weight is its duration times Q
@@ -134,14 +133,14 @@ class Transfer:
         return float(np.sum(power if self.durations is None else power * self.durations))
 
     def row_scales(self, u: Floats, terms: Floats | None = None) -> Floats:
-        """What a miss is measured against: the size of each row's terms, but no more than `largest`.
+        """What a miss is measured against: the size of each row's terms, but never so much that a miss shows.
 
         `terms` is |R|·|u|, where the caller has it.
         """
         if terms is None or self.precise is None:
             size = np.abs(u).ravel()
             terms = (size if self.precise else size + IDLE_SHARE * size.max()) @ self.columns.size
-        return np.fmin(self.scale + terms, self.scale.max() if self.largest is None else self.largest)
+        return np.fmin(self.scale + terms, VISIBLE / TARGET * self.largest)
 
     def first_rows(self, count: int) -> Transfer:
         """Without the state limits (`equalities`), or without the start rows too (`targets`)."""
@@ -156,7 +155,7 @@ class Transfer:
             columns=self.columns[..., rows],
             rhs=self.rhs[rows],
             scale=self.scale[rows],
-            largest=None if self.largest is None else self.largest[rows],
+            largest=self.largest[rows],
             names=self.names[rows],
             pinned=self.pinned[: max(rows.stop - self.targets, 0)],
             limited=self.limited[:0],

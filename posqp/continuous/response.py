@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from posqp.settings import OutOfTime
 from posqp.systems.kernel import UNDERFLOW
 from posqp.systems.kernel_contour import UNLIMITED, Unresolved
 from posqp.systems.kernel_table import Table
+from posqp.systems.sides import largest_numbers
 from posqp.tolerances import ROUNDOFF, TIE
 from posqp.transfer import Transfer
 
@@ -106,6 +107,11 @@ class Response:
         """The least that yᵀd can be for data within a tie."""
         return float(y @ self.d - np.abs(y) @ (self.d_error + self.tie + len(y) * ROUNDOFF * np.abs(self.d)))
 
+    def right_side(self) -> dict[str, Any]:
+        """The fields of a Transfer that depend on the start and the target."""
+        largest = largest_numbers(self.problem, self.problem._target.value)
+        return {"rhs": self.rhs, "scale": self.tie / TIE, "largest": largest}
+
     def held(self, edges: Floats) -> Transfer:
         """The target's rows for inputs held between `edges`, the times to go in rising order."""
         values, errors = self.table.integrals(edges), self.table.integral_errors(edges)
@@ -116,8 +122,7 @@ class Response:
         values = np.where(values * self.signs < 0, 0.0, values)
         return Transfer(
             columns=Ball.around(_columns(values), ROUNDOFF, _columns(errors)),
-            rhs=self.rhs,
-            scale=self.scale,
+            **self.right_side(),
             names=self.problem._target_names,
             weight=self.problem._weight,
             bound=self.problem._bound(len(durations)),
@@ -158,7 +163,8 @@ def with_limits(
         rhs=Ball.around(
             np.append(rhs.mid, limit - free), ROUNDOFF, np.append(rhs.error(), 2 * (error + ROUNDOFF * scale))
         ),
-        scale=np.append(transfer.scale, scale),
+        scale=np.append(transfer.scale, tie_of(problem, limit, free) / TIE),
+        largest=largest_numbers(problem, np.append(problem._target.value, limit)),
         limited=limited,
         shared={},
     )

@@ -16,7 +16,7 @@ from posqp.qp.outcome import Outcome
 from posqp.results import Certificate, Solution, Stage
 from posqp.settings import Deadline, OutOfTime
 from posqp.signs import escalate
-from posqp.tolerances import TARGET
+from posqp.tolerances import VISIBLE
 from posqp.transfer import Transfer
 from posqp.witness import listing
 
@@ -81,10 +81,10 @@ def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline 
     """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
     system: Any = problem.system
     x: Floats = system._states(problem, u)
-    if transfer.precise is None or transfer.largest is None or deadline is None:
+    if transfer.precise is None or deadline is None:
         return x
     end = x[-1] if problem.yf is None else system.C @ x[-1]
-    if np.all(np.abs(end - problem._target.value) <= TARGET * transfer.largest[: transfer.targets]):
+    if np.all(np.abs(end - problem._target.value) <= VISIBLE * transfer.largest[: transfer.targets]):
         return x
     try:
         return escalate(lambda field: system._precise_states(field, problem, u), np.inf, deadline)

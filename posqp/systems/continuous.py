@@ -198,7 +198,7 @@ class ContinuousSystem(System):
         if problem.intervals is None:
             raise InputError("intervals: found none, expected their number, which makes the problem finite")
         if like is not None and not len(like.limited):
-            return replace(like, rhs=response.rhs, scale=response.scale, series=held_in_balls(problem))
+            return replace(like, **response.right_side(), series=held_in_balls(problem))
         edges = np.linspace(0, response.tf, problem.intervals + 1)
         transfer = response.held(edges)
         if problem.x_max is not None and np.isfinite(problem.x_max).any():

@@ -25,7 +25,7 @@ from posqp.arithmetic.doubles import DOUBLES, UNDERFLOW, Ball
 from posqp.data import Array, Data, Floats
 from posqp.qp.prove.nearby import Move, is_worth_sampling, length, nearby_solution
 from posqp.qp.prove.rows import Point, Rows
-from posqp.tolerances import ENERGY, ROUNDOFF, TARGET, TIE
+from posqp.tolerances import ENERGY, ROUNDOFF, TARGET, TIE, VISIBLE
 
 _LONGEST_MOVE = ENERGY / 16  # beside the root of the energy
 _RETREAT = 1.5 * TIE  # from a strict bound: enough to be clear of it
@@ -256,6 +256,5 @@ def _in_doubles(
     positive = arithmetic is DOUBLES and transfer.columns.nonnegative and not transfer.signed
     scales = transfer.row_scales(u, np.abs(transfer.rhs.mid - residual.mid) if positive else None)
     if rows.lenient:  # a row that is all rounding has no scale of its own
-        most = transfer.scale.max() if transfer.largest is None else transfer.largest
-        scales = np.fmin(scales + 16 * residual.error() / TARGET, most)
+        scales = np.fmin(scales + 16 * residual.error() / TARGET, VISIBLE / TARGET * transfer.largest)
     return energy, float(np.max(np.where(misses > 0, misses / scales, 0.0), initial=0))
