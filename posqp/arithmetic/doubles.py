@@ -155,7 +155,7 @@ class Doubles:
         mid = _times(matrix.mid, vectors.mid)
 
         def nonzero() -> Array:
-            return _times(_support(matrix), vectors.possible().astype(float)) != 0
+            return np.asarray(_times(_support(matrix), vectors.possible().astype(float)) != 0)
 
         if _cannot_cancel(matrix, vectors):
             relative = vectors.relative + matrix.relative.max(initial=0) + terms * ROUNDOFF
@@ -246,7 +246,7 @@ def _with_underflow(
     lost = (sizes < FAINT) & nonzero()
     if not lost.any():
         return radius
-    return lost * (products * UNDERFLOW) + (0 if radius is None else radius)
+    return np.asarray(lost * (products * UNDERFLOW) + (0 if radius is None else radius))
 
 
 def recursion_underflow(

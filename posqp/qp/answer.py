@@ -87,9 +87,10 @@ def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline 
     if np.all(np.abs(end - problem._target.value) <= VISIBLE * transfer.largest[: transfer.targets]):
         return x
     try:
-        return escalate(lambda field: system._precise_states(field, problem, u), np.inf, deadline)
+        x = escalate(lambda field: system._precise_states(field, problem, u), np.inf, deadline)
     except OutOfTime:
         return None
+    return x
 
 
 def _certificate(problem: Problem, transfer: Transfer, outcome: Outcome) -> Certificate:

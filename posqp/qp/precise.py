@@ -73,7 +73,7 @@ class PreciseSolver:
         u, y = to_fractions(inputs[: program.inputs]), to_fractions(found.multiplier)
         high = self._working.places[: len(u)] == HIGH
         u[high] = transfer.bound.fractions().ravel()[high]
-        y[transfer.equalities :] = np.minimum(y[transfer.equalities :], Fraction(0))
+        y[transfer.equalities :] = [min(entry, Fraction(0)) for entry in y[transfer.equalities :]]
         return Proposal(u, y, converged=True), energy
 
     def _program(self, transfer: Transfer, field: Field, tie: bool) -> PreciseProgram:

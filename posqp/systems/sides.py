@@ -96,7 +96,7 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
         state = max(state, -float(problem.x_max.min()))
     target = np.abs(wanted[:count])
     if problem.yf is None:
-        return np.maximum(np.abs(wanted), max(state, target.max()))
+        return np.asarray(np.maximum(np.abs(wanted), max(state, target.max())))
     gains = np.abs(problem.system.C).sum(axis=1)
     of_outputs = np.maximum(gains * state, target.max())
     state = max(state, (target / np.where(gains > 0, gains, np.inf)).max())
