@@ -40,9 +40,9 @@ def check_too_early(
     response = Response.of(problem.replace(tf=end), deadline)
     if np.isinf(response.U).any():
         return Finding(None, "an input has no bound", start)
-    edges = np.union1d(grid.split(grid.merged(np.zeros(1), response.table.edges), 32), start)
+    edges = np.union1d(_fitted_grid(response, separator), start)
     for _ in range(_MAX_REFINEMENTS):
-        at_edges, between = _shortfalls(response, edges, separator)
+        at_edges, between = _shortfalls(response, edges, separator, start)
         unsettled = ~(between > 0) & (edges[:-1] >= start)
         if not unsettled.any():
             return Finding(True, "every input falls short along the separator", end)
@@ -56,13 +56,28 @@ def check_too_early(
     return Finding(None, "inputs may go as far along the separator as the target", lower)
 
 
-def _shortfalls(response: Response, edges: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The least shortfall along y at each edge, and on each interval."""
+def _fitted_grid(response: Response, y: Floats) -> Floats:
+    """Finest where z changes sign, since only there does a held input lose against a free one."""
+    edges = grid.split(grid.merged(np.zeros(1), response.table.edges), 2)
+    for _ in range(4):
+        held, beyond = Switching(response, edges, y).reach(response.U)
+        coarse = beyond > _SHARPNESS * np.cumsum(held) + _SHARPNESS**2 * held.sum()
+        if not 0 < coarse.sum() < _MAX_INTERVALS / 32:
+            break
+        edges = grid.split(edges, np.where(coarse, 8, 1))
+    return edges
+
+
+def _shortfalls(response: Response, edges: Floats, y: Floats, start: float) -> tuple[Floats, Floats]:
+    """The least shortfall along y at each edge, and on each interval. Before `start` it is NaN."""
     problem, system = response.problem, system_of(response.problem)
     held, beyond = Switching(response, edges, y).reach(response.U)
     reach = np.append(0, np.cumsum(held + beyond)) * (1 + len(edges) * ROUNDOFF)
     C, target = np.eye(system.n) if problem.yf is None else system.C, problem._target.value
-    free, error = system._free(problem.x0, edges, response.deadline)
+    free, error = np.full((2, len(edges), system.n), np.nan)
+    free[edges >= start], error[edges >= start] = system._free(
+        problem.x0, edges[edges >= start], response.deadline
+    )
     error = (error + (2 + system.n) * ROUNDOFF * np.abs(free)) @ np.abs(C).T + 2 * ROUNDOFF * np.abs(target)
     free = free @ C.T
     ahead = (target - free) @ y - (error + tie_of(problem, target, free)) @ np.abs(y)
@@ -91,8 +106,7 @@ def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Find
     settled = _settled(problem) if bounded else None
     for _ in range(0 if settled is None else MAX_GROWTHS):
         response = Response.of(problem.replace(tf=horizon), deadline)
-        edges = grid.split(grid.merged(np.zeros(1), response.table.edges), 32)
-        short = _shortfalls(response, edges, y)[0][-1]
+        short = _shortfalls(response, _fitted_grid(response, y), y, horizon)[0][-1]
         if not short > 0:
             break
         # All later times add at most (Cᵀy)⁺ times what the positive kernel has left of its integral.

@@ -94,7 +94,7 @@ class _March:
         for margin in margins:
             self.deadline.spend()
             tried = self.excluded * (1 + margin)
-            solution = solve_refined(self.problem.replace(tf=tried), self.settings)
+            solution = solve_refined(self.problem.replace(tf=tried), self.settings, with_factor=False)
             if solution.status != "undecided":
                 break
         return tried, solution
@@ -123,7 +123,8 @@ class _March:
 
     def _advance(self, y: Floats, tried: float) -> Horizon | None:
         """Move `excluded` to the first time at which inputs might carry the state far enough along y."""
-        horizon = 2 * tried or time_scale(self.problem)
+        # Horizons that are powers of two come up again, and their tables with them.
+        horizon = float(np.ldexp(1.0, np.frexp(1.25 * tried or time_scale(self.problem))[1]))
         for _ in range(MAX_GROWTHS):
             if not 1 / _LONGEST < horizon < _LONGEST:
                 break

@@ -10,6 +10,7 @@ from posqp.continuous.check import MISS_COST
 from posqp.continuous.pulses import Pulses
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.continuous.search import Search
+from posqp.continuous.structure import end_past_limit
 from posqp.digits import proved_digits, rounded_down
 from posqp.problem import Problem
 from posqp.qp.answer import describe
@@ -19,13 +20,14 @@ from posqp.settings import Settings
 from posqp.witness import listing
 
 
-def solve_refined(problem: Problem, settings: Settings) -> Solution:
+def solve_refined(problem: Problem, settings: Settings, *, with_factor: bool = True) -> Solution:
+    """Without `with_factor`, a bound that is too low needs no `bound_needed`."""
     refuse_exact(settings)
     log = Log()
     try:
         with np.errstate(all="ignore"):
             search = Search(Response.of(problem, settings.deadline), settings, log)
-            outcome = search.run()
+            outcome = search.run(with_factor=with_factor)
     except UNCOMPUTABLE as error:
         message = f"posqp could not compute the response: {explained(error)}."
         return Solution(status="undecided", message=message, stages=tuple(log.stages), problem=problem)
@@ -43,6 +45,9 @@ def solve_refined(problem: Problem, settings: Settings) -> Solution:
             certificate, limit_multiplier=np.pad(limits, ((0, count - len(limits)), (0, 0)))
         )
         solution = replace(solution, certificate=certificate, time_to_go=search.time_to_go)
+    if outcome.reason == "state_limit" and (past := end_past_limit(problem)):
+        name = problem.system.state_names[past[1]]
+        return replace(solution, message=f"No input is admissible: {past[0]} itself puts {name} above x_max.")
     if outcome.u is None:
         return solution
     assert outcome.lower_bound is not None

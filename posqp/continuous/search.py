@@ -50,7 +50,7 @@ class Search:
     def time_to_go(self) -> Floats:
         return self.edges[::-1].copy()
 
-    def run(self) -> Outcome | Pulses:
+    def run(self, *, with_factor: bool = True) -> Outcome | Pulses:
         obstacle = "refining the grid did not close the gap between held inputs and all inputs"
         try:
             for _ in range(_MAX_ROUNDS):
@@ -63,6 +63,8 @@ class Search:
                 judge = self._optimum if outcome.status == "optimal" else self._obstacle
                 if (answer := judge(outcome)) is not None:
                     return answer
+                if self._open.status == "infeasible" and not with_factor:
+                    break
                 self.deadline.spend()
                 count = len(self._next) - 1
                 if len(self._doubts) >= _MAX_UNDECIDED_GRIDS:
@@ -74,6 +76,8 @@ class Search:
                 break
         except OutOfTime:
             obstacle = f"refining the grid would pass the time limit of {self.deadline.seconds:g} s"
+        if self._open.status == "undecided" and (proof := self._past_limit()):
+            return proof
         if self.edges[1] < 4 * grid.SHORTEST:
             obstacle = "the optimal input is too brief a pulse for doubles to hold its grid"
         self.edges, self.transfer = self._open_grid
@@ -113,8 +117,8 @@ class Search:
     def _optimum(self, outcome: Outcome) -> Outcome | Pulses | None:
         assert outcome.u is not None and outcome.multiplier is not None
         response, u, rows = self.response, outcome.u.reshape(-1, self.system.m), outcome.multiplier
-        if past := structure.end_past_limit(self.problem):
-            return self._past_limit(*past)
+        if proof := self._past_limit():
+            return proof
         if self._watch_edges(u):
             return None
         y, mu = rows[: self.transfer.targets], self.limit_multiplier(rows)
@@ -154,10 +158,15 @@ class Search:
             return None
         return search.edges, found.u.reshape(-1, self.system.m)[::-1], found.lower_bound, search.energy
 
-    def _past_limit(self, key: str, state: int) -> Outcome | None:
+    def _past_limit(self) -> Outcome | None:
         """The target's row and the limit's row at tf cancel exactly. A start above x_max needs no target."""
-        self._watched = {(0.0 if key == "xf" else float(self.edges[-2]), state)}
-        self._pose()
+        if (past := structure.end_past_limit(self.problem)) is None:
+            return None
+        key, state = past
+        self.edges = np.array([0, self.response.tf])
+        self.transfer = with_limits(
+            self.problem, self.response.held(self.edges), self.edges, np.array([[1, state]])
+        )
         y = np.append(np.eye(1, self.transfer.targets, state) * (key == "xf"), -1)
         return self._separated([y], "state_limit")
 

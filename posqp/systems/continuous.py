@@ -241,7 +241,7 @@ class ContinuousSystem(System):
         return Condition(cover.holds, f"A is diagonal, {'and' if cover else 'but'} {cover.detail}", source)
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=4)
 def _kept(system: ContinuousSystem, *key: float) -> list[Table]:
     """A place for one table. It stays empty if building the table passes a deadline."""
     return []
