@@ -212,10 +212,10 @@ def _beyond_reach(
             if factor > needed or high < needed * (1 - FACTOR) * least:
                 return replace(found, holds=False, reason="the separator does not give bound_needed")
             found = replace(found, holds=None, reason="rounding hides whether U must be as large as stated")
-        aim = min(float(gaps.sum()), FACTOR * least) / 8
+        aim = min(float(gaps.sum()), FACTOR * offered) / 8
         finer = np.union1d(
             grid.refined(response, edges, np.where(wrong, np.inf, 0), 1.0),
-            grid.refined(response, edges, gaps, aim) if aim > TIE * least / 64 else edges,
+            grid.refined(response, edges, gaps, aim) if aim > TIE * offered / 64 else edges,
         )
         if not len(edges) < len(finer) <= _MAX_INTERVALS:
             break

@@ -134,7 +134,7 @@ class Search:
         if found.breaches:
             self._watch_between(found)
         elif found.gaps is None or found.energy is None:
-            if proof := self._needs_impulse():
+            if proof := self._against_signs() or self._needs_impulse():
                 return proof
             self._halve(found.reason)
         else:
@@ -221,6 +221,9 @@ class Search:
                 )
         return None
 
+    def _against_signs(self) -> Outcome | None:
+        return self._separated([structure.against_signs(self.response)], "outside_cone")
+
     def _needs_impulse(self) -> Outcome | None:
         if not self._first_time("impulse"):
             return None
@@ -257,7 +260,7 @@ class Search:
         if outcome.reason == "outside_range":
             return None
         return (
-            self._separated([structure.against_signs(response)], "outside_cone")
+            self._against_signs()
             or self._separated([separators.widest(response, self.edges)], "outside_cone")
             or self._needs_impulse()
         )

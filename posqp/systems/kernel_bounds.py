@@ -29,11 +29,12 @@ class Bounds:
         self._edges = np.append(starts, self._tf)
         self._sizes = Series(table.series.exponents, np.abs(table.series.terms[:, 0]))
         self._errors = np.repeat(table.errors[1:, 0], _CELLS, axis=0)
-        self._largest = []  # with time in units of tf
+        self._largest = []  # with time in units of tf. Of K″ the root is kept, which does not overflow
         for order in range(3):
             sums = np.abs(_on_cells(order) @ table.coefficients[:, None, :, 0]).sum(axis=2)
-            stretch = (2 * self._tf / widths[:, None, None]) ** order
-            self._largest.append(np.where(sums == 0, 0, sums * stretch).reshape(self._errors.shape))
+            if order:
+                sums = sums ** (1 / order) * (2 * self._tf / widths[:, None, None])
+            self._largest.append(sums.reshape(self._errors.shape))
 
     def error(self, low: Floats, high: Floats) -> Floats:
         """The table's largest error."""
@@ -43,7 +44,9 @@ class Bounds:
     def derivative(self, order: int, low: Floats, high: Floats, step: Floats | float = 1.0) -> Floats:
         """The most that step^order·|K^(order)| can be, for an order up to 2."""
         steps = np.broadcast_to(step, low.shape)[:, None]
-        bound = self._over(self._largest[order], low, high) * (steps / self._tf) ** order
+        bound = self._over(self._largest[order], low, high)
+        if order:
+            bound = (bound * (steps / self._tf)) ** order
         if (early := low < self.table.floor).any():
             exponents, starts = self._sizes.exponents, low[early, None]
             factors = np.abs(math.prod((exponents - k for k in range(1, order + 1)), start=1.0))

@@ -56,3 +56,18 @@ def test_divergence_follows_the_orders_along_the_path(alpha, defined):
 def test_singular_gramian():
     found = closed_form(Problem(ContinuousSystem(-np.eye(2), [1, 1]), [1, 1], tf=1))
     assert not found.defined and "singular" in found.message
+
+
+@pytest.mark.parametrize(("share", "violations"), [(1 - 1e-5, ["state_limit"]), (1 + 1e-5, [])])
+def test_a_limit_is_judged_at_the_peak_between_samples(share, violations):
+    # u = 3(1 − t) gives x2 = 3(2 − t − 2·exp(−t)), which peaks at t = log 2.
+    system = ContinuousSystem([[0, 0, 1], [0, -1, 0], [0, 0, 0]], [0, 1, 1], C=[1, 0, 0])
+    limit = 3 * (1 - math.log(2)) * share
+    found = closed_form(Problem(system, yf=[1], tf=1, x_max=["inf", limit, "inf"]))
+    assert found.decided and found.violations == violations
+
+
+@pytest.mark.parametrize("alpha", [0.7, 1])
+def test_a_limit_that_the_target_just_meets(alpha):
+    found = closed_form(Problem(ContinuousSystem(-1, 1, alpha), [1], tf=1, x_max=1))
+    assert found.decided and found.violations == []

@@ -40,3 +40,20 @@ def test_never(B, xf, U):
 def test_it_needs_a_bound_and_a_free_input(keys):
     with pytest.raises(InputError, match="least tf"):
         shortest_horizon(Problem(ContinuousSystem(-1, 1), [1], **keys))
+
+
+@pytest.mark.parametrize("U", [1e-5, 1e-7])
+def test_an_arrival_that_comes_and_goes(U):
+    # With the source on, x1 = sin t + U·(1 − cos t), which is at or above 1 only briefly.
+    least = brentq(lambda t: math.sin(t) + U * (1 - math.cos(t)) - 1, 1, math.pi / 2)
+    assert_least(
+        Problem(ContinuousSystem([[0, 1], [-1, 0]], [0, 1], C=[1, 0]), yf=[1], x0=[0, 1], U=U), least
+    )
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1])
+@pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.parametrize(("x0", "xf"), [(0, 1 / 3), (0.2, 1 / 3), (1, 0)])
+def test_a_level_that_is_only_approached(x0, xf, strict, alpha):
+    problem = Problem(ContinuousSystem(-3, 1, alpha), [xf], x0=[x0], U=1, strict=strict)
+    assert shortest_horizon(problem).status == "never"

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -134,3 +135,65 @@ def test_state_limit():
 
 def test_overflow_is_undecided():
     assert solve(Problem(ContinuousSystem(1, 1), [1], tf=1000)).status == "undecided"
+
+
+def test_mixed_low_orders_leave_the_energy_of_the_higher():
+    solution = solve(Problem(ContinuousSystem(np.zeros((2, 2)), BOTH, [0.55, 0.3]), [1, 0.5], tf=1))
+    assert solution.status == "ill_posed"
+    assert f"closer to {0.1 * math.gamma(0.55) ** 2:.3g}" in solution.message
+
+
+def test_a_limit_out_of_the_way_of_pulses():
+    assert solve(Problem(ContinuousSystem(-1, 1, 0.4), [1], tf=1, x_max=2)).status == "ill_posed"
+
+
+@pytest.mark.parametrize("alpha", [0.4, 0.6, 0.9, 1])
+@pytest.mark.parametrize(("A", "B"), [([[-1, 0], [0, 0]], [1, 1]), (SHARED, [1, 0.3])])
+def test_a_target_that_needs_an_impulse(A, B, alpha):
+    # B is no eigenvector of A, so the state leaves its direction at once, and to one side.
+    assert solve(Problem(ContinuousSystem(A, B, alpha), B, tf=1)).reason == "outside_cone"
+
+
+@pytest.mark.parametrize(("limit", "status"), [(0.3678, "infeasible"), (0.3679, "optimal")])
+def test_a_fast_transient_meets_the_limit(limit, status):
+    # x2 is at least 1000·t·exp(−1000·t), which peaks at 1/e.
+    system = ContinuousSystem([[-1000, 0], [1000, -1000]], [1, 0], C=[1, 0])
+    report = compare(Problem(system, yf=[0.5], x0=[1, 0], tf=10, x_max=[2, limit]))
+    assert report.qp.status == status
+    assert report.closed_form.violations == (["state_limit"] if status == "infeasible" else [])
+
+
+def test_a_limit_holds_between_the_edges():
+    system = ContinuousSystem([[0, 1], [-25, -1]], [0, 1], C=[0, 1])
+    solution = solve(Problem(system, yf=[1], tf=2, x_max=[0.1, "inf"]))
+    edges = solution.time_to_go
+    finer = np.append(edges[:-1, None] + np.diff(edges)[:, None] * np.arange(5) / 5, 0)
+    x = system.simulate(np.repeat(solution.u, 5, axis=0), time_to_go=finer).x
+    assert x[:, 0].max() == pytest.approx(0.1, rel=1e-6)
+
+
+def test_a_free_response_that_underflows_is_not_zero():
+    assert solve(Problem(ContinuousSystem(-1, 1), [0], x0=[1], tf=800)).reason == "outside_cone"
+
+
+def test_a_search_cut_short_states_no_bound_needed(monkeypatch):
+    monkeypatch.setattr("posqp.continuous.search._MAX_ROUNDS", 1)
+    solution = solve(Problem(ContinuousSystem([[0, 1], [0, 0]], [0, 1]), [0.28, 0.3], tf=1, U=1))
+    assert solution.reason == "bound_too_low"
+    assert solution.bound_needed in (None, pytest.approx(2.25, rel=1e-5))  # 0.3 − 0.3² / (2U) = 0.28
+
+
+@pytest.mark.parametrize("tf", [0.5, 1, 2, 3])
+def test_the_message_prints_only_what_is_proved(tf):
+    solution = solve(Problem(ContinuousSystem(-1, 1), [1], tf=tf))
+    least, lower = re.findall(r"(?:is|than) (\d\.\d+)", solution.message)
+    assert abs(float(least) - 2 / (1 - math.exp(-2 * tf))) <= 0.5 * 10.0 ** (2 - len(least))
+    assert float(lower) <= solution.certificate.lower_bound
+
+
+@pytest.mark.parametrize(
+    ("B", "alpha", "status"),
+    [([1e-160, 1e160], 1, "infeasible"), ([[1, 0, 1e-170], [0, 1, 1e-170]], 0.4, "ill_posed")],
+)
+def test_extreme_numbers(B, alpha, status):
+    assert solve(Problem(ContinuousSystem(-BOTH, B, alpha), [1, 1], tf=1)).status == status

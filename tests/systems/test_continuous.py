@@ -128,3 +128,9 @@ def test_the_papers_conditions():
 def test_bad_input_names_its_key(call, key):
     with pytest.raises(InputError, match=f"^{key}: "):
         call(ContinuousSystem(1, 1, 0.5))
+
+
+def test_theorem_2_3_is_not_credited_with_outputs():
+    system = ContinuousSystem([[-2, 1], [1, -2]], [1, 0], C=[0, 1])
+    reachable = posqp.compare(posqp.Problem(system, yf=[0.1], tf=1)).conditions["reachable"]
+    assert reachable.holds and reachable.source.startswith("not in the circuits paper")
