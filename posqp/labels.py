@@ -340,7 +340,8 @@ def _moved(labels: Sequence[str], names: Sequence[str]) -> bool:
         return False
     here, there = _places_of_words(labels), _places_of_words(names)
     same = [here[word] == there[word] for word in here.keys() & there.keys()]
-    swapped = any(a != b and a in names for a, b in zip(labels, names, strict=False))
+    known = set(names)
+    swapped = any(a != b and a in known for a, b in zip(labels, names, strict=False))
     return swapped or same.count(False) > max(same.count(True), 1)
 
 
