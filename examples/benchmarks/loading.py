@@ -41,7 +41,10 @@ def write_problem(folder, n):
 def cost(folder, checkout):
     """Seconds and megabytes."""
     environment = {**os.environ, "PYTHONPATH": str(checkout), "OPENBLAS_NUM_THREADS": "1"}
-    runs = [subprocess.check_output([sys.executable, "-c", LOAD], cwd=folder, env=environment) for _ in range(RUNS)]
+    runs = [
+        subprocess.check_output([sys.executable, "-c", LOAD], cwd=folder, env=environment)
+        for _ in range(RUNS)
+    ]
     return np.min([json.loads(run) for run in runs], axis=0)
 
 

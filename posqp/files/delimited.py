@@ -17,7 +17,7 @@ from posqp.files.text import reading
 
 # Excel writes this line first to name its separator.
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(?:%|//|#(?![,;\t]|N/A|[A-Z/0]+[!?]))")
+_COMMENT = re.compile(r"\s*(?:%|//|```|#(?![,;\t]|N/A|[A-Z/0]+[!?]))")
 # MATLAB and Octave display a matrix with a common factor, and a wide one in blocks.
 _DISPLAYED = re.compile(
     r"^[ \t]*(?:[\d.]+e[+-]\d+ *[*x×]|[*x×] *(?:10\^|1e)\S+|Common scale factor.*"
@@ -96,14 +96,18 @@ def _has_quoted_side(lines: list[str]) -> bool:
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    if not any('"' in line for line in lines):
+    if not any('"' in line and line.count('"') % 2 for line in lines):  # no cell runs over several lines
         return [Row(number, _cells(line, delimiter)) for number, line in enumerate(lines, 1)]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     return [Row(reader.line_num, list[Cell](map(str.strip, cells))) for cells in reader]
 
 
 def _cells(line: str, delimiter: str) -> list[Cell]:
-    """Of a line without quotes. Most lines of a large file have nothing to trim."""
+    """Most lines of a large file have nothing to trim, and no quotes after the first cell."""
+    if (last_quote := line.rfind('"')) >= 0:
+        tail, more, rest = line[last_quote:].partition(delimiter)
+        quoted = next(csv.reader([line[:last_quote] + tail], delimiter=delimiter, skipinitialspace=True))
+        return [*map(str.strip, quoted), *(_cells(rest, delimiter) if more else [])]
     cells = list(filter(None, line.split(" "))) if delimiter == " " else line.split(delimiter)
     untrimmed = not line.isascii() or any(space in line for space in " \t\v\f" if space != delimiter)
     return list[Cell](map(str.strip, cells) if untrimmed else cells)

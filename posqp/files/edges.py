@@ -126,9 +126,7 @@ def edge_matrix(grid: Grid, request: Request) -> Labelled:
     edges = [row for row in rows if len(row.cells) > lone]
     if not edges:
         raise InputError(f"{grid.source}: found no edges, expected lines of source, target and weight")
-    names, states = _nodes(
-        grid, [row.cells[at] for row in rows for at in sorted(columns[:2]) if at < len(row.cells)]
-    )
+    names, states = _nodes(grid, [row.cells[at] for row in rows for at in columns[:2] if at < len(row.cells)])
     weights = Data(np.ones(len(edges)))
     if columns.weight is not None:
         weights = grid.numbers(edges, columns.weight, columns.weight + 1).rearranged(np.ravel)

@@ -2,11 +2,12 @@
 
 import re
 
-from posqp.files.cells import cell_text, is_label
-from posqp.files.grid import Row
+from posqp.files.cells import cell_text, is_label, is_number
+from posqp.files.grid import Grid, Row
 from posqp.files.request import Request, abridged
 
 _NOTE = re.compile(r"(sources?|notes?|fuente|quelle|fonte) ?:", re.IGNORECASE)
+_REMARKS = re.compile(r"(remark|note|comment|description|unit|reference)s?", re.IGNORECASE)
 
 
 def only_words(row: Row) -> bool:
@@ -32,3 +33,13 @@ def without_notes(rows: list[Row], request: Request, *, after_blank: bool = True
     if rows[end:]:
         request.set_aside.append(f"the notes {abridged_rows(rows[end:])}")
     return rows[:end]
+
+
+def without_remarks(rows: list[Row], request: Request) -> list[Row]:
+    """Set aside a last column that has a title such as Remarks, and no numbers."""
+    width = max((len(row.cells) for row in rows), default=0)
+    title, *cells = [row.cells[-1] for row in rows if len(row.cells) == width] or [""]
+    if width < 2 or not _REMARKS.fullmatch(cell_text(title)) or any(map(is_number, cells)):
+        return rows
+    request.set_aside.append(f"the column {title!r}")
+    return Grid("", [Row(row.number, row.cells[: width - 1]) for row in rows]).filled_rows()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from posqp.errors import InputError
 from posqp.files.cells import Cell, cell_text, is_code, is_label, is_missing, is_number
 from posqp.files.grid import Grid, Row
-from posqp.files.notes import abridged_rows, only_words, without_notes
+from posqp.files.notes import abridged_rows, only_words, without_notes, without_remarks
 from posqp.files.request import Request, abridged
 from posqp.files.totals import is_total, size_of_block, without_totals
 from posqp.labels import Labelled, first_number, folded, spellings_of
@@ -41,7 +41,7 @@ class _Reading(NamedTuple):
 
 
 def table_matrix(grid: Grid, request: Request) -> Labelled:
-    rows = without_notes(_with_truth_values(grid.filled_rows()), request)
+    rows = without_remarks(without_notes(_with_truth_values(grid.filled_rows()), request), request)
     if not any(is_number(cell) for row in rows for cell in row.cells):
         raise InputError(f"{grid.source}: found no numbers, expected a matrix")
     count = 0
@@ -145,11 +145,20 @@ def _repeats_the_side(row: Row, below: list[Row]) -> bool:
     return any(_mirrored(row, body, column) for column in range(first, first + _MOST_LEVELS))
 
 
+def _could_be_corner(cell: Cell) -> bool:
+    text = cell_text(cell)
+    return not (is_number(cell) or is_missing(cell) or re.search(r"\d[.,．]\d|^\W*\d+\W*$", text))
+
+
 def _mirrored(header: Row, body: list[Row], column: int) -> bool:
     """Whether the cells of a column, totals apart, stand along the header too."""
-    if column >= len(header.cells) - 1 or is_number(header.cells[column]):
+    if column >= len(header.cells) - 1 or not _could_be_corner(header.cells[column]):
         return False
     down = Counter(text for text in _texts(_column(body, column)) if text and not is_total(text))
+    # A symmetric matrix whose first cell is damaged is mirrored too. Labels repeat only beside other labels.
+    repeats = any(count > 1 and is_number(text) for text, count in down.items())
+    if repeats and not any(map(is_label, body[-1].cells[:_MOST_LEVELS])):
+        return False
     across = Counter(_texts(header.cells[column + 1 :]))
     shared = (down & across).total()
     return shared > 1 and 2 * shared > down.total() and not any(map(is_number, across - down))

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, read
+from posqp.data import Floats, describe, read
 from posqp.errors import InputError
+from posqp.files.request import Request, abridged
 from posqp.files.result_table import STEP, TIME, TIME_TO_GO, bare_title, column_titles
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, reading
@@ -37,14 +38,21 @@ def read_inputs(problem: Problem, given: object) -> GivenInputs:
     if isinstance(given, Result):
         return _from_result(problem, given.to_dict())
     if path is not None and (saved := read_saved(path)) is not None:
-        return _from_result(problem, saved)
+        return _told(_from_result(problem, saved), path, "the inputs of a saved result")
     if path is not None and path.suffix.lower() in TEXT_SUFFIXES:
         columns = _text_columns(problem, path)
     else:
         columns = _frame_columns(problem, given)
     if columns is not None:
-        return _from_columns(problem, *columns)
+        taken = f"only the columns of {abridged([*columns[1], *problem.system.input_names])}"
+        return _told(_from_columns(problem, *columns), path, taken)
     return _posed(problem, read_printed("u", given, problem.system), None)
+
+
+def _told(given: GivenInputs, path: Path | None, taken: str) -> GivenInputs:
+    if path is not None:
+        Request("u", source=str(path)).tell(f"{describe(given.u.value.shape)}, {taken}")
+    return given
 
 
 def _from_result(problem: Problem, saved: Mapping[str, Any]) -> GivenInputs:

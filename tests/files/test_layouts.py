@@ -46,6 +46,8 @@ def read(tmp_path):
         "source,target,weight|1,2,2|2,3,3",
         ",from,to,kind,weight|0,a,b,x,2|1,b,c,y,3",
         "post,pre,synapses|2,1,2|3,2,3",
+        "```csv|weight,target,source|2,b,a|3,c,b|```",
+        "r,,n,n,s|s,,1,2,1|r,s,,,|n,1,0,0,0|n,2,2,0,0|s,1,0,3,0",
         "Food web, 2024|source,target,weight|grass,hare,2|hare,fox,3||Source: survey",
         '"from" "to" "weight"|"1" "a" "b" 2|"2" "b" "c" 3',
         "1 2 {'weight': 2, 'kind': 'x'}|2 3 {'weight': np.float64(3.0)}",
@@ -73,6 +75,7 @@ def test_forms_of_a(read, text):
             "m.csv",
             "columns ['T001', 'F010']",
         ),
+        (",a,b,c,Remarks|a,0,0,0,|b,2,0,0,checked|c,0,3,0", "m.csv", "'Remarks'"),
         ("source,target,length,capacity|1,2,5,2|2,3,5,3", "m.csv:weight=capacity", "['length']"),
         ("# target source weight|2.0e+00 1.0e+00 2|3 2 3", "m.edges", "# target"),
         ("Food web|source target weight|grass hare 2|hare fox 3", "m.edges", "'Food web'"),
@@ -81,6 +84,12 @@ def test_forms_of_a(read, text):
 def test_what_is_set_aside_is_told(read, caplog, text, spec, told):
     assert read(text, spec) == CHAIN
     assert told in caplog.text.partition("set aside")[2]
+
+
+@pytest.mark.parametrize("corner", ["", "NaN", "#DIV/0!", "about 0.5"])
+def test_a_symmetric_matrix_with_a_damaged_corner_has_no_labels(read, corner):
+    with pytest.raises(InputError, match="row 1, column 1"):
+        read(f"{corner},0,7,7|0,0,1,2|7,1,0,3|7,2,3,0")
 
 
 def test_a_state_may_be_called_total_something(read):
