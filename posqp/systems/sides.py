@@ -100,4 +100,4 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
     gains = np.abs(problem.system.C).sum(axis=1)
     of_outputs = np.maximum(gains * state, target.max())
     state = max(state, (target / np.where(gains > 0, gains, np.inf)).max())
-    return np.minimum(np.concatenate([of_outputs, np.maximum(np.abs(wanted[count:]), state)]), 1e300)
+    return np.concatenate([of_outputs, np.maximum(np.abs(wanted[count:]), state)]).clip(max=1e300)
