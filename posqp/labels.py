@@ -11,6 +11,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 from posqp.data import Data, read
@@ -218,7 +219,11 @@ class Matcher:
     """Puts the arguments of one call in the order of a system's names, and refuses labels that disagree."""
 
     def __init__(self, names: Mapping[str, tuple[str, ...]]) -> None:
-        self.axes = {axis: Axis.of(axis.removesuffix("_names"), given) for axis, given in names.items()}
+        self._names = names
+
+    @cached_property
+    def axes(self) -> dict[str, Axis]:
+        return {axis: Axis.of(axis.removesuffix("_names"), given) for axis, given in self._names.items()}
 
     def by_name(self, key: str, given: Any, like: str | None = None) -> Any:
         """`given` in the axes' order and without labels. `like` is the key whose layout it has."""

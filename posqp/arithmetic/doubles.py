@@ -28,7 +28,7 @@ _CHUNK = 1024  # long sums go in pieces, which keeps the bound on their rounding
 _CALL_COST = 60_000  # what one call from Python costs, in multiplications by BLAS
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Ball:
     """An array within `relative * |mid| + radius` of the truth.
 
@@ -203,7 +203,7 @@ class Doubles:
         def growth() -> Floats:
             return np.asarray(_nonnegative_powers(A, np.ones((1, len(A))), count)[0].max(axis=(1, 2)))
 
-        radius = recursion_underflow(mid, least_factor, A != 0, growth)
+        radius = recursion_underflow(mid, least_factor, A, growth)
         return Ball(mid, vectors.relative + each_step * np.arange(count)[:, None, None], radius)
 
     def _powers_by_squaring(self, matrix: Ball, vectors: Ball, count: int) -> Ball:
@@ -250,19 +250,19 @@ def _with_underflow(
 
 
 def recursion_underflow(
-    states: Floats, least_factor: float, links: Array, growth: Callable[[], Floats]
+    states: Floats, least_factor: float, step: Floats, growth: Callable[[], Floats]
 ) -> Floats | None:
     """A bound on what a linear recursion lost to underflow. None where none of its products was faint.
 
     `states` has the shape (steps, vectors, n), and `least_factor` is the least nonzero number by which they,
-    or the recursion's own matrices, were multiplied. State j feeds state i where `links[i, j]`, and `growth`
+    or the recursion's own matrices, were multiplied. State j feeds state i through `step[i, j]`, and `growth`
     gives each step's largest row sum of |Φ|. Up to step k, fewer than 4(nk)² products bear on an entry. Each
     loses at most UNDERFLOW, which Φ magnifies at most once before the product and once after it.
     """
     if min(least_nonzero(states), least_factor) * least_factor >= FAINT:
         return None
     count, _, n = states.shape
-    reached = states[0] != 0
+    reached, links = states[0] != 0, step != 0
     while not np.array_equal(wider := reached | (reached.astype(float) @ links.T > 0), reached):
         reached = wider
     gain = np.maximum.accumulate(np.maximum(growth(), 1))
@@ -273,12 +273,16 @@ def recursion_underflow(
 
 def least_nonzero(values: Floats) -> float:
     """The least size of an entry that is not 0: inf without one, and 0 beside a NaN."""
-    least, stride = math.inf, max(1, 65_536 * len(values) // max(1, values.size))
+    least, stride = math.inf, max(1, 32_768 * len(values) // max(1, values.size))
     for first in range(0, len(values), stride):
         piece = values[first : first + stride]
-        if not (found := piece.min(initial=math.inf)) > 0:
-            found = np.where(piece != 0, np.abs(piece), math.inf).min()
-        least = 0.0 if math.isnan(found) else min(least, float(found))
+        if math.isnan(found := float(piece.min(initial=math.inf))):
+            return 0.0
+        if found <= 0:
+            # Sizes are ordered as their bits are, and less 1 the bits of a zero wrap round to the largest.
+            bits = (np.abs(piece).view(np.uint64) - 1).min(keepdims=True) + 1
+            found = bits.view(float).item() or math.inf
+        least = min(least, found)
     return least
 
 

@@ -91,7 +91,7 @@ class Memory:
             return np.asarray(unsigned.run(np.ones((1, 1, n)), count).max(axis=(1, 2)))
 
         least = min(map(least_nonzero, factors)) if factors[1].all() else 0.0
-        return recursion_underflow(states, least, self.step != 0, growth)
+        return recursion_underflow(states, least, self.step, growth)
 
     def _error_in_norm(self, states: Floats) -> Floats:
         """A bound that follows the true decay of Φ, where that of the system with |S| grows.

@@ -34,6 +34,11 @@ class Move:
     share: float
     held: Array
     spread: Any = None
+    weights: Floats | None = None  # in doubles: any residual r is removed by a move of the share |weights·r|
+
+    def could_remove(self, residuals: Any) -> bool:
+        """Whether the same proof covers other residuals."""
+        return self.weights is not None and _share(residuals, self.weights) <= 1
 
 
 def nearby_solution(
@@ -59,13 +64,13 @@ def nearby_solution(
         scaled = effects[moving] * arithmetic.array(allowance[moving, None])
         rows = np.flatnonzero(held)
         if held.all():
-            share = _least_share(arithmetic, scaled, residuals, sample)
+            share, weights = _least_move(arithmetic, scaled, residuals, sample)
         else:
-            share = _least_share(arithmetic, scaled[..., rows], residuals[rows], sample)
+            share, weights = _least_move(arithmetic, scaled[..., rows], residuals[rows], sample)
         if not share <= 1:
             return None
         if held.all():
-            return Move(share, held)
+            return Move(share, held, weights=weights)
         spread = arithmetic.combine(arithmetic.array(np.full(len(moving), share)), abs(scaled))
         kept = within(arithmetic, residuals - spread, window) & within(arithmetic, residuals + spread, window)
         if np.all(kept | held):
@@ -89,40 +94,42 @@ def _sampled(movable: Array, rows: int) -> Array:
     return np.concatenate([movable[: late : max(1, late // (_SAMPLE * rows)) | 1], movable[late:]])
 
 
-def _least_share(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> float:
-    """A bound on |w| for the least-norm w with Mᵀw = r. It is inf where none is found."""
+def _least_move(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> tuple[float, Floats | None]:
+    """A bound on |w| for the least-norm w with Mᵀw = r, or inf. With it, `Move.weights` where they hold."""
     if arithmetic is not DOUBLES and arithmetic.exact:
         # A row that the others imply, in its residual too, is met whenever they are.
         independent = arithmetic.echelon(np.vstack([M, residuals]))[1]
         M, residuals = M[:, independent], residuals[independent]
         if len(arithmetic.echelon(M)[1]) < len(independent):
-            return math.inf
+            return math.inf, None
     if M.shape[0] < M.shape[1]:
-        return math.inf
-    share = math.inf
+        return math.inf, None
+    as_given = arithmetic is DOUBLES
     while True:
         if arithmetic is not DOUBLES:
             units = arithmetic.units(M)
             M, residuals = M * units, residuals * units
         rounded = arithmetic.in_doubles(M)
-        share, conditioning = _share_in_doubles(rounded, arithmetic.in_doubles(residuals))
-        if share <= 1e-3 or conditioning > 1e-3 or hasty or not _can_improve(rounded):
-            return share
+        largest = rounded.size.max(axis=0)
+        if not np.all((largest > 1e-280) & (largest < 1e280)):
+            return math.inf, None
+        sigma = _least_singular_value(rounded, largest)
+        weights = 1.01 / (sigma * largest) if sigma > 0 else None
+        share = math.inf if weights is None else _share(arithmetic.in_doubles(residuals), weights)
+        if share <= 1e-3 or sigma > 1e-3 or hasty or not np.all(rounded.error().max(axis=0) < 1e-6 * largest):
+            return share, weights if as_given else None
         # The last test shows that the product has full rank, so that this square matrix is invertible.
-        T = arithmetic.array(
-            preconditioner(rounded.mid / rounded.size.max(axis=0)).T / rounded.size.max(axis=0)
-        )
-        M, residuals, hasty = arithmetic.apply(T, M), arithmetic.apply(T, residuals), arithmetic is DOUBLES
+        T = arithmetic.array(preconditioner(rounded.mid / largest).T / largest)
+        M, residuals = arithmetic.apply(T, M), arithmetic.apply(T, residuals)
+        as_given, hasty = False, arithmetic is DOUBLES
 
 
-def _can_improve(M: Ball) -> bool:
-    """Whether each column stands clear of its error."""
-    size = M.size.max(axis=0)
-    return bool(np.all((M.error().max(axis=0) < 1e-6 * size) & (size > 1e-280) & (size < 1e280)))
+def _share(residuals: Ball, weights: Floats) -> float:
+    return length((residuals.size + residuals.error() + UNDERFLOW) * weights) + UNDERFLOW
 
 
-def _share_in_doubles(M: Ball, residuals: Ball) -> tuple[float, float]:
-    """|r| / σ and σ, with each column of M scaled to have the largest entry 1.
+def _least_singular_value(M: Ball, largest: Floats) -> float:
+    """A lower bound, which may be 0 or less, on σ once each column of M is divided by its largest entry.
 
     If Cholesky's factorisation of the computed Gramian less (λ + c)·I runs to its end, the true Gramian of
     the midpoints has no eigenvalue below λ, where c covers the rounding of both (Higham, Accuracy and
@@ -130,9 +137,6 @@ def _share_in_doubles(M: Ball, residuals: Ball) -> tuple[float, float]:
     Frobenius norm.
     """
     count, rows = M.shape
-    largest = M.size.max(axis=0)
-    if not np.all((largest > 1e-280) & (largest < 1e280)):
-        return math.inf, 0.0
     scaled = M.mid / largest
     W = scaled.T @ scaled
     trace = float(W.trace())
@@ -140,14 +144,11 @@ def _share_in_doubles(M: Ball, residuals: Ball) -> tuple[float, float]:
     if M.radius is not None:
         noise += length(M.radius / largest)
     rounding = 2 * (count + rows + 8) * ROUNDOFF * trace
-    if (lower := cholesky(W)) is None:
-        return math.inf, 0.0
-    for least in least_eigenvalue(lower) / np.array([2, 200]):
-        if cholesky(W, -(least + rounding)) is not None:
-            sigma = math.sqrt(least) - 1.01 * noise
-            residual = length((residuals.size + residuals.error() + UNDERFLOW) / largest) + UNDERFLOW
-            return (1.01 * residual / sigma, sigma) if sigma > 0 else (math.inf, 0.0)
-    return math.inf, 0.0
+    if (lower := cholesky(W)) is not None:
+        for least in least_eigenvalue(lower) / np.array([2, 200]):
+            if cholesky(W, -(least + rounding)) is not None:
+                return float(math.sqrt(least) - 1.01 * noise)
+    return 0.0
 
 
 def length(sizes: Floats) -> float:

@@ -135,7 +135,7 @@ def _check(
         inside = not (touches and transfer.strict)
         if not (inside or tie):
             stepped_back = _retreated(rows, point, residual)
-            inside = bool(
+            inside = move.could_remove(stepped_back) or bool(
                 nearby_solution(arithmetic, rows.columns, stepped_back, window, allowance, sample=sample)
             )
         ends = arithmetic.interval(energy) if root_gap == 0 and arithmetic is not DOUBLES else None
