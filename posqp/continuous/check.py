@@ -171,6 +171,8 @@ def check_separator(
         return Finding(False, f"{reason} is no reason for a continuous system")
     if reason == "touches_bound" and not problem.strict:
         return Finding(False, "the bound is not strict")
+    if reason == "touches_bound" and bound_needed is None:
+        bound_needed = 1.0
     U = np.where(response.U > 0, np.inf, 0) if reason == "outside_cone" else response.U
     limits = _by_edge(limit_multiplier, len(time_to_go))
     return _beyond_reach(response, time_to_go[::-1], separator, limits, U, reason, bound_needed)

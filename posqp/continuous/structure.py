@@ -17,6 +17,7 @@ from posqp.tolerances import TIE
 MAX_EXACT_STATES = 40  # the fractions of a larger reachable subspace grow too long
 _MAX_BARRIER_STATES = 200
 _SOLVE_SECONDS = 2e-9  # in fractions, for each fourth power of the number of states
+_FRACTION_SECONDS = 1e-5  # for each entry of the data
 
 
 def exact_outputs(problem: Problem, rows: Array | slice = slice(None)) -> Array:
@@ -121,19 +122,19 @@ class Barrier:
 
     def _steady_state(self, deadline: Deadline) -> Array | None:
         system = self._system
-        drive = (
-            np.maximum(self.sign * system._data["B"].fractions(), 0) @ self.problem._bound(1).fractions()[0]
-        )
-        moved = system._kernel.paths @ (drive != 0)
+        moved = system._kernel.paths @ ((self.sign * system.B > 0) @ (self.problem._bound(1).value[0] > 0))
         level = np.full(system.n, Fraction(0))
         if not moved.any():
             return level
         if moved.sum() > _MAX_BARRIER_STATES:
             return None
-        deadline.spend(_SOLVE_SECONDS * float(moved.sum()) ** 4)
-        A = system._data["A"].fractions()[np.ix_(moved, moved)]
+        count = float(moved.sum())
+        deadline.spend(_SOLVE_SECONDS * count**4 + _FRACTION_SECONDS * count * (count + system.m))
+        A = system._data["A"].rearranged(lambda A: A[np.ix_(moved, moved)]).fractions()
+        B = system._data["B"].rearranged(lambda B: B[moved]).fractions()
+        drive = np.maximum(self.sign * B, 0) @ self.problem._bound(1).fractions()[0]
         try:
-            level[moved] = _fractions(_matrix(A).solve(_matrix(-drive[moved, None])))[:, 0]
+            level[moved] = _fractions(_matrix(A).solve(_matrix(-drive[:, None])))[:, 0]
         except ZeroDivisionError:
             return None
         return level

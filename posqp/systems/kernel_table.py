@@ -25,6 +25,7 @@ _UNDERFLOW = 1e-280
 _MAX_PANELS = 4_000
 _MAX_ENTRIES = 60_000_000
 _ENTRIES_AT_ONCE = 4_000_000
+_ENTRY_SECONDS = 2e-8  # the least that a batch of panels takes for each entry
 _FEWEST_AT_ONCE = 6  # panels, which is how many one contour serves
 
 
@@ -217,6 +218,7 @@ def _sample(
     at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (NODES * B.size))
     for end in range(len(starts), 0, -at_once):
         some = slice(max(end - at_once, 0), end)
+        deadline.spend(_ENTRY_SECONDS * fitted[some].size)
         times = starts[some, None] + widths[some, None] * nodes
         values, noise = (
             part.reshape(*times.shape, -1) for part in kernel.apply(B, times.ravel(), deadline=deadline)
