@@ -1,6 +1,7 @@
 """Labels, from files and from pandas, are matched to the names of states, inputs and outputs here alone.
 
-Every argument passes through `Matcher.by_name`. A new key needs only its line in `LAYOUTS`.
+Every argument passes through `Matcher.by_name`. A new key gets a line in `LAYOUTS`, which the readers of
+files use too, and its value is passed through `by_name` before it is read.
 """
 
 from __future__ import annotations
@@ -31,13 +32,14 @@ class Layout(NamedTuple):
     flat: str
 
 
+BY_STEP = ("U", "u")  # the keys that may have a row for each step
 LAYOUTS = {
     **dict.fromkeys(("A", "E"), Layout(STATES, STATES, STATES)),
     "B": Layout(STATES, INPUTS, STATES),
     "C": Layout(OUTPUTS, STATES, STATES),
     "D": Layout(OUTPUTS, INPUTS, INPUTS),
     "Q": Layout(INPUTS, INPUTS, INPUTS),
-    **dict.fromkeys(("U", "u"), Layout(None, INPUTS, INPUTS)),
+    **dict.fromkeys(BY_STEP, Layout(None, INPUTS, INPUTS)),
     **dict.fromkeys(("xf", "x0", "x_max", "alpha"), Layout(None, STATES, STATES)),
     "yf": Layout(None, OUTPUTS, OUTPUTS),
 }
@@ -179,6 +181,8 @@ class Axis:
     def _take_by_position(self, key: str, spellings: Spellings, gives_names: bool) -> None:
         """Refuse, unless the labels only count, or are the first that this axis meets."""
         labels = spellings[0]
+        if labels in self.known:  # with repeats, which no name can tell apart
+            return
         renames = gives_names and not self.settled
         shared = [names for names in self.known if set(map(folded, names)) & set(map(folded, labels))]
         if not isinstance(labels, SettledNames) and (start := first_number(labels)) is not None:
@@ -206,6 +210,8 @@ class Axis:
         causes = [f"no {self.what} for {_listed(strange)}"] if strange else []
         if missing:
             causes.append(f"no label for {_listed(missing)}")
+        if not causes:
+            self._refuse(key, labels, f"the order {_listed(names)}, since some labels repeat")
         self._refuse(key, labels, f"the {self.what}s {_listed(names)} in any order ({'; '.join(causes)})")
 
     def _refuse(self, key: str, labels: tuple[str, ...], expected: str) -> NoReturn:
@@ -227,15 +233,27 @@ class Matcher:
 
     def by_name(self, key: str, given: Any, like: str | None = None) -> Any:
         """`given` in the axes' order and without labels. `like` is the key whose layout it has."""
-        if isinstance(given, list | tuple) and given and _has_labels(given[0]):
+        if isinstance(given, list | tuple) and given and _has_labelled_rows(given):
             return [self._listed_row(key, row, like) for row in given]
         layout = LAYOUTS.get(like or key)
         if layout is None or (table := labelled(key, given)) is None:
             return given
-        data = Data(table.value, table.overrides)
-        for position, axis, spellings in self._labelled_axes(key, table, layout):
+        data, axes = Data(table.value, table.overrides), self._labelled_axes(key, table, layout)
+        by_step = key in BY_STEP and all(position for position, _, _ in axes)
+        if by_step and table.rows and is_shuffled_count(table.rows[0]):
+            raise InputError(
+                f"{key}: found the rows {_listed(table.rows[0])}, which may be steps out of order; "
+                "sort them, or leave the labels out (in pandas, with .to_numpy())"
+            )
+        for position, axis, spellings in axes:
             if order := self.axes[axis].order(key, spellings, (key, axis) in _GIVES_NAMES):
                 data = _reordered(data, order, position)
+        states, inputs = (self.axes[axis].assumed if axis in self.axes else () for axis in (STATES, INPUTS))
+        if states != inputs and sorted(states) == sorted(inputs):
+            raise InputError(
+                f"{key}: found the states labelled {_listed(states)} and the inputs {_listed(inputs)}, "
+                "expected one order, since the system has no names"
+            )
         return data
 
     def _listed_row(self, key: str, row: Any, like: str | None) -> Any:
@@ -331,8 +349,10 @@ def _says_more_than_count(spellings: Spellings) -> bool:
     return any(first_number(labels) is None for labels in spellings)
 
 
-def _has_labels(given: object) -> bool:
-    return isinstance(given, Labelled) or hasattr(given, "iloc")
+def _has_labelled_rows(rows: Sequence[object]) -> bool:
+    if isinstance(rows[0], int | float):
+        return False
+    return any(isinstance(row, Labelled) or hasattr(row, "iloc") for row in rows)
 
 
 def _distinct(labels: Sequence[str]) -> bool:

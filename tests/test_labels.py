@@ -85,6 +85,8 @@ def test_rows_for_each_step():
     assert np.array_equal(
         SYSTEM.simulate(swapped, shuffled(x0)).x, SYSTEM.simulate(u.to_numpy(), [1, 2, 3]).x
     )
+    with pytest.raises(posqp.InputError, match="steps out of order"):
+        PROBLEM.replace(U=u.iloc[::-1])
     with pytest.raises(posqp.InputError, match="transpose"):
         SYSTEM.simulate(u.iloc[:2].T)
 
@@ -96,6 +98,8 @@ def test_verify_and_batches():
     goal = shuffled(pd.Series([1, 2, 3], STATES))
     for targets in (goal, [goal], {"goal": goal}, goal.to_frame().T):
         assert posqp.solve_many(problem, targets).energies == pytest.approx([best.energy])
+    assert posqp.solve_many(problem, [[1, 2, 3], goal]).energies == pytest.approx([best.energy] * 2)
+    assert posqp.sweep(problem, xf=[goal]).rows[0]["xf"] == "[1, 2, 3]"
 
 
 def test_an_input_goes_by_the_name_of_the_state_that_it_drives():
@@ -124,6 +128,15 @@ def test_without_names_labels_must_agree_among_themselves():
     assert posqp.Problem(system, xf, x0=xf).xf.tolist() == [1, 2, 3]
     with pytest.raises(posqp.InputError, match="no names"):
         posqp.Problem(system, xf, x0=shuffled(xf))
+    with pytest.raises(posqp.InputError, match="no names"):
+        posqp.Problem(system, xf, U=shuffled(xf))
+
+
+def test_labels_that_repeat_give_no_names():
+    A = pd.DataFrame(np.eye(3), list("aab"), list("aab"))
+    assert posqp.DiscreteSystem(A, "identity").state_names == ("x1", "x2", "x3")
+    with pytest.raises(posqp.InputError, match="repeat"):
+        posqp.DiscreteSystem(A.iloc[:, ::-1], "identity")
 
 
 def test_a_pivot_table_has_all_its_nodes():

@@ -7,7 +7,7 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from posqp.labels import LAYOUTS, Layout
+from posqp.labels import BY_STEP, LAYOUTS, Layout
 
 CHOICES = ("edges", "undirected", "header", "labels", "plain")
 
@@ -37,7 +37,7 @@ class Request:
     ) -> Request:
         """`like` is the key whose layout each row has, where the file lists several."""
         layout, names = LAYOUTS.get(like or key), names or {}
-        one_row = like is None and key not in ("U", "u") and layout is not None and layout.rows is None
+        one_row = like is None and key not in BY_STEP and layout is not None and layout.rows is None
         counts = {**{axis: len(known) for axis, known in names.items()}, **(counts or {})}
         return cls(key, layout, counts, names, one_row)
 

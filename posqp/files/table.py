@@ -228,7 +228,7 @@ def _may_be_header(reading: _Reading, request: Request) -> bool:
         return True
     if reading.start > first and (request.square or _is_label_title(top, first)):
         return _are_codes(cells)
-    if not _counts(cells, (0,)):
+    if not _counts(cells, (0, 1) if request.square else (0,)):
         return False
     return len(cells) > 2 or (len(cells) == 2 and all(_has_decimals(reading.body[1].cells[reading.start :])))
 

@@ -65,6 +65,8 @@ def sweep(
     options = {"solver": Settings.read(solver, exact, time_limit).solver, "exact": exact}
     workers = Workers.read(jobs, executor)
     axes = _read_axes(vary)
+    for key in axes.keys() & PROBLEM_KEYS:  # so that the table shows each value in the order of the names
+        axes[key] = [problem.system._matcher().by_name(key, value) for value in axes[key]]
     grid = {key: [_spelling(key, value) for value in values] for key, values in axes.items()}
     cells = product(*([_cell(key, value) for value in values] for key, values in grid.items()))
     points = [dict(zip(axes, point, strict=True)) for point in cells]

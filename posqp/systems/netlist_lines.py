@@ -100,10 +100,13 @@ def _is_title(first: Line, others: list[Line], commands: list[Line]) -> bool:
     if commands and commands[0].number < first.number:
         return False
     nodes = {"0", "gnd"} | {node.lower() for line in others for node in line.words[1:3]}
+    nodes |= {line.words[0].lower() for line in others}  # a coupling joins inductors by their names
     joined = sum(word.lower() in nodes for word in first.words[1:3])
-    named_as_element = bool(re.fullmatch(r"[A-Za-z]\w*\d\w*", first.words[0]))
+    has_value = len(first.words) == 4 and bool(re.match(r"[\d.{]", first.words[3]))
+    if re.fullmatch(r"[A-Za-z]\d\w*", first.words[0]) or (has_value and re.search(r"\d", first.words[0])):
+        return False
     could_be_element = first.words[0][0].upper() in "RLCVI" and len(first.words) > 2
-    return not named_as_element and joined <= (0 if could_be_element else 1)
+    return joined <= (0 if could_be_element else 1)
 
 
 def _with_parameters(line: Line, commands: list[Line]) -> Line:

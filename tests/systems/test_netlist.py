@@ -33,7 +33,7 @@ def test_series_rlc_with_two_orders():
 
 
 @pytest.mark.parametrize(
-    "title", ["RC stage", "Voltage divider circuit", "Low pass with a gain of 1", "* RC"]
+    "title", ["RC stage", "RC2 test bench", "Voltage divider circuit", "Low pass with a gain of 1", "* RC"]
 )
 def test_a_simulator_s_netlist(title, caplog):
     lines = [
@@ -91,6 +91,7 @@ def test_values(text, ohms):
         ("V1 a 0 5 Rser=2|.op", "line 1.*expected the form"),
         ("Rload a b 4k7|V1 a 0|C1 b 0 1", "line 1.*expected a value.*title"),
         pytest.param("|".join(f"C{k} n{k} n{k + 1} 1" for k in range(9000)), "at most 5,000", id="huge"),
+        ("Kc L1 L2 0.9|V1 a 0|L1 a b 1|L2 b 0 1", "line 1.*a coupling"),
         (".end|R1 a 0 1", "nothing after"),
         ("V1 a 0|R1 a b 1e300|L1 b 0 1e-300", "equation of L1"),
     ],
