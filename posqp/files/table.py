@@ -140,9 +140,16 @@ def _is_label_title(row: Row, column: int) -> bool:
 
 
 def _repeats_the_side(row: Row, below: list[Row]) -> bool:
+    if _is_tall(row, below):
+        return False
     body = [each for each in below if is_number(each.cells[-1])]
     first = min(map(_indent, body), default=0)
     return any(_mirrored(row, body, column) for column in range(first, first + _MOST_LEVELS))
+
+
+def _is_tall(header: Row, body: list[Row]) -> bool:
+    """Too tall for its side to stand along the header, which saves a look at each row."""
+    return len(body) > 2 * len(header.cells) + _MOST_HEADINGS
 
 
 def _could_be_corner(cell: Cell) -> bool:
@@ -152,7 +159,11 @@ def _could_be_corner(cell: Cell) -> bool:
 
 def _mirrored(header: Row, body: list[Row], column: int) -> bool:
     """Whether the cells of a column, totals apart, stand along the header too."""
-    if column >= len(header.cells) - 1 or not _could_be_corner(header.cells[column]):
+    if (
+        _is_tall(header, body)
+        or column >= len(header.cells) - 1
+        or not _could_be_corner(header.cells[column])
+    ):
         return False
     down = Counter(text for text in _texts(_column(body, column)) if text and not is_total(text))
     # A symmetric matrix whose first cell is damaged is mirrored too. Labels repeat only beside other labels.
@@ -261,17 +272,19 @@ def _are_row_labels(grid: Grid, reading: _Reading, header: list[Row], column: in
         return True
     if "" in cells:
         return False
+    mirrored = any(_mirrored(row, reading.body, column) for row in header)
+    if mirrored or any(is_number(cell) and not is_code(cell) for cell in cells):
+        return mirrored
     words, distinct = sum(map(is_label, cells)), len(set(cells)) == len(cells)
-    if words == len(cells) or any(_mirrored(row, reading.body, column) for row in header):
+    if words == len(cells):
         return True
     if "plain" in request.choices or (not distinct and leading):
         return False
-    all_codes = not any(is_number(cell) and not is_code(cell) for cell in cells)
-    if distinct and all_codes and (2 * words > len(cells) or (words and not any(map(is_number, cells)))):
+    if distinct and (2 * words > len(cells) or (words and not any(map(is_number, cells)))):
         return True
     titled = bool(header) and _is_label_title(header[-1], column)
     title = cell_text(header[-1].cells[column]) if header else None
-    if not all_codes or title in request.column_names:
+    if title in request.column_names:
         return False
     counted = first_number(request.row_names) is not None
     if _are_names(cells, request.row_names) and (titled or (header and not counted) or not _are_codes(cells)):
