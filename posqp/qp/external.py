@@ -106,7 +106,7 @@ def _osqp(program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] |
         return None
     with Deadline.after(seconds).holding(_OSQP_LOCK):
         result = solver.solve(raise_error=False)
-    if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
+    if result.info.status == "interrupted":
         signal.raise_signal(signal.SIGINT)  # OSQP took the Ctrl-C that was meant for the program
     run.status, run.iterations = str(result.info.status), int(result.info.iter)
     return None if "infeasible" in run.status else (result.x, -result.y[:rows])

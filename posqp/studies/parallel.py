@@ -133,7 +133,9 @@ def _processes(jobs: int) -> Iterator[futures.Executor]:
     import loky
     from threadpoolctl import threadpool_info
 
-    threads = min([max(1, _cores() // jobs), *(pool["num_threads"] for pool in threadpool_info())])
+    # No more than this process may use. Some libraries report 0, which as a limit would mean every core.
+    allowed = max((pool["num_threads"] for pool in threadpool_info()), default=_cores())
+    threads = max(1, min(_cores() // jobs, allowed))
     environment = dict.fromkeys(_THREAD_VARIABLES, str(threads))
     environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a large problem is no leak
     pool = loky.ProcessPoolExecutor(jobs, initializer=_start_worker, initargs=(os.getpid(),), env=environment)

@@ -1,3 +1,4 @@
+import io
 import itertools
 import operator
 import os
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 from threadpoolctl import threadpool_info
 
 import posqp
@@ -44,6 +46,7 @@ def assert_complete(path):
 
 
 def test_workers_share_the_cores():
+    scipy.io.mmwrite(io.BytesIO(), np.eye(2))  # this loads a library that reports 0 threads
     answers = [pools for _, pools in Workers(2, None).run(operator.call, [threadpool_info] * 2)]
     assert all(answers)
     assert all(pool["num_threads"] <= max(1, os.cpu_count() // 2) for pools in answers for pool in pools)
