@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from functools import wraps
 from typing import ParamSpec
 
@@ -17,9 +16,10 @@ import numpy as np
 
 from posqp.continuous import grid, structure
 from posqp.continuous.peaks import Crossings, held_crossings, near_limits
+from posqp.continuous.rates import needs_impulse, nonpositive_until
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, largest_datum, system_of
 from posqp.continuous.switching import Switching
-from posqp.data import Floats, nearest_floats
+from posqp.data import Floats
 from posqp.problem import Problem
 from posqp.settings import Deadline
 from posqp.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
@@ -164,7 +164,7 @@ def check_separator(
     if reason == "outside_range":
         return _outside_range(response, separator)
     if reason == "outside_cone" and (
-        same_direction(separator, structure.against_signs(response)) or _needs_impulse(response, separator)
+        same_direction(separator, structure.against_signs(response)) or needs_impulse(response, separator)
     ):
         return Finding(True, "the signs of the response keep every nonnegative input from the target")
     if reason not in ("outside_cone", "bound_too_low", "touches_bound", "state_limit"):
@@ -206,6 +206,8 @@ def _beyond_reach(
             low, high = (z.level - z.level_error + room, high + room) if least > 0 else (low, high)
         if z.surely_positive(np.isinf(U)) or high < least or not (y.any() or limits is not None):
             return Finding(False, "inputs can go as far along the separator as the target")
+        if wrong[0] and limits is None:
+            wrong &= edges[1:] > nonpositive_until(response, edges, y, np.isinf(U))
         if low > offered and math.isfinite(low) and not wrong.any():
             factor = low / offered if offered else math.inf
             found = Finding(True, "the target lies further along the separator than inputs can go", factor)
@@ -233,33 +235,6 @@ def _outside_range(response: Response, y: Floats) -> Finding:
     if np.any(np.abs(z.totals) > z.doubt) or z.level + z.level_error <= 0:
         return Finding(False, "inputs move the state along the separator, or the target lies behind")
     return Finding(None, "rounding hides whether inputs move the state along the separator")
-
-
-def _needs_impulse(response: Response, y: Floats) -> bool:
-    """From rest and at one order, with w = Cᵀy, wᵀB = 0 and yᵀd = 0 exactly: only an impulse could arrive.
-
-    Then D^α wᵀx = σ·wᵀx + wᵀ(A − σ)x for any σ. If each input keeps the last term at or below 0, and not at
-    0 throughout, every input but u = 0 ends with wᵀx < 0.
-    """
-    problem, system = response.problem, system_of(response.problem)
-    target, on = problem._target.fractions(), response.U > 0
-    if problem.x0.any() or not target.any() or np.ptp(system.alpha) or system.n > structure.MAX_EXACT_STATES:
-        return False
-    exact = np.array([Fraction(entry) for entry in y], dtype=object)
-    w = exact @ structure.exact_outputs(problem)
-    if (
-        exact @ target != 0
-        or (w @ system._data["B"].fractions())[on].any()
-        or len(set(system._exact_orders)) > 1
-    ):
-        return False
-    states = Response.of(problem.replace(xf=np.zeros(system.n)), response.deadline)
-    edges, moved = grid.split(grid.first_grid(states), 8), w @ system._data["A"].fractions()
-    for shift in {0.0, *np.linalg.eigvals(system.A).real}:
-        z = Switching(states, edges, nearest_floats(moved - Fraction(shift) * w))
-        if not z.surplus(on).any() and np.all(np.any(z.totals + z.doubt < 0, axis=0)[on]):
-            return True
-    return False
 
 
 def same_direction(y: Floats, proved: Floats | None) -> bool:

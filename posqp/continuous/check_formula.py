@@ -29,18 +29,19 @@ def check_formula(problem: Problem, multiplier: Floats, deadline: Deadline) -> d
 
 @failing_safe
 def _inputs(problem: Problem, multiplier: Floats, sign: int, deadline: Deadline) -> Finding:
-    """That u ≤ U, or −u ≤ 0. Zero is met within a tie of the inputs' mean size."""
+    """That u ≤ U, or −u ≤ 0. Zero is met within a tie of the inputs' mean size, as Q weighs them."""
     response = Response.of(problem, deadline)
     law, tf = Law.of(response, multiplier), response.tf
     cuts = np.union1d(0, law.table.edges)
-    typical = float(np.abs(law.table.integrals(split(cuts, 4))).sum(axis=0).max() / tf)
-    times, settled, faults = split(cuts, _SAMPLES), np.isfinite(typical), []
+    weights = np.sqrt(problem.Q.diagonal())
+    typical = (np.abs(law.table.integrals(split(cuts, 4))).sum(axis=0)[0] / tf * weights).max() / weights
+    times, settled, faults = split(cuts, _SAMPLES), np.isfinite(typical).all(), []
     for j, bound in enumerate(response.U if sign > 0 else np.zeros_like(response.U)):
         if np.isinf(bound):
             continue
         one = law.signed(j, sign)
-        level = bound * (1 - TIE if problem.strict else 1 + TIE) or TIE * typical
-        curve = one.curve(0.0 if bound else REFINED_TARGET * typical)
+        level = bound * (1 - TIE if problem.strict else 1 + TIE) or TIE * typical[j]
+        curve = one.curve(0.0 if bound else REFINED_TARGET * typical[j])
         found = crossings(curve, level, np.zeros(len(cuts) - 1, int), cuts[:-1], cuts[1:], deadline)
         settled &= found.below
         if len(found.values):

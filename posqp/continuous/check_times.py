@@ -18,7 +18,8 @@ from posqp.tolerances import ROUNDOFF
 
 GROWTH = 8.0  # from one horizon to the next
 MAX_GROWTHS = 16
-_SHARPNESS = 1e-7  # to which the first time that may be in reach is found
+_SHARPNESS = 1e-10  # to which the first time that may be in reach is found
+_LOOSENESS = 1e-7  # the share of the reach that one interval's bound may add
 _MAX_REFINEMENTS = 60
 _MAX_INTERVALS = 20_000
 _MARGIN_OF_NEVER = 1e-8  # for the rounding of A⁻¹B
@@ -61,7 +62,7 @@ def _fitted_grid(response: Response, y: Floats) -> Floats:
     edges = grid.split(grid.merged(np.zeros(1), response.table.edges), 2)
     for _ in range(4):
         held, beyond = Switching(response, edges, y).reach(response.U)
-        coarse = beyond > _SHARPNESS * np.cumsum(held) + _SHARPNESS**2 * held.sum()
+        coarse = beyond > _LOOSENESS * np.cumsum(held) + _LOOSENESS**2 * held.sum()
         if not 0 < coarse.sum() < _MAX_INTERVALS / 32:
             break
         edges = grid.split(edges, np.where(coarse, 8, 1))

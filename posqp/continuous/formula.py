@@ -7,6 +7,7 @@ import numpy as np
 from posqp.continuous.check_formula import check_formula
 from posqp.continuous.law import Law
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact, system_of
+from posqp.continuous.structure import lacks_a_direction
 from posqp.data import Floats
 from posqp.gramian import Gramian
 from posqp.problem import Problem
@@ -66,7 +67,7 @@ def _formula(response: Response) -> ClosedForm:
     gramian = Gramian(_quadrature(response))
     W, factor, inputs = gramian.gram.whole, gramian.factor, gramian.inputs()
     if factor is None or inputs is None:
-        singular = gramian.singularity()
+        singular = _singularity(response, gramian)
         message = (
             f"There is no closed form, since the Gramian is singular: {singular}."
             if singular
@@ -104,6 +105,16 @@ def _formula(response: Response) -> ClosedForm:
         problem=problem,
         _input=law,
     )
+
+
+def _singularity(response: Response, gramian: Gramian) -> str | None:
+    """Rounding alone never shows a singular Gramian where exact arithmetic can tell."""
+    lacks = lacks_a_direction(response)
+    if lacks is None:
+        return gramian.singularity()
+    if lacks:
+        return gramian.singularity() or "the inputs never move some combination of the target's rows"
+    return None
 
 
 def _sampled(response: Response, law: Law) -> tuple[Floats, Floats]:

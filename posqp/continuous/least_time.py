@@ -16,7 +16,7 @@ from posqp.results import Horizon, Solution
 from posqp.settings import Settings
 
 _MARGINS = (1e-4, 1e-3, 1e-2)  # past the time that is ruled out. A wider one follows an undecided try
-_NARROW_MARGINS = (1e-5, 1e-6)  # for an arrival that is over before the first margin
+_LEAST_MARGIN = 1e-10
 _MAX_TRIES = 200
 _LONGEST = 1e299
 
@@ -57,14 +57,12 @@ class _March:
             y = y / np.abs(y).max()
             if ended := self._never(y) or self._advance(y, tried):
                 return ended
-            if not self.excluded or (self.excluded < tried and margins == _NARROW_MARGINS[-1:]):
+            # An arrival may be over before the time that was tried. Then ever earlier ones are.
+            margins = _MARGINS if self.excluded >= tried else (margins[0] / 2,)
+            if not self.excluded or margins[0] < _LEAST_MARGIN:
                 return self.gave_up(
                     "Just after that, the target lies too near the edge of reach.", "undecided"
                 )
-            if self.excluded >= tried:
-                margins = _MARGINS
-            else:
-                margins = _NARROW_MARGINS[:1] if margins == _MARGINS else _NARROW_MARGINS[-1:]
             tried, solution = self._try(margins)
             if solution.status == "optimal":
                 message = f"The least tf is {rounded_up(tried)}. {self._before()}"
@@ -129,6 +127,9 @@ class _March:
             if not 1 / _LONGEST < horizon < _LONGEST:
                 break
             finding = check_too_early(self.problem, y, self.excluded, horizon, self.deadline)
+            if finding.lower is None and horizon > 2 * self.excluded > 2 * tried:
+                horizon /= 2  # a shorter table may still fit
+                continue
             if finding.lower is None:
                 return self.gave_up(f"There {finding.reason}.")
             self.excluded = finding.lower if finding.lower > 1 / _LONGEST else 0.0

@@ -238,10 +238,10 @@ class Search:
         if y is None or outcome.reason != "outside_cone":
             self._halve(outcome.obstacle or "rounding hides whether the target is in the range")
             return None
+        if proof := self._separated([y], "outside_cone"):
+            return proof
         # The grid's separator is wrong where z is positive. Those are the directions that the grid lacks.
         wrong = self._switching(y).surplus(response.U > 0)
-        if not wrong.any() and (proof := self._separated([y], "outside_cone")):
-            return proof
         wrong[[0, -1]] = True
         self._next = grid.refined(response, self.edges, np.where(wrong, np.inf, 0), 1.0)
         return None

@@ -52,6 +52,15 @@ def outside_range(response: Response) -> Floats | None:
     return y if response.asked(y) > margin else None
 
 
+def lacks_a_direction(response: Response) -> bool | None:
+    """Whether the kernel surely has no full range, so that the Gramian is singular. None if too large."""
+    if np.all(response.signs == 0, axis=1).any():
+        return True
+    if system_of(response.problem).n > MAX_EXACT_STATES:
+        return None
+    return bool(_range_normals(response).size)
+
+
 def _range_normals(response: Response) -> Floats:
     """The normals of the least subspace that holds B and that A maps into itself, order by order."""
     from flint import fmpq_mat

@@ -14,6 +14,7 @@ from posqp.systems.kernel_early import EARLY, power_series
 from posqp.tolerances import ROUNDOFF
 
 _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
+_LOPSIDED = 1e3  # the fall in the norm of A for which states are rescaled
 _PRODUCT_SECONDS = 5e-11  # for each cube of a matrix's size
 
 UNDERFLOW = 1e-318  # what a sum of products can lose below the smallest double
@@ -26,10 +27,12 @@ class Kernel:
         self.A, self.orders = A, orders
         self.ordinary = bool(np.all(orders == 1))
         self.metzler = bool(np.all((A >= 0) | np.eye(len(A), dtype=bool)))
-        self._norm = float(np.abs(A).sum(axis=1).max())
+        self._balanced, self._units = _balance(A)
+        rates = np.abs(self._balanced).sum(axis=1)
+        self._norm = float(rates.max())
         with np.errstate(over="ignore"):
             # No pole is larger than this, by Gershgorin's theorem.
-            self.fastest = float(np.max(np.abs(A).sum(axis=1) ** (1 / orders)))
+            self.fastest = float(np.max(rates ** (1 / orders)))
         self._poles: tuple[float, Array] = (0.0, np.zeros(0))
 
     @cached_property
@@ -51,19 +54,20 @@ class Kernel:
         if not self.fastest < 1e250:
             raise Unresolved("A: found rates whose time scale at these orders is below 1e-250, expected less")
         deadline.spend(_TAYLOR_TERMS * _PRODUCT_SECONDS * len(self.A) ** 3)
-        sources = self.paths @ np.abs(vectors)
-        moved = sources > 0
+        moved, units = self.paths @ np.abs(vectors) > 0, self._units[:, None]
         with np.errstate(all="ignore"):
+            scaled = vectors / units
+            lost = UNDERFLOW + UNDERFLOW * (1 + self.paths @ np.abs(scaled)) * units
             early = later & self._is_early(times)
             for chosen, method in (early, self._early), (later & ~early, self._late):
                 if not chosen.any():
                     continue
-                found, error = method(vectors, times[chosen], free, deadline)
+                found, error = (part * units for part in method(scaled, times[chosen], free, deadline))
                 if not np.all(np.abs(found) + error < 1e300):
                     raise Unresolved(
                         f"tf: found a response beyond 1e300 by {times.max():g}, expected a shorter time"
                     )
-                values[chosen], errors[chosen] = found, error + UNDERFLOW * (1 + sources)
+                values[chosen], errors[chosen] = found, error + lost
         if not moved.all():
             values[:, ~moved] = errors[:, ~moved] = 0
         return values, errors
@@ -73,12 +77,14 @@ class Kernel:
         return np.asarray(one_fraction & (self._norm * times ** self.orders[0] <= EARLY))
 
     def _early(self, vectors: Floats, times: Floats, free: bool, deadline: Deadline) -> tuple[Floats, Floats]:
-        return power_series(self.A, float(self.orders[0]), vectors, times, free=free, deadline=deadline)
+        return power_series(
+            self._balanced, float(self.orders[0]), vectors, times, free=free, deadline=deadline
+        )
 
     def _late(self, vectors: Floats, times: Floats, free: bool, deadline: Deadline) -> tuple[Floats, Floats]:
         if not self.ordinary:
             poles = self._poles_until(float(times.max()), deadline)
-            return invert(self.A, self.orders, poles, vectors, times, free=free, deadline=deadline)
+            return invert(self._balanced, self.orders, poles, vectors, times, free=free, deadline=deadline)
         found, other = (self._exponential(vectors, times, norm, deadline) for norm in (0.5, 0.37))
         return found, np.abs(found - other) + 8 * ROUNDOFF * np.abs(found)
 
@@ -88,7 +94,7 @@ class Kernel:
             slowest = 0.01 / time
             self._poles = (
                 time,
-                find_poles(self.A, self.orders, slowest, max(self.fastest, slowest), deadline),
+                find_poles(self._balanced, self.orders, slowest, max(self.fastest, slowest), deadline),
             )
         return self._poles[1]
 
@@ -99,7 +105,7 @@ class Kernel:
         if not times.max() / step < 1e300:
             raise Unresolved("tf: found over 1e300 of the fastest time scale, expected a shorter time")
         counts, rest = np.divmod(times, step)
-        terms, small, change = [vectors.T], self.A.T * step, _change(self, step)
+        terms, small, change = [vectors.T], self._balanced.T * step, _change(self, step)
         for k in range(1, _TAYLOR_TERMS):
             deadline.spend()
             terms.append(terms[-1] @ small / k)
@@ -118,10 +124,23 @@ class Kernel:
         return rows.transpose(0, 2, 1)
 
 
+def _balance(A: Floats) -> tuple[Floats, Floats]:
+    """A in units that are powers of two, and those units. A user's units must not pass for fast rates."""
+    sizes = np.abs(A)
+    if sizes.max() / _LOPSIDED > sizes.diagonal().max():
+        from scipy.linalg.lapack import dgebal
+
+        balanced, _, _, units, _ = dgebal(A, scale=1)
+        exact = np.all((np.abs(balanced) > 1e-305) | (A == 0)) and np.abs(np.log10(units)).max() < 150
+        if exact and sizes.max() / _LOPSIDED > np.abs(balanced).max():
+            return np.ascontiguousarray(balanced), units
+    return A, np.ones(len(A))
+
+
 @lru_cache(maxsize=2)
 def _change(kernel: Kernel, step: float) -> Floats:
     """The transpose of exp(A·step) − I, which every start of a batch asks for."""
-    change = term = small = kernel.A.T * step
+    change = term = small = kernel._balanced.T * step
     for k in range(2, _TAYLOR_TERMS + 1):
         term = term @ small / k
         change = change + term

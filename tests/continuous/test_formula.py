@@ -71,3 +71,18 @@ def test_a_limit_is_judged_at_the_peak_between_samples(share, violations):
 def test_a_limit_that_the_target_just_meets(alpha):
     found = closed_form(Problem(ContinuousSystem(-1, 1, alpha), [1], tf=1, x_max=1))
     assert found.decided and found.violations == []
+
+
+@pytest.mark.parametrize("alpha", [1, 0.8, [0.9, 1]])
+def test_the_units_of_a_state_do_not_matter(alpha):
+    units = np.array([1e-20, 1e15])
+    plain = closed_form(Problem(ContinuousSystem(SHARED, [1, 0], alpha), [1, 0.2], tf=1))
+    system = ContinuousSystem(SHARED * units[:, None] / units, [1e-20, 0], alpha)
+    assert closed_form(Problem(system, units * [1, 0.2], tf=1)).energy == pytest.approx(
+        plain.energy, rel=1e-9
+    )
+
+
+def test_the_units_of_an_input_do_not_hide_its_sign():
+    system = ContinuousSystem(-np.eye(2), np.diag([1, 1e15]))
+    assert closed_form(Problem(system, [1, -1], tf=1, Q=[1, 1e30])).violations == ["negative"]

@@ -57,3 +57,9 @@ def test_an_arrival_that_comes_and_goes(U):
 def test_a_level_that_is_only_approached(x0, xf, strict, alpha):
     problem = Problem(ContinuousSystem(-3, 1, alpha), [xf], x0=[x0], U=1, strict=strict)
     assert shortest_horizon(problem).status == "never"
+
+
+def test_an_arrival_that_lasts_a_millionth_of_its_time():
+    least = brentq(lambda t: math.sin(5 * t) + 2e-6 * (1 - math.cos(5 * t)) - 0.5, 0, 0.2, xtol=1e-15)
+    system = ContinuousSystem([[0, 5], [-5, 0]], [0, 1], C=[1, 0])
+    assert_least(Problem(system, yf=[0.5], x0=[0, 1], U=1e-5), least)

@@ -197,3 +197,10 @@ def test_the_message_prints_only_what_is_proved(tf):
 )
 def test_extreme_numbers(B, alpha, status):
     assert solve(Problem(ContinuousSystem(-BOTH, B, alpha), [1, 1], tf=1)).status == status
+
+
+@pytest.mark.parametrize(("tf", "reason"), [(3, "outside_cone"), (3.3, None)])
+def test_a_switching_function_that_starts_from_zero(tf, reason):
+    # The response of the position is sin τ, so only after π can a push end up moving it back.
+    system = ContinuousSystem([[0, 1], [-1, 0]], [0, 1], C=[1, 0])
+    assert solve(Problem(system, yf=[-1], tf=tf)).reason == reason

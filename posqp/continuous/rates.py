@@ -1,0 +1,76 @@
+"""The sign of a switching function that starts from exactly 0, where rounding hides it: from its rate.
+
+At one order, let z[w] = wᵀΦB for weights w on the states. Then D^α z[w] = z[Aᵀw] wherever wᵀB = 0.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+import numpy as np
+
+from posqp.continuous import grid, structure
+from posqp.continuous.response import Response, system_of
+from posqp.continuous.switching import Switching
+from posqp.data import Array, Floats, nearest_floats
+
+
+def nonpositive_until(response: Response, edges: Floats, y: Floats, inputs: Array) -> float:
+    """An edge up to which z ≤ 0 for these inputs, since the first of its rates that is not 0 at τ = 0 is."""
+    if (w := _state_weights(response, y)) is None:
+        return 0.0
+    A, B = (response.problem.system._data[key].fractions() for key in "AB")
+    states, until = _of_states(response), response.tf
+    for _ in w:
+        if (leading := inputs & (w @ B != 0)).any():
+            doubtful = Switching(states, edges, _rounded(w)).surplus(leading)
+            until = min(until, edges[:-1][doubtful].min(initial=until))
+        if not (inputs := inputs & ~leading).any():
+            break
+        w = w @ A
+    return float(until)  # an input that is left after n rates has z = 0, by Cayley and Hamilton
+
+
+def needs_impulse(response: Response, y: Floats) -> bool:
+    """From rest, with w = Cᵀy, wᵀB = 0 and yᵀd = 0 exactly: whether only an impulse could arrive.
+
+    For any σ, D^α z[w] = σ·z[w] + z[Aᵀw − σw]. If the last term is at most 0 for each input, and not 0
+    throughout, then z[w] < 0 almost everywhere. So every input but u = 0 ends with wᵀx < 0.
+    """
+    problem, system = response.problem, system_of(response.problem)
+    target, on = problem._target.fractions(), response.U > 0
+    if problem.x0.any() or not target.any() or _exact(y) @ target != 0:
+        return False
+    w = _state_weights(response, y)
+    if w is None or np.any((w @ system._data["B"].fractions())[on] != 0):
+        return False
+    states, rate = _of_states(response), w @ system._data["A"].fractions()
+    edges = grid.split(grid.first_grid(states), 8)
+    for shift in {0.0, *np.linalg.eigvals(system.A).real}:
+        z = Switching(states, edges, _rounded(rate - Fraction(shift) * w))
+        if not z.surplus(on).any() and np.all(np.any(z.totals + z.doubt < 0, axis=0)[on]):
+            return True
+    return False
+
+
+def _state_weights(response: Response, y: Floats) -> Array | None:
+    """Cᵀy in fractions, for a small system of one order."""
+    system = system_of(response.problem)
+    if system.n > structure.MAX_EXACT_STATES or len(set(system._exact_orders)) > 1:
+        return None
+    return np.asarray(_exact(y) @ structure.exact_outputs(response.problem))
+
+
+def _of_states(response: Response) -> Response:
+    problem = response.problem
+    return Response.of(problem.replace(xf=np.zeros(problem.system.n), x0=None), response.deadline)
+
+
+def _exact(y: Floats) -> Array:
+    return np.array([Fraction(entry) for entry in y], dtype=object)
+
+
+def _rounded(w: Array) -> Floats:
+    """In the same direction. A weight that would underflow is unknown."""
+    rounded = nearest_floats(w / (np.abs(w).max() or 1))
+    return np.where((np.abs(rounded) < 1e-300) & (w != 0), np.nan, rounded)
