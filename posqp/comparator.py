@@ -86,6 +86,8 @@ def _verdict(qp: Solution, formula: ClosedForm, tolerance: float) -> str:
         return "qp_only" if formula.decided else "undecided"
     if formula.violations:
         return "differ"
+    if not formula.decided:
+        return "undecided"
     return "agree" if abs(qp.energy - formula.energy) <= 2 * tolerance * qp.energy else "undecided"
 
 
@@ -131,6 +133,8 @@ def _headline(verdict: str, qp: Solution, formula: ClosedForm, gap: float | None
         return "There is no least energy here, so no formula can give one."
     if qp.status == "optimal" and not formula.defined:
         return "The formula could not be computed here. The constrained optimum is proved all the same."
+    if qp.status == "optimal" and not formula.decided:
+        return "Whether the formula is admissible stays open. The constrained optimum is proved all the same."
     if qp.status == "optimal":
         return (
             "The formula seems admissible, yet the optimum costs more. It may break a constraint by a hair."

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from posqp.arithmetic.doubles import Ball
 from posqp.data import Floats
 from posqp.gramian import Gramian, precise_gramian
 from posqp.problem import Problem
 from posqp.settings import OutOfTime, Settings
-from posqp.signs import ball_signs, escalate
-from posqp.tolerances import ROUNDOFF
+from posqp.signs import escalate, rounded_signs
 from posqp.transfer import Transfer
 from posqp.witness import Condition
 
@@ -44,10 +44,13 @@ def _without_inverse(why: str, holds: bool | None = False) -> dict[str, tuple[bo
 
 
 def _tests(problem: Problem, transfer: Transfer, settings: Settings) -> dict[str, tuple[bool | None, str]]:
-    gramian = Gramian(transfer)
-    pair = _in_doubles(gramian)
-    if pair is None and (why := gramian.singularity()):
-        return _without_inverse(why)
+    try:
+        gramian = Gramian(transfer, settings.deadline)
+        pair = _in_doubles(gramian)
+        if pair is None and (why := gramian.singularity()):
+            return _without_inverse(why)
+    except OutOfTime as error:
+        return _without_inverse(f"not tested, because {error}", None)
     if transfer.finer is not None and (pair is None or not all(map(_is_settled, pair))):
         with suppress(OutOfTime):
             pair = escalate(lambda field: _precisely(transfer, field), transfer.entries, settings.deadline)
@@ -86,24 +89,33 @@ def _nonnegative(
 
 
 def _in_doubles(gramian: Gramian) -> tuple[_Signed, _Signed] | None:
-    """W⁻¹ and the gain from the target to the inputs."""
-    if (factor := gramian.factor) is None:
+    """W⁻¹ and the gain from target to inputs. Column i of each is the closed form for the target eᵢ."""
+    if gramian.factor is None or gramian.relaxation is None:
         return None
-    columns, transfer = gramian.program.columns, gramian.transfer
-    inverse = factor.T.T @ factor.T
-    lengths = np.sqrt(inverse.diagonal())
-    doubt = (2 * factor.defect + 4 * len(lengths) * ROUNDOFF) * np.outer(lengths, lengths)
-    noise = columns.error()
-    possible = columns.possible() | transfer.columns.possible()
-    if possible.sum(axis=1).max() <= 1:
-        doubt = np.diag(doubt.diagonal())  # each column moves one row, so W is diagonal
-        inverse = np.diag(inverse.diagonal())
-    gain = gramian.to_inputs(columns.mid @ inverse)
-    gain_doubt = gramian.to_inputs(columns.size @ doubt + noise @ np.abs(inverse), bound=True)
-    signs = ball_signs(inverse, doubt), ball_signs(gain, gain_doubt)
-    if transfer.precise is None:  # data known only to rounding: within it, an entry is zero
-        signs = np.nan_to_num(signs[0]), np.nan_to_num(signs[1])
-    return (inverse, signs[0]), (gain, signs[1])
+    gramian.afford(1)
+    transfer, support = gramian.transfer, gramian.relaxation.support
+    inverse = gramian.factor.T @ gramian.factor.T.T
+    gain = gramian.to_inputs(gramian.program.V @ inverse)
+    pair = (inverse, np.full(inverse.shape, np.nan)), (gain, np.full(gain.shape, np.nan))
+    if support.sum(axis=1).max() <= 1:  # each column moves one row, so W is diagonal
+        pair[0][1][:] = np.eye(len(inverse))
+        if transfer.weight.value.ndim == 1:
+            pair[1][1][:] = rounded_signs(transfer, transfer.columns)
+    # One negative entry settles a matrix, so the columns that seem to have one go first.
+    likeliest = [int(values.min(axis=0).argmin()) for values, _ in pair]
+    for i in dict.fromkeys([*likeliest, *range(len(inverse))]):
+        if all(map(_is_settled, pair)):
+            break
+        gramian.afford(50 / len(inverse))
+        # The target is scaled so that its energy is near 1.
+        size = 1 / np.sqrt(inverse[i, i])
+        if (found := gramian.enclosure(Ball.around(size * np.eye(1, len(inverse), i)[0]))) is None:
+            break
+        for (values, signs), column in zip(pair, (found.multiplier, found.u), strict=True):
+            units = np.sqrt(inverse.diagonal()) if values is inverse else 1 / transfer.root
+            shown = rounded_signs(transfer, column * Ball.around(1 / units))
+            values[:, i], signs[:, i] = column.mid / size, np.where(np.isnan(signs[:, i]), shown, signs[:, i])
+    return pair
 
 
 def _precisely(transfer: Transfer, field: Field) -> tuple[_Signed, _Signed] | None:

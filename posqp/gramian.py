@@ -11,92 +11,138 @@ import numpy as np
 
 from posqp import violations
 from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.factors import cholesky, inverse_of, whitening
 from posqp.data import Array, Floats, nearest_float
 from posqp.problem import Problem
-from posqp.qp.factors import Factor, Gram, certified_factor
+from posqp.qp.factors import Gram
 from posqp.qp.interior import by_blocks
-from posqp.qp.program import Program, scaled
-from posqp.qp.prove.rows import has_clear_rank
+from posqp.qp.program import Program, afford, scaled
+from posqp.qp.prove.admissible import Breaches, check_inputs
+from posqp.qp.prove.relaxed import Enclosure, Relaxation
+from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.results import ClosedForm
-from posqp.settings import OutOfTime, Settings
-from posqp.signs import escalate
-from posqp.tolerances import ENERGY, ROUNDOFF, TARGET
+from posqp.settings import Deadline, OutOfTime, Settings
+from posqp.signs import precisions
+from posqp.tolerances import TARGET
 from posqp.transfer import Transfer
-from posqp.violations import Breaches
 from posqp.witness import listing
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
+_TOO_COARSE = "the response is known only to rounding, which is too coarse for this"
+
+
+@dataclass(frozen=True, eq=False)
+class RoughInverse:
+    """T·Tᵀ is near W⁻¹. It only proposes."""
+
+    T: Floats
+
+    def solve(self, right: Floats) -> Floats:
+        return self.T @ (self.T.T @ right)
+
 
 class Gramian:
-    """W in doubles. In the variables w, with u = mix·w / root for each step, the energy is |w|²."""
+    """W in doubles. In the variables w, with u = mix·w / root for each step, the energy is |w|².
 
-    def __init__(self, transfer: Transfer) -> None:
-        self.transfer = transfer.first_rows(transfer.targets)
+    Its methods raise OutOfTime rather than begin a product that would pass the deadline.
+    """
+
+    def __init__(self, transfer: Transfer, deadline: Deadline | None = None) -> None:
+        self.transfer, self.deadline = transfer.first_rows(transfer.targets), deadline
         self.program, self.root = scaled(self.transfer)
         self.mix = np.ones((1, 1))
         if (coupling := self.program.coupling) is not None:
             self.mix = np.linalg.inv(np.linalg.cholesky(coupling)).T
-            columns, (least, largest) = self.program.columns, transfer.spectrum
-            noise = (
-                columns.error() + 4 * len(coupling) * largest / max(least, 1e-300) * ROUNDOFF * columns.size
+            self.program = Program.plain(
+                self._each(self.mix.T, self.program.V), self.program.d, self.program.upper
             )
-            mixed = Ball.around(
-                self._each(self.mix.T, columns.mid), 0.0, self._each(np.abs(self.mix.T), noise)
-            )
-            self.program = Program(
-                mixed, self.program.d, self.program.d_error, self.program.upper, transfer.targets
-            )
+        if "gramian" not in self.program.shared:
+            self.afford(1)
         self.gram = Gram(self.program)
 
+    def afford(self, products: float) -> None:
+        """Room for this many products of the size of R·Rᵀ."""
+        if self.deadline is not None:
+            afford(self.deadline, products * self.program.V.size * self.transfer.targets)
+
     @cached_property
-    def factor(self) -> Factor | None:
-        return certified_factor(self.program.columns, self.gram, np.ones(len(self.root), bool), within=1e-6)
+    def relaxation(self) -> Relaxation | None:
+        """The proof that W is invertible, where doubles give one."""
+        if "relaxation" not in self.transfer.shared:
+            self.afford(2 if self._lower is not None else 16)
+            self.transfer.shared["relaxation"] = Relaxation.of(Rows.of(self.transfer))
+        found: Relaxation | None = self.transfer.shared["relaxation"]
+        return found
+
+    @cached_property
+    def _lower(self) -> Floats | None:
+        """Cholesky's factor of W, where that keeps enough digits."""
+        W = self.gram.whole
+        lower = cholesky(W)
+        return lower if lower is not None and np.all(lower.diagonal() ** 2 > 1e-7 * W.diagonal()) else None
+
+    @cached_property
+    def factor(self) -> RoughInverse | None:
+        """None unless W is proved invertible, and lies within the range of doubles."""
+        diagonal = self.gram.whole.diagonal()
+        if not np.all((diagonal > 1e-280) & (diagonal < 1e280)) or self.relaxation is None:
+            return None
+        if self._lower is not None:
+            T = inverse_of(self._lower).T
+            if np.sum(T**2 * diagonal[:, None]) < 1e10:
+                return RoughInverse(T)
+        self.afford(10)
+        return RoughInverse(whitening(self.program.V, 0.0)[0])
 
     def singularity(self) -> str | None:
         """Why W is singular, where that is plain without more precision."""
         transfer, columns = self.transfer, self.transfer.columns
-        exact = transfer.precise is not None
-        moved = columns.present(exact)
-        if not moved.all() and np.isfinite(columns.mid).all():
+        rounded = transfer.precise is None and bool(np.isfinite(columns.error()).all())
+        moved = columns.present(exact=not rounded)
+        if not moved.all():
             return f"no input moves {listing([transfer.names[i] for i in np.flatnonzero(~moved)])}"
         if len(self.root) < transfer.targets:
             return f"R has fewer columns ({len(self.root)}) than rows ({transfer.targets})"
-        every = np.ones(len(self.root), bool)
-        if not exact and np.isfinite(self.gram.whole).all() and has_clear_rank(self.program.V, every):
-            return None if self.factor else "the rows of R are dependent to within rounding"
+        if rounded and self.relaxation is None:
+            self.afford(10)
+            strengths = np.linalg.svd(self.program.V / columns.size.max(axis=0), compute_uv=False)
+            if strengths[-1] < 1e-7 * strengths[0] and has_clear_rank(self.program.V):
+                return "the rows of R are dependent to within rounding"
         return None
 
-    def to_inputs(self, w: Floats, bound: bool = False) -> Floats:
-        """Columns of variables as columns of inputs, or a bound on the one as a bound on the other."""
-        return self._each(np.abs(self.mix) if bound else self.mix, w) / self.root[:, None]
+    def to_inputs(self, w: Floats) -> Floats:
+        """Columns of variables as columns of inputs."""
+        return self._each(self.mix, w) / self.root[:, None]
 
     def _each(self, block: Floats, columns: Floats) -> Floats:
         if block.size == 1:
             return columns
         return by_blocks(np.broadcast_to(block, (len(columns) // len(block), *block.shape)), columns)
 
-    def inputs(self) -> tuple[Floats, Floats] | None:
-        """The closed form with a bound on each entry's error, if doubles give it to the promised accuracy."""
-        program, factor = self.program, self.factor
-        if factor is None:
+    def enclosure(self, d: Ball) -> Enclosure | None:
+        """The closed form for this right side, if the checker finds doubles to give it sharply enough."""
+        if self.factor is None or self.relaxation is None:
             return None
-        w, multiplier = np.zeros(len(self.root)), np.zeros(len(program.d))
+        V, w, multiplier = self.program.V, np.zeros(len(self.root)), np.zeros(d.shape)
         for _ in range(3):
-            step = factor.solve(program.d - w @ program.V)
-            w, multiplier = w + program.V @ step, multiplier + step
-        z, doubt = program.pull(multiplier)
-        doubt += np.abs(w - z)
-        distance = factor.effort(*program.residual(w)) + float(np.linalg.norm(doubt))
-        length = float(np.linalg.norm(w))
-        if not (distance <= ENERGY / 8 * length and (1e-140 < length < 1e140 or not program.d.any())):
+            step = self.factor.solve(d.mid - w @ V)
+            w, multiplier = w + V @ step, multiplier + step
+        return self.relaxation.enclose(d, self.to_inputs(w[:, None])[:, 0], multiplier)
+
+    @cached_property
+    def optimum(self) -> Enclosure | None:
+        """The closed form for the transfer's own target, if its doubles also arrive."""
+        transfer = self.transfer
+        if (found := self.enclosure(transfer.rhs)) is None:
             return None
-        leverage = np.minimum(program.columns.size @ np.linalg.norm(factor.T, axis=0), 1)
-        u = self.to_inputs(w[:, None])[:, 0]
-        error = self.to_inputs((doubt + 2 * leverage * distance)[:, None], bound=True)[:, 0]
-        miss = np.abs(self.transfer.rhs.mid - u @ self.transfer.columns.mid)
-        return (u, error) if np.all(miss <= TARGET * self.transfer.row_scales(u)) else None
+        miss = np.abs(transfer.rhs.mid - found.u.mid @ transfer.columns.mid)
+        return found if np.all(miss <= TARGET * transfer.row_scales(found.u.mid)) else None
+
+    def inputs(self) -> tuple[Floats, Floats] | None:
+        """The closed form with a bound on each entry's error."""
+        return self.optimum and (self.optimum.u.mid, self.optimum.u.error())
 
 
 def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
@@ -116,79 +162,103 @@ def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class _Evaluation:
-    """`u` is None where there is no closed form, and `obstacle` then says why."""
+    """`obstacle` says why there is no `u`, or why a constraint is in doubt."""
 
-    gramian: Floats
+    gramian: Floats | None
     obstacle: str = ""
-    known: bool = True
+    known: bool = True  # whether it is settled that the closed form exists, or that it does not
     u: Floats | None = None
     energy: float | None = None
+    over: Floats | None = None  # how far each row passes its right side
     breaches: Breaches | None = None
     exact: dict[str, Any] | None = None
 
+    def is_settled(self, any_breach: bool) -> bool:
+        if self.breaches is None:
+            return self.known
+        return not self.breaches.unsure or (any_breach and bool(self.breaches.found))
+
 
 def _evaluate(transfer: Transfer, settings: Settings, any_breach: bool = False) -> _Evaluation:
-    """With `any_breach`, one sure violation of the bounds ends the search for others."""
-    gramian = Gramian(transfer)
-    W = gramian.gram.whole
-    rough = _Evaluation(W, "it is too near singular, or too large, for doubles", known=False)
-    if gramian.factor is None and (why := gramian.singularity()) and not settings.exact:
-        return _Evaluation(W, why)
-    if (inputs := gramian.inputs()) is not None:
-        breaches = violations.beyond_rounding(transfer, *inputs)
-        rough = _Evaluation(W, u=inputs[0], energy=transfer.energy(inputs[0]), breaches=breaches)
-        enough = not breaches.unsure or (any_breach and breaches.found.keys() & {"negative", "bound"})
-        if enough and not settings.exact:
-            return rough
-    if transfer.finer is None or (transfer.precise is None and rough.known):
-        return rough
+    """With `any_breach`, one sure violation ends the search for others."""
+    if settings.exact:
+        transfer = replace(transfer, tie_share=0.0)
+    found = _Evaluation(None, known=False)
     try:
-        return escalate(
-            lambda field: _precisely(transfer, field, settings.exact),
-            transfer.entries,
-            settings.deadline,
-            settings.least_bits,
-        )
+        found = _in_doubles(transfer, settings.deadline)
+        if transfer.finer is None or (found.is_settled(any_breach) and not settings.exact):
+            return found
+        from posqp.arithmetic.precise import Ambiguous
+
+        for field in precisions(transfer.entries, settings.deadline, settings.least_bits):
+            with suppress(Ambiguous), field.active():
+                found = _precisely(transfer, field, settings.exact)
+                if found.u is None or found.is_settled(any_breach):
+                    break
     except OutOfTime as error:
-        return replace(rough, obstacle=f"{rough.obstacle}, and more precision was given up because {error}")
+        if not found.is_settled(any_breach):
+            return replace(
+                found, obstacle=f"doubles did not settle it, and more work was given up because {error}"
+            )
+    return found
+
+
+def _in_doubles(transfer: Transfer, deadline: Deadline) -> _Evaluation:
+    gramian = Gramian(transfer, deadline)
+    W = gramian.gram.whole
+    if gramian.factor is None and (why := gramian.singularity()):
+        return _Evaluation(W, why)
+    if (found := gramian.optimum) is None:
+        return _Evaluation(W, "it is too near singular, or too large, for doubles", known=False)
+    u = found.u.mid
+    breaches = check_inputs(Rows.of(transfer, lenient=transfer.precise is None), found.u, u)
+    over = u @ transfer.columns.mid - transfer.rhs.mid
+    return _Evaluation(W, _TOO_COARSE, u=u, energy=found.energy, over=over, breaches=breaches)
 
 
 def _precisely(transfer: Transfer, field: Field, exact: bool) -> _Evaluation:
     from posqp.arithmetic.precise import Ambiguous, is_sharp, to_floats, to_fraction, to_fractions
 
-    assert transfer.finer is not None
-    (W, soft), (columns, rhs) = precise_gramian(transfer, field), transfer.finer(field)
+    (W, soft), rows, count = precise_gramian(transfer, field), Rows.of(transfer, field), transfer.targets
     fractions: dict[str, Any] = {"gramian_exact": to_fractions(W)} if exact else {}
     try:
-        multiplier = field.solve(W, rhs[: transfer.targets, None])[:, 0]
+        multiplier = field.solve(W, rows.rhs[:count, None])[:, 0]
     except Ambiguous:
         if not field.exact:
             raise
         return _Evaluation(to_floats(W), "the rows of R are linearly dependent", exact=fractions)
-    inputs = field.apply(soft, multiplier)
-    if not is_sharp(inputs):
+    inputs, total = field.apply(soft, multiplier), rows.inner(multiplier, rows.rhs[:count])
+    residual = rows.residual(inputs)
+    # An input that is blurred beside the largest may still be one that the system magnifies.
+    low, high = field.bounds(residual[:count])
+    arrives = np.all(high - low <= TARGET / 100 * transfer.largest[:count])
+    if not (arrives and is_sharp(inputs) and is_sharp(total)):
         raise Ambiguous
-    u, energy = to_floats(inputs), to_fraction(multiplier @ rhs[: transfer.targets])
+    u, energy = to_floats(inputs), to_fraction(total[0])
     if exact:
         fractions |= {"u_exact": to_fractions(inputs).reshape(transfer.bound.shape), "energy_exact": energy}
     if not np.isfinite(u).all() or (energy and not 1e-300 < nearest_float(energy) < 1e300):
         return _Evaluation(
             to_floats(W), "its energy lies beyond the range of doubles", False, exact=fractions
         )
-    if exact:
-        residual = to_fractions(rhs - field.apply(columns.T, inputs))
-        breaches = violations.exactly(transfer, fractions["u_exact"].ravel(), residual)
-    else:
-        error = np.array([0.0 if field.exact else float(x.rad()) for x in inputs])
-        breaches = violations.beyond_rounding(transfer, u, error)
-    return _Evaluation(to_floats(W), u=u, energy=nearest_float(energy), breaches=breaches, exact=fractions)
+    return _Evaluation(
+        to_floats(W),
+        "no finite precision settles it",
+        u=u,
+        energy=nearest_float(energy),
+        over=-to_floats(residual),
+        breaches=check_inputs(rows, inputs, u),
+        exact=fractions,
+    )
 
 
 def stops_procedure(transfer: Transfer, settings: Settings) -> bool | None:
     """Whether the closed form exists, is nonnegative and obeys U: all that the papers' procedure asks."""
     with np.errstate(all="ignore"):
         found = _evaluate(transfer.first_rows(transfer.targets), settings, any_breach=True)
-    return None if not found.known else found.breaches is not None and not found.breaches.found
+    if not found.is_settled(any_breach=True):
+        return None
+    return found.breaches is not None and not found.breaches.found
 
 
 def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedForm:
@@ -203,19 +273,17 @@ def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedF
             "problem": problem,
             **(found.exact or {}),
         }
-        if found.u is None or found.breaches is None:
+        if found.u is None or found.over is None or found.breaches is None:
             opening = "There is no closed form, since the Gramian is singular"
             opening = opening if found.known else "The closed form could not be computed"
             return ClosedForm(
                 defined=False, decided=found.known, message=f"{opening}: {found.obstacle}.", **common
             )
         u = found.u.reshape(transfer.bound.shape)
-        faults = violations.tell(system, transfer, found.u, found.breaches)
         return ClosedForm(
             defined=True,
-            message=f"The closed form is not admissible. {faults}"
-            if faults
-            else "The closed form is admissible.",
+            decided=found.is_settled(any_breach=True),
+            message=violations.tell(system, transfer, found.u, found.over, found.breaches, found.obstacle),
             energy=found.energy,
             violations=sorted(found.breaches.found),
             u=u,

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from posqp.arithmetic.doubles import Ball
 from posqp.data import Data, Floats
 from posqp.settings import Deadline, OutOfTime
-from posqp.tolerances import ROUNDOFF
+from posqp.tolerances import ROUNDOFF, VISIBLE
 from posqp.transfer import Transfer
 
 if TYPE_CHECKING:
@@ -47,16 +48,28 @@ def escalate(
 
 def ball_signs(mid: Floats, error: Floats) -> Floats:
     """1, -1 or 0 for each entry, and NaN where the error leaves the sign open."""
-    return np.where((np.abs(mid) > error) | ((mid == 0) & (error == 0)), np.sign(mid), np.nan)
+    known = np.isfinite(mid) & ((np.abs(mid) > error) | ((mid == 0) & (error == 0)))
+    return np.where(known, np.sign(mid), np.nan)
+
+
+def rounded_signs(transfer: Transfer, values: Ball) -> Floats:
+    """As `ball_signs`. Where the response is known only to rounding, an entry within that rounding is zero.
+
+    That takes an error which is slight beside the largest entry: a wide ball around zero stays open.
+    """
+    error = values.error()
+    found = ball_signs(values.mid, error)
+    if transfer.precise is None:
+        largest = np.where(np.abs(found) == 1, values.size, 0).max(initial=0)
+        found[np.isnan(found) & (error <= VISIBLE * largest)] = 0
+    return found
 
 
 def column_signs(transfer: Transfer, deadline: Deadline) -> Floats:
     """The signs in the target's rows, one row for each variable, as far as they bear on monomial columns."""
-    columns = transfer.columns[..., : transfer.targets]
-    found = ball_signs(columns.mid, columns.error())
-    precise = transfer.precise
+    found, precise = rounded_signs(transfer, transfer.columns[..., : transfer.targets]), transfer.precise
     if precise is None:
-        return np.nan_to_num(found)  # data known only to rounding: within it, an entry is zero
+        return found
 
     def settled() -> bool:
         return not np.any(np.isnan(found).any(axis=1) & ((np.abs(found) == 1).sum(axis=1) < 2))
@@ -73,15 +86,26 @@ def column_signs(transfer: Transfer, deadline: Deadline) -> Floats:
     return found
 
 
+def block_signs(block: Data) -> Floats:
+    """Of the exact numbers, some of which may be too small for doubles."""
+    found = np.sign(block.value)
+    if block.overrides is not None:
+        for place in map(tuple, np.argwhere((found == 0) & block.overrides.astype(bool))):
+            found[place] = 1 if block.overrides[place] > 0 else -1
+    return found
+
+
 def has_full_rank(blocks: Sequence[Data], deadline: Deadline) -> bool | None:
     """Whether the blocks, side by side, have independent rows. None if time ran out."""
     matrix = np.hstack([block.value for block in blocks])
-    if not matrix.any(axis=1).all() or matrix.any(axis=0).sum() < len(matrix):
+    nonzero = np.hstack([block_signs(block) != 0 for block in blocks])
+    if not nonzero.any(axis=1).all() or nonzero.any(axis=0).sum() < len(matrix):
         return False
-    rows = matrix / np.abs(matrix).max(axis=1, keepdims=True)
-    gram = rows @ rows.T
-    if np.linalg.eigvalsh(gram)[0] > 4 * matrix.shape[1] * ROUNDOFF * np.trace(gram):
-        return True
+    largest = np.abs(matrix).max(axis=1, keepdims=True)
+    if largest.min() > 1e-280:
+        gram = (matrix / largest) @ (matrix / largest).T
+        if np.linalg.eigvalsh(gram)[0] > 4 * matrix.shape[1] * ROUNDOFF * np.trace(gram):
+            return True
     from posqp.arithmetic.precise import Field
 
     field = Field(None, deadline)

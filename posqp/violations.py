@@ -1,94 +1,42 @@
-"""Which constraints the closed form breaks, where, and by how much."""
+"""In words: which constraints the closed form breaks, where, and by how much."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from posqp.data import Array, Floats
+from posqp.qp.prove.admissible import Breaches
 from posqp.systems.base import System
-from posqp.tolerances import TIE
 from posqp.transfer import Transfer
+from posqp.witness import listing
+
+_CONSTRAINTS = {"negative": "u ≥ 0", "bound": "U", "start": "x0", "state_limit": "x_max"}
 
 
-@dataclass(frozen=True, eq=False)
-class Breaches:
-    """For each kind of violation, the variables or rows that surely have it, worst first."""
-
-    found: dict[str, Array]
-    unsure: frozenset[str] = frozenset()  # kinds that the error bounds leave open
-
-
-def beyond_rounding(transfer: Transfer, u: Floats, error: Floats) -> Breaches:
-    """For inputs known within `error`."""
-    upper, columns, count = transfer.upper, transfer.columns, transfer.targets
-    scales = transfer.row_scales(u)
-    allowed = np.full(len(u), TIE * np.abs(u).max())
-    if transfer.precise is not None and not np.any(u + error < -allowed):
-        # A tiny input is not rounding if the system magnifies it.
-        low = np.flatnonzero(u < error)
-        effects = np.nan_to_num(columns.size[low, :count] / scales[:count]).max(axis=1)
-        allowed[low] = np.fmin(allowed[low], TIE / effects)
-    excess = {
-        "negative": (-u - allowed, error),
-        "bound": (
-            u - upper * (1 - TIE) if transfer.strict else u - upper * (1 + TIE) - allowed * (upper == 0),
-            error,
-        ),
-    }
-    unsure = frozenset(kind for kind, (over, doubt) in excess.items() if np.any(over + doubt > 0))
-    if count < len(scales):
-        over = (u @ columns.mid - transfer.rhs.mid)[count:]
-        doubt = (transfer.rhs.error() + np.abs(u) @ columns.error() + error @ columns.size + TIE * scales)[
-            count:
-        ]
-        excess["start"] = (np.abs(over[: len(transfer.pinned)]), doubt[: len(transfer.pinned)])
-        excess["state_limit"] = (over[len(transfer.pinned) :], doubt[len(transfer.pinned) :])
-    found = {
-        kind: _worst_first(over, over > doubt)
-        for kind, (over, doubt) in excess.items()
-        if np.any(over > doubt)
-    }
-    return Breaches(found, unsure - found.keys())
+def tell(system: System, transfer: Transfer, u: Floats, over: Floats, breaches: Breaches, why: str) -> str:
+    """`over` is how far each row passes its right side, and `why` what left a constraint in doubt."""
+    sentences = [_worst(system, transfer, u, over, *each) for each in breaches.found.items()]
+    if sentences:
+        sentences.insert(0, "The closed form is not admissible.")
+    if breaches.unsure:
+        open_ones = listing([name for kind, name in _CONSTRAINTS.items() if kind in breaches.unsure])
+        sentences.append(f"Whether the closed form obeys {open_ones} could not be decided: {why}.")
+    return " ".join(sentences) or "The closed form is admissible."
 
 
-def exactly(transfer: Transfer, u: Array, residual: Array) -> Breaches:
-    """For inputs and the rows' residuals in fractions."""
-    upper, split = transfer.bound.fractions().ravel(), transfer.equalities
-    starts, limits = residual[transfer.targets : split], residual[split:]
-    breaches = {
-        "negative": (-u, u < 0),
-        "bound": (u, u >= upper if transfer.strict else u > upper),
-        "start": (abs(starts), starts != 0),
-        "state_limit": (-limits, limits < 0),
-    }
-    return Breaches({kind: _worst_first(*pair) for kind, pair in breaches.items() if pair[1].any()})
-
-
-def _worst_first(amounts: Array, chosen: Array) -> Array:
-    places = np.flatnonzero(chosen)
-    return places[np.argsort(-amounts[places], kind="stable")]
-
-
-def tell(system: System, transfer: Transfer, u: Floats, breaches: Breaches) -> str:
-    """A sentence for each kind of violation, with its worst place."""
-    sentences, unit = [], "step" if transfer.durations is None else "interval"
-    for kind, places in breaches.found.items():
-        worst, others = places[0], f" (the worst of {len(places):,})" * (len(places) > 1)
-        if kind in ("negative", "bound"):
-            step, j = divmod(worst, system.m)
-            fault = "is negative" if kind == "negative" else f"breaks U = {transfer.upper[worst]:.6g}"
-            sentences.append(f"{system.input_names[j]} = {u[worst]:.6g} at {unit} {step} {fault}{others}.")
-            continue
-        row = worst + (transfer.targets if kind == "start" else transfer.equalities)
-        over = u @ transfer.columns.mid[:, row] - transfer.rhs.mid[row]
-        if kind == "start":
-            name = system.state_names[transfer.pinned[worst]]
-            sentences.append(f"Its first inputs put {name} {abs(over):.6g} away from x0 at step 0{others}.")
-        else:
-            step, state = transfer.limited[worst]
-            sentences.append(
-                f"{system.state_names[state]} passes x_max by {over:.6g} at {unit} {step}{others}."
-            )
-    return " ".join(sentences)
+def _worst(system: System, transfer: Transfer, u: Floats, over: Floats, kind: str, places: Array) -> str:
+    unit = "step" if transfer.durations is None else "interval"
+    others = f" (the worst of {len(places):,})" if len(places) > 1 else ""
+    if kind in ("negative", "bound"):
+        worst = places[np.argmax(-u[places] if kind == "negative" else u[places] - transfer.upper[places])]
+        step, j = divmod(worst, system.m)
+        fault = "is negative" if kind == "negative" else f"breaks U = {transfer.upper[worst]:.6g}"
+        value = f" = {u[worst]:.6g}" if u[worst] else ", too small for doubles,"
+        return f"{system.input_names[j]}{value} at {unit} {step} {fault}{others}."
+    if kind == "start":
+        gaps = np.abs(over[transfer.targets + places])
+        name = system.state_names[transfer.pinned[places[gaps.argmax()]]]
+        return f"Its first inputs put {name} {gaps.max():.6g} away from x0 at step 0{others}."
+    gaps = over[transfer.equalities + places]
+    step, state = transfer.limited[places[gaps.argmax()]]
+    return f"{system.state_names[state]} passes x_max by {gaps.max():.6g} at {unit} {step}{others}."

@@ -1,18 +1,12 @@
-"""Gramians of the free columns, and factors of them whose quality is proved."""
+"""Gramians of the free columns, for the solvers."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
-from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of, whitening
 from posqp.data import Array, Floats
 from posqp.qp.program import Program
-from posqp.tolerances import ROUNDOFF
 
 _PIECE = 100_000  # entries gathered at a time, so that they stay in the cache
 
@@ -83,74 +77,3 @@ def rough_whitening(V: Floats, floor: float) -> Floats:
             if np.sum(inverse**2) < 1e7:
                 return (inverse * scale).T
     return whitening(V, floor)[0]
-
-
-@dataclass(frozen=True, eq=False)
-class Factor:
-    """The true Gramian W is invertible, and (1 − defect) W⁻¹ ≤ TᵀT ≤ (1 + defect) W⁻¹ as quadratic forms."""
-
-    T: Floats
-    defect: float
-
-    @cached_property
-    def size(self) -> Floats:
-        return np.abs(self.T)
-
-    def solve(self, right: Floats) -> Floats:
-        return self.T.T @ (self.T @ right)
-
-    def effort(self, residual: Floats, error: Floats) -> float:
-        """A bound on the length of the shortest move of the variables that removes the true residual."""
-        doubt = self.size @ (error + len(residual) * ROUNDOFF * np.abs(residual))
-        return float(np.linalg.norm(self.T @ residual) + np.linalg.norm(doubt)) / math.sqrt(1 - self.defect)
-
-
-def certified_factor(columns: Ball, gram: Gram, chosen: Array, within: float = 0.25) -> Factor | None:
-    """A proof that the chosen columns span all rows, whatever their rounding. None if doubles cannot tell."""
-    if not columns.shape[1]:
-        return Factor(np.zeros((0, 0)), 0.0)
-    if not _may_span(gram, chosen):
-        return None
-    # Forming W squares the condition number. Orthonormal columns, checked afterwards, do not.
-    return cholesky_factor(columns, gram, chosen, within) or _whitened_factor(columns, chosen)
-
-
-def cholesky_factor(columns: Ball, gram: Gram, chosen: Array, within: float = 0.25) -> Factor | None:
-    """The quick way to a certified factor, for a well-conditioned Gramian."""
-    if not _may_span(gram, chosen):
-        return None
-    W = gram.of(chosen)
-    scale = 1 / np.sqrt(W.diagonal())
-    if (lower := cholesky(W * scale * scale[:, None])) is None:
-        return None
-    inverse = inverse_of(lower)
-    change = (_rounding(columns) + 2.1 * columns.relative.max()) * float(gram.handled @ scale**2)
-    if columns.radius is not None:
-        noise = float(np.linalg.norm(columns.radius[chosen] * scale))
-        change += noise * (2 * math.sqrt(len(W)) + noise)
-    defect = change * float(np.sum(inverse**2))
-    return Factor(inverse * scale, defect) if defect < within else None
-
-
-def _whitened_factor(columns: Ball, chosen: Array) -> Factor | None:
-    part, rows = columns[chosen], columns.shape[1]
-    T, weak = whitening(part.mid)
-    if weak.size:
-        return None
-    white = part.mid @ T
-    noise = float(np.linalg.norm((part.error() + rows * ROUNDOFF * part.size) @ np.abs(T)))
-    defect = float(np.linalg.norm(white.T @ white - np.eye(rows))) + _rounding(columns) * rows
-    defect += noise * (3 + noise)
-    return Factor(T.T, defect) if defect < 0.25 else None
-
-
-def _may_span(gram: Gram, chosen: Array) -> bool:
-    """Whether there are enough columns, and their Gramian is clear of underflow and overflow."""
-    if np.count_nonzero(chosen) < len(gram.whole):
-        return False
-    return bool(np.all((gram.of(chosen).diagonal() > 1e-280) & (gram.handled < 1e280)))
-
-
-def _rounding(columns: Ball) -> float:
-    """Of one entry of a Gramian, through its updates, its factor and that factor's inverse."""
-    return (columns.shape[0] + 4 * columns.shape[1] + 200) * ROUNDOFF

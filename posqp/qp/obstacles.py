@@ -14,6 +14,7 @@ from posqp.qp.factors import Gram
 from posqp.qp.outcome import Log
 from posqp.qp.program import Point, Program, afford
 from posqp.settings import Deadline
+from posqp.tolerances import ROUNDOFF
 
 
 def least_squares(
@@ -79,7 +80,8 @@ def edges(
 
 
 def _leaves_cone(program: Program, edge: Point) -> bool:
-    z, doubt = program.pull(edge.multiplier)
+    y, columns = edge.multiplier, program.columns
+    z, doubt = program.V @ y, (columns.error() + (len(y) + 2) * ROUNDOFF * columns.size) @ np.abs(y)
     return bool(edge.multiplier @ program.d > 0 and np.all((z <= doubt) | (program.upper == 0)))
 
 

@@ -15,7 +15,6 @@ from posqp.transfer import Transfer
 
 _BLAS_RATE = 1e10  # multiplications a second
 _GRACE = 0.1  # seconds. A step this short is taken even when the time is up
-_CHUNK = 1024  # long sums go in pieces, which keeps the bound on their rounding small
 
 
 def afford(deadline: Deadline, multiplications: float) -> None:
@@ -36,8 +35,7 @@ class Point:
 class Program:
     """Minimise vᵀHv subject to Vᵀv = d on the first rows, Vᵀv ≤ d on the rest, and 0 ≤ v ≤ upper.
 
-    H is the identity, or has `coupling` as its block for each step. `residual` and `pull` also take a stack
-    of vectors, one for each row of a stack of right sides.
+    H is the identity, or has `coupling` as its block for each step.
     """
 
     columns: Ball
@@ -75,22 +73,6 @@ class Program:
             return self
         columns, equalities = self.columns[..., kept], int(np.sum(kept < self.equalities))
         return Program(columns, self.d[kept], self.d_error[kept], self.upper, equalities, self.coupling)
-
-    def residual(self, v: Floats, spread: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """d − Vᵀv, and a bound on its error that also covers a move of each variable by `spread`."""
-        count, columns = len(self.V), self.columns
-        reached = sum(v[..., k : k + _CHUNK] @ self.V[k : k + _CHUNK] for k in range(0, count, _CHUNK))
-        rounding = (min(count, _CHUNK) + count // _CHUNK + 4) * ROUNDOFF
-        error = self.d_error + ((columns.relative[:, 0] + rounding) * np.abs(v) + spread) @ columns.size
-        if columns.radius is not None:
-            error = error + (np.abs(v) + spread) @ columns.radius
-        return self.d - reached, error
-
-    def pull(self, multiplier: Floats) -> tuple[Floats, Floats]:
-        """V·multiplier, and a bound on its error."""
-        columns, size = self.columns, np.abs(multiplier)
-        error = (columns.relative[:, 0] + (size.shape[-1] + 2) * ROUNDOFF) * (size @ columns.size.T)
-        return multiplier @ self.V.T, error if columns.radius is None else error + size @ columns.radius.T
 
 
 def scaled(transfer: Transfer) -> tuple[Program, Floats]:
