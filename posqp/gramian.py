@@ -142,7 +142,7 @@ class Gramian:
 
     def inputs(self) -> tuple[Floats, Floats] | None:
         """The closed form with a bound on each entry's error."""
-        return self.optimum and (self.optimum.u.mid, self.optimum.u.error())
+        return None if self.optimum is None else (self.optimum.u.mid, self.optimum.u.error())
 
 
 def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:

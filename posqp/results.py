@@ -146,6 +146,7 @@ class Certificate:
     separator_exact: Array | None = None
     start_multiplier_exact: Array | None = None
     limit_multiplier_exact: Array | None = None
+    depth: int | None = None  # without `steps`: the separator holds at every horizon from this one on
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -309,5 +310,7 @@ class Horizon(Result):
     closed_form_steps: int | None = None
     tf: float | None = None
     separator: Floats | None = None  # for `never`: a direction in which the target lies beyond every horizon
+    separator_exact: Array | None = None  # the same in fractions
+    depth: int | None = None  # the horizon from which on that holds. Shorter ones fail one by one
     solution: Solution | None = None
     problem: Problem

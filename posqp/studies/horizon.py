@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, read_count
+from posqp.data import Floats, nearest_floats, read_count
 from posqp.errors import InputError
 from posqp.gramian import stops_procedure
 from posqp.problem import Problem
@@ -15,15 +17,18 @@ from posqp.qp.prove.separator import check_separator
 from posqp.results import Certificate, Horizon, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.solver import closed_form_with, solve_with, transfer_of
-from posqp.studies.never import Never, Prover
+from posqp.studies.never import Prover
+from posqp.studies.never_proof import Never
 from posqp.systems.stepped import SteppedSystem
-from posqp.transfer import Transfer
+from posqp.transfer import REASONS, Transfer
 from posqp.witness import counted
 
 DEFAULT_MAX_STEPS = 1000
 _PATIENCE = 6  # undecided horizons, after which the search stops looking for a way round them
 # Shares of the time limit: for each attempt at `never`, for the last attempt, and for the papers' procedure.
 _PROOF_SHARE, _LAST_PROOF_SHARE, _PROCEDURE_SHARE = 0.04, 0.4, 0.1
+_REASON_STEPS = 64  # the longest horizon, or twice the states, at which an earlier reason is looked into
+_EARLIER_REASON = "Whether an earlier reason applies too was not settled."
 
 
 def shortest_horizon(
@@ -54,7 +59,7 @@ def shortest_horizon(
         message=f"{search.message} {procedure}".strip(),
         steps=solution.problem.steps if solution else None,
         closed_form_steps=stop,
-        separator=search.never.separator if search.never else None,
+        **_saved(search.never),
         solution=solution,
         problem=problem,
     )
@@ -64,18 +69,31 @@ def fewest_steps_solution(problem: Problem, settings: Settings) -> Solution:
     """What `solve` returns for a problem without `steps`."""
     with np.errstate(all="ignore"):
         search = _Search(problem, settings, DEFAULT_MAX_STEPS)
+        search.seek_first_reason()
     if search.status == "found" and search.best:
         return replace(search.best, message=f"{search.message} {search.best.message}")
     if search.never:
         return Solution(
             status="infeasible",
-            message=search.message,
-            reason=search.never.reason,
+            message=search.message if search.has_first_reason else f"{search.message} {_EARLIER_REASON}",
+            reason=search.reason,
+            first_reason=search.has_first_reason,
             tie=search.never.tie,
-            certificate=Certificate("rational", separator=search.never.separator),
+            certificate=Certificate("rational", **_saved(search.never)),
             problem=problem,
         )
     return Solution(status="undecided", message=f"{search.message} Give steps to try one.", problem=problem)
+
+
+def _saved(never: Never | None) -> dict[str, Any]:
+    """What `check_never` needs to test the proof again."""
+    if never is None or never.direction is None:
+        return {}
+    return {
+        "separator": nearest_floats(never.direction),
+        "separator_exact": never.direction,
+        "depth": never.depth,
+    }
 
 
 class _Search:
@@ -92,6 +110,9 @@ class _Search:
         self._undecided: dict[int, str] = {}
         self._prover = Prover(problem)
         self._separator: Floats | None = None  # of the last horizon that was solved and failed
+        # Places in REASONS: the latest that an excluded horizon has, and the latest shown to be first there.
+        self._latest = self._first = 0
+        self._separated = REASONS[0]  # the reason that goes with the separator
         if _can_wait(problem):
             self._bracket_and_bisect()
         else:
@@ -124,6 +145,46 @@ class _Search:
         obstacle = f"At {_steps(first)}: {self._undecided[first]}"
         return " ".join(["The shortest horizon is undecided.", *known, obstacle])
 
+    @property
+    def reason(self) -> str:
+        """One that applies at every horizon, the short ones too."""
+        assert self.never is not None
+        if self.never.depth == 1 or _can_wait(self.problem):
+            return self.never.reason
+        return REASONS[max(REASONS.index(self.never.reason), self._latest)]
+
+    @property
+    def has_first_reason(self) -> bool:
+        """Whether some horizon is known at which no earlier reason applies."""
+        assert isinstance(self.problem.system, SteppedSystem)
+        earliest = 0 if self.problem.system._pinned(self.problem) else 1
+        return max(self._first, earliest) >= REASONS.index(self.reason)
+
+    def seek_first_reason(self) -> None:
+        """Go on to longer horizons, until one rules out the earlier reasons or one of those is proved."""
+        settings = self.settings.within(_PROOF_SHARE * self.settings.deadline.seconds)
+        steps, longest = self.excluded, max(_REASON_STEPS, 2 * self.problem.system.n)
+        with suppress(OutOfTime, InputError):
+            while self.never and not self.has_first_reason and steps <= longest:
+                settings.deadline.spend()
+                unlimited = self.problem.replace(steps=steps, x_max=None)
+                transfer = transfer_of(unlimited)
+                solution = solve_with(unlimited, settings, transfer)
+                self._note_first(solution)
+                # A proof at a greater depth covers the horizons before it only where an input can wait.
+                covered = steps == self.excluded or _can_wait(self.problem)
+                if covered and solution.reason and not self.has_first_reason:
+                    earlier = REASONS[REASONS.index(self.reason) - 1]
+                    if proof := self._prover.attempt(solution, transfer, settings, earlier):
+                        self.never = proof
+                steps *= 2
+
+    def _note_first(self, solution: Solution) -> None:
+        if solution.status == "optimal":
+            self._first = len(REASONS) - 1
+        elif solution.reason and solution.first_reason:
+            self._first = max(self._first, REASONS.index(solution.reason))
+
     def _scan(self) -> None:
         while self.status == "undecided" and not self._undecided:
             steps = self.excluded + 1
@@ -153,14 +214,20 @@ class _Search:
             self._undecided[steps] = f"{obstacle}."
             return
         transfer = transfer_of(problem)
-        if not extend and self._separator is not None and _separates(self._separator, transfer):
+        if (
+            not extend
+            and self._separator is not None
+            and _separates(self._separator, self._separated, transfer)
+        ):
             self.excluded = steps
             return
         solution = solve_with(problem, self.settings.within(share * deadline.left), transfer)
         if solution.status == "optimal":
             self.best, self._shortest = solution, steps
-        elif solution.status == "infeasible":
-            self.excluded = steps
+        elif solution.status == "infeasible" and solution.reason:
+            self.excluded, self._separated = steps, solution.reason
+            self._latest = max(self._latest, REASONS.index(solution.reason))
+            self._note_first(solution)
             self._separator = solution.certificate.separator if solution.certificate else None
             if extend:
                 seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
@@ -177,9 +244,11 @@ def _can_wait(problem: Problem) -> bool:
     return problem.x_max is None or (problem.x_max.min() >= 0 and problem.start == "full")
 
 
-def _separates(y: Floats, transfer: Transfer) -> bool:
-    """Whether a nearby horizon's separator proves this one infeasible too, which saves solving it."""
-    return check_separator(Rows.of(transfer.first_rows(transfer.targets)), y).firm
+def _separates(y: Floats, reason: str, transfer: Transfer) -> bool:
+    """Whether a nearby horizon's separator proves the same reason here, which saves solving this one."""
+    if reason == "inconsistent_start":
+        return False
+    return check_separator(Rows.of(transfer.relaxed(reason).first_rows(transfer.targets)), y).firm
 
 
 def _papers_procedure(search: _Search) -> tuple[int | None, str]:

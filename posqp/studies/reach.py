@@ -20,6 +20,7 @@ import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
 from posqp.data import Array, Data
+from posqp.signs import block_signs
 from posqp.systems.memory import propagate_precisely
 
 _LONGEST_CYCLE = 12  # every period up to here is tried on a free response
@@ -62,7 +63,7 @@ class Reach:
         return replace(self, U=self.U * 0, unbounded=np.zeros_like(self.unbounded))
 
     def without_bound(self) -> Reach:
-        return replace(self, U=self.U * 0, unbounded=self.unbounded | (self.U > 0))
+        return replace(self, U=self.U * 0, unbounded=np.ones_like(self.unbounded))
 
     def most(self, gains: Array) -> tuple[Any, Any]:
         """The largest gains·u over the last axis, and where it is infinite."""
@@ -84,7 +85,11 @@ class Reach:
 
     def driven_states(self) -> Array:
         """The states that some path of nonzero entries links to an input."""
-        return _downstream(self.step.value != 0, (self.B != 0).any(axis=1))
+        return _downstream(block_signs(self.step) != 0, (self.B != 0).any(axis=1))
+
+    def started_states(self) -> Array:
+        """And those that one links to the start."""
+        return _downstream(block_signs(self.step) != 0, self.x0 != 0)
 
     def driven_subspace(self, exact: Field) -> Array:
         """Rows that span a subspace holding every state that an input of any sign can produce."""
@@ -98,7 +103,7 @@ class Reach:
 
     @cached_property
     def _positive(self) -> bool:
-        return bool(self.step.value.min(initial=0) >= 0)
+        return bool(block_signs(self.step).min(initial=0) >= 0)
 
     def _propagate(self, exact: Field, step: Data, vectors: Array, count: int) -> Array:
         if self.orders is None:

@@ -116,3 +116,10 @@ def test_bad_arguments():
         shortest_horizon(Problem(TANK, [1]), max_steps=0)
     with pytest.raises(posqp.InputError, match="expected a Problem"):
         shortest_horizon("problem.toml")
+
+
+def test_the_search_skips_no_feasible_horizon():
+    # Each step adds less than 2e-100, so five are needed.
+    system = DiscreteSystem([[1]], [[1e100, 1e-100]])
+    found = posqp.shortest_horizon(Problem(system, xf=[9.5e-100], U=[1e-200, 1], Q=[1e-300, 1]))
+    assert found.steps == 5

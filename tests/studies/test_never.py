@@ -1,12 +1,16 @@
 """Each kind of proof that no horizon works, and the bounds behind them against plain sums."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
 import posqp
 from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem, Problem
 from posqp.arithmetic.precise import Field, to_float
-from posqp.settings import Deadline
+from posqp.data import Data
+from posqp.settings import Deadline, Settings
+from posqp.studies.never_proof import check_never
 from posqp.studies.reach import Reach
 
 LEAKY = DiscreteSystem([[0.5]], [1])  # the steady state is 2u
@@ -95,3 +99,54 @@ def test_ceilings_hold_at_every_later_horizon(seed):
         for depth in (1, 2, 7):
             for ceiling in reach.ceilings(exact, exact.array(c), depth):
                 assert largest[depth - 1 :].max() <= to_float(ceiling.value) + 1e-12
+
+
+def test_never_blames_the_bound_where_a_larger_one_would_do():
+    problem = Problem(DiscreteSystem(np.eye(2) / 2, "identity"), xf=[1, 1], U=[0, 5], strict=False)
+    assert posqp.solve(problem).reason == "bound_too_low"
+
+
+@pytest.mark.parametrize("name", NEVER)
+def test_a_saved_proof_passes_the_check_alone(name):
+    problem, reason = NEVER[name]
+    saved = posqp.solve(problem).certificate
+    if saved.separator is None:
+        assert name in ("descriptor, start", "limit broken at once")
+    else:
+        assert check_never(problem, saved.depth, saved.separator_exact, reason, Settings.read())
+
+
+@pytest.mark.parametrize(
+    ("problem", "reason"),
+    [
+        (Problem(LEAKY, [1.9], U=1), "state_limit"),
+        (Problem(LEAKY, [3], U=1), "outside_cone"),
+        (Problem(MIXED, [1, 1.1], U=1), "outside_range"),
+        # Each is within a tie of the target at one step.
+        (Problem(DiscreteSystem([[0]], [1]), [1 + 5e-13], U=1, strict=False), "state_limit"),
+        (Problem(DiscreteSystem([[1]], [0]), [1 + 1.5e-12], x0=[1]), "state_limit"),
+    ],
+)
+def test_the_check_refuses_a_false_claim(problem, reason):
+    for y in np.eye(problem.system.n):
+        assert check_never(problem, 1, y, reason, Settings.read()) is None
+
+
+def test_the_reason_covers_the_short_horizons():
+    # The free response is 2, 4, 8, ... Only one step stays below 3, and it needs u = 1.
+    found = posqp.solve(Problem(DiscreteSystem([[2]], [1]), [3], x0=[1], U=0.5))
+    assert (found.reason, found.first_reason) == ("bound_too_low", True)
+
+
+def test_an_earlier_reason_is_found_behind_a_later_one():
+    # x2 ≤ 3 x1 from rest, whatever U and x_max.
+    found = posqp.solve(Problem(COUPLED, [0.1, 20], U=1, x_max=5))
+    assert (found.reason, found.first_reason) == ("outside_cone", True)
+
+
+def test_a_link_too_faint_for_doubles_still_drives_a_state():
+    exact = Field(None, Deadline.after(60))
+    step = Data.from_fractions(np.array([[Fraction(0), Fraction(0)], [Fraction(-1, 10**400), Fraction(0)]]))
+    B, x0, U = (exact.array(np.array(each)) for each in ([[1.0], [0]], [0.0, 0], [1.0]))
+    reach = Reach(step, None, B, x0, U, np.array([False]), {})
+    assert reach.driven_states().all()

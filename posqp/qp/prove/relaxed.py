@@ -50,7 +50,7 @@ class Relaxation:
         if not (least > 0 and np.all((box > 1e-290) & (box < 1e290))):
             return None
         move = nearby_solution(DOUBLES, rows.columns, Ball.around(zero, 0.0, box), (zero, zero), allowance)
-        return move and cls(rows, box / (1.01 * move.share * math.sqrt(largest)))
+        return None if move is None else cls(rows, box / (1.01 * move.share * math.sqrt(largest)))
 
     def enclose(self, d: Ball, u: Floats, y: Floats) -> Enclosure | None:
         """For this right side, around a proposal. None unless that is near enough."""

@@ -1,0 +1,200 @@
+"""The test of `never`, in fractions: along y, the target lies beyond every horizon from some depth on.
+
+`reach` gives a ceiling on y·x that holds at all those horizons, with each limit raised by its tie. The claim
+holds if y·target, with each entry moved by its tie, is above that ceiling. A tie counts the free response,
+which changes with the horizon, so here it is taken at its largest. Two weaker claims are about the data as
+written: the target needs an input within a tie of a strict bound, or it is a level that is only approached.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from posqp.arithmetic.precise import Field, to_float, to_floats, to_fractions
+from posqp.data import Array, Data, Floats, spelled
+from posqp.problem import Problem
+from posqp.settings import Settings
+from posqp.studies.reach import Ceiling, Reach
+from posqp.systems.descriptor import DescriptorSystem
+from posqp.systems.explicit import ExplicitSystem
+from posqp.systems.fractional import FractionalSystem
+from posqp.systems.sides import largest_numbers
+from posqp.systems.stepped import SteppedSystem
+from posqp.tolerances import TIE
+from posqp.transfer import REASONS
+from posqp.witness import listing
+
+
+@dataclass(frozen=True, eq=False)
+class Never:
+    """Why no horizon from `depth` on can work."""
+
+    depth: int
+    reason: str
+    why: str
+    direction: Array | None = None  # in fractions
+    tie: bool = False
+
+
+def check_never(
+    problem: Problem, depth: int, direction: Array, reason: str, settings: Settings
+) -> Never | None:
+    """What the direction proves of this reason or an earlier one, if anything. Raises OutOfTime."""
+    if reason == "state_limit" and (proof := past_limit(problem, settings)):
+        return proof
+    if not (isinstance(problem.system, SteppedSystem) and problem.system._exact):
+        return None
+    return Recursion(problem, settings).check(
+        depth, direction, reason, settings, thorough=reason == "outside_range"
+    )
+
+
+def past_limit(problem: Problem, settings: Settings) -> Never | None:
+    """Whether the final state itself breaks a limit, however a tie moves the two."""
+    if problem.xf is None:
+        return None
+    target, share = problem._target.fractions(), 0 if settings.exact else spelled(TIE)
+    for i, limit in _limits(problem).items():
+        largest = largest_numbers(problem, np.r_[problem.xf, float(limit)])[-1] if problem.x0.any() else 0
+        if target[i] - limit > share * (abs(target[i]) + abs(limit) + 2 * Fraction(largest)):
+            name = problem.system.state_names[i]
+            why = f"the target of {name}, {float(target[i]):.6g}, is above its limit {float(limit):.6g}"
+            return Never(1, "state_limit", why, np.array([Fraction(j == i) for j in range(len(target))]))
+    return None
+
+
+class Recursion:
+    """A problem in fractions: the target's rows are view·x[q] + Σₖ ahead[k]·u[q + k]."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        system, exact = problem.system, Field(None, settings.deadline)
+        self.problem, self.target = problem, exact.lift(problem._target)
+        self.share = exact.number(0 if settings.exact else spelled(TIE))
+        self.view = exact.lift(Data(np.eye(system.n)) if problem.yf is None else system._data["C"])
+        x0 = exact.lift(problem._data.get("x0") or Data(np.zeros(system.n)))
+        self.ahead = exact.zeros((0, system.m, len(self.target)))
+        if isinstance(system, DescriptorSystem):
+            # Without a slow part, one state that stays at 0 stands in for it.
+            shapes = ((1, 1), (1, system.m), (system.n, 1), (1, system.n))
+            step, B, columns, rows = system._slow or (Data(np.zeros(shape)) for shape in shapes)
+            self.ahead = exact.apply(self.view, system._impulses(exact, 1)[1:])
+            self.view, x0 = exact.dot(self.view, exact.lift(columns)), exact.apply(exact.lift(rows), x0)
+        else:
+            assert isinstance(system, ExplicitSystem)
+            step, B = system._step, system._data["B"]
+        orders = system._orders if isinstance(system, FractionalSystem) else None
+        bound = problem._bound(1)
+        unbounded = np.isinf(bound.value[0])
+        U = exact.array(np.where(unbounded, 0, bound.fractions()[0]))
+        self.bounded = Reach(step, orders, exact.lift(B), x0, U, unbounded, {})
+        self.idle, self.free = self.bounded.without_input(), self.bounded.without_bound()
+        if orders is not None and not x0.any() and len(set(orders.fractions())) == 1:
+            # Each Φ[k] is then a nonnegative mix of powers of the step, so memory does not widen the cone.
+            self.free = replace(self.free, orders=None)
+        self.ties, caps = self._ties(exact)
+        self.capped = replace(self.bounded, caps=caps if isinstance(system, ExplicitSystem) else {})
+        self._driven: Array | None = None
+
+    def _ties(self, exact: Field) -> tuple[Array, dict[int, Any]]:
+        """The largest tie of each entry of the target at any horizon, and each limit raised by its own."""
+        problem, count, limits = self.problem, len(self.target), _limits(self.problem)
+        wanted = np.concatenate([self.target, exact.array(np.array(list(limits.values()), object))])
+        started = self.bounded.started_states()
+        has_free = np.full(len(wanted), started.any())
+        has_free[:count] = (self.view[:, started] != 0).any(axis=1)
+        if isinstance(problem.system, ExplicitSystem):
+            has_free[count:] = started[list(limits)]
+        largest = exact.array(np.where(has_free, largest_numbers(problem, to_floats(wanted)), 0.0))
+        ties = (abs(wanted) + largest) * self.share
+        return ties[:count], dict(zip(limits, (wanted + ties)[count:], strict=True))
+
+    def check(
+        self, depth: int, direction: Array, reason: str, settings: Settings, *, thorough: bool = False
+    ) -> Never | None:
+        """As `check_never`. Unless `thorough`, the span of the inputs is used only if it is at hand."""
+        exact, rank = Field(None, settings.deadline), REASONS.index(reason)
+        y = exact.array(direction)
+        if reason == "inconsistent_start" or not y.any():
+            return None
+        if self._is_undriven(exact, y, thorough=thorough) and (
+            proof := self._beyond(exact, self.idle, y, depth)
+        ):
+            return replace(proof, reason="outside_range", why=f"{proof.why}, and no input moves it")
+        if rank >= REASONS.index("outside_cone") and (proof := self._beyond(exact, self.free, y, depth)):
+            return replace(proof, reason="outside_cone", why=f"{proof.why}, whatever the bound U")
+        if rank >= REASONS.index("bound_too_low") and not self.bounded.unbounded.all():
+            proof = self._beyond(exact, self.bounded, y, depth, may_touch=reason != "bound_too_low")
+            if proof:
+                return proof
+        if reason != "state_limit" or not self.capped.caps:
+            return None
+        proof = self._beyond(exact, self.capped, y, depth, may_touch=True)
+        return proof and replace(proof, reason="state_limit")
+
+    def driven_rows(self) -> Array:
+        """The target's rows that some path of nonzero entries links to an input."""
+        instant = (self.ahead != 0).any(axis=(0, 1))
+        return np.asarray((self.view[:, self.idle.driven_states()] != 0).any(axis=1) | instant)
+
+    def driven_span(self, exact: Field) -> Array:
+        """Rows whose span holds all that inputs of any sign can do to the target's rows."""
+        if self._driven is None:
+            driven = exact.apply(self.view, self.idle.driven_subspace(exact))
+            self._driven = np.vstack([driven, self.ahead.reshape(-1, len(self.target))])
+        return self._driven
+
+    def _is_undriven(self, exact: Field, y: Array, *, thorough: bool) -> bool:
+        if not y[self.driven_rows()].any():
+            return True
+        return (thorough or self._driven is not None) and not exact.apply(self.driven_span(exact), y).any()
+
+    def _beyond(
+        self, exact: Field, reach: Reach, y: Array, depth: int, *, may_touch: bool = False
+    ) -> Never | None:
+        """A proof that y·target is more than `reach` can attain at any horizon from `depth` on."""
+        wanted = y @ self.target
+        if not reach.x0.any() and wanted <= 0:
+            return None
+        instant, endless = reach.most(self.ahead @ y)
+        if endless.any():
+            return None
+        extra, c = instant.sum(), y @ self.view
+        for ceiling in reach.ceilings(exact, c, depth) if c.any() else [Ceiling(exact.number(0))]:
+            most, gain = ceiling.value + extra, ceiling.gain + extra
+            clear = wanted - abs(y) @ self.ties > most
+            touched = self.problem.strict and gain > 0 and wanted >= most - self.share * gain
+            if touched and not (clear or may_touch):
+                continue
+            if clear or touched or (ceiling.approached and wanted >= most):
+                reason = "touches_bound" if touched and not clear else "bound_too_low"
+                why = self._in_words(to_floats(y), most, wanted, clear=clear)
+                return Never(depth, reason, why, to_fractions(y), tie=bool(wanted < most))
+        return None
+
+    def _in_words(self, y: Floats, most: Any, wanted: Any, *, clear: bool) -> str:
+        names, involved = self.problem._target_names, np.flatnonzero(y)
+        if len(involved) == 1:
+            what, unit = names[involved[0]], y[involved[0]]
+        else:
+            unit = np.abs(y).max() * (1 if y.max() > 0 else -1)
+            terms = [re.sub(r"^(-?)1·", r"\1", f"{y[i] / unit:.4g}·{names[i]}") for i in involved]
+            what = (
+                " + ".join(terms).replace("+ -", "- ") if len(terms) < 5 else f"the sum of {listing(terms)}"
+            )
+        limit, target = (f"{to_float(value) / unit + 0:.6g}" for value in (most, wanted))
+        side = "below" if unit > 0 else "above"
+        if clear:
+            return f"{what} stays at or {side} {limit} while the target needs {target}"
+        return f"{what} stays strictly {side} the {target} that the target needs"
+
+
+def _limits(problem: Problem) -> dict[int, Fraction]:
+    if problem.x_max is None:
+        return {}
+    limits = np.broadcast_to(problem._data["x_max"].fractions(), problem.system.n)
+    return {int(i): limits[i] for i in np.flatnonzero(np.isfinite(problem.x_max))}

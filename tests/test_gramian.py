@@ -1,0 +1,91 @@
+"""The closed form's existence, energy and admissibility, where doubles alone would mislead."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import posqp
+from posqp import DiscreteSystem, Problem
+from posqp.arithmetic import precise
+from posqp.data import Data
+from posqp.gramian import Gramian, stops_procedure
+from posqp.settings import Deadline, OutOfTime, Settings
+from posqp.signs import ball_signs, has_full_rank
+from posqp.solver import transfer_of
+
+# The formula's u1 is only 4e-14, but 2^44 magnifies it into nearly all of x1.
+SWITCHED_OFF = Problem(
+    DiscreteSystem([[2, 0], [0, 0.5]], [[1, 0, 1e-3], [0, 1, 0]]),
+    xf=[1, 1],
+    U=[0, 5, 5],
+    strict=False,
+    steps=45,
+)
+# u = (1, 0) exactly, and x2 = 0 has no tie.
+ON_THE_FLOOR = Problem(DiscreteSystem(np.zeros((2, 2)), [[0.3, 0.1], [0, 0.7]]), xf=[0.3, 0], steps=1)
+
+
+def test_a_state_limit_in_doubt_is_not_taken_as_obeyed():
+    # The closed form's own x1 rises to 1.11.
+    A = [[4, -6, 4, -1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0]]
+    system = DiscreteSystem(A, [1, 0, 0, 0], C=[0, 0, 0, 1])
+    found = posqp.closed_form(Problem(system, yf=[1], steps=100, x_max=[1, np.inf, np.inf, np.inf]))
+    assert "state_limit" in found.violations
+
+
+def test_an_input_that_is_switched_off_may_not_do_the_work():
+    assert posqp.compare(SWITCHED_OFF).verdict == "differ"
+    assert stops_procedure(transfer_of(SWITCHED_OFF), Settings.read()) is False
+
+
+def test_a_negative_input_that_underflows_is_still_negative():
+    # A positive system cannot reach x1 = -1.
+    found = posqp.closed_form(Problem(DiscreteSystem([[10, 0], [0, 0.5]], "identity"), xf=[-1, 1], steps=330))
+    assert found.decided and found.violations == ["negative"]
+
+
+def test_a_weight_that_is_symmetric_but_for_rounding():
+    problem = Problem(DiscreteSystem(np.eye(2), "identity"), xf=[1, 1], steps=2, Q=[[1, 1e-13], [-1e-13, 1]])
+    assert posqp.compare(problem).verdict == "agree"
+
+
+@pytest.mark.parametrize(("short", "violations"), [(1e-14, []), (1e-11, ["negative"])])
+def test_a_negative_input_is_excused_only_within_a_tie(short, violations):
+    # u2 = -short, and it moves x2 by as much.
+    problem = Problem(DiscreteSystem(np.eye(2), "identity"), xf=[2, 1 - short], x0=[1, 1], steps=1)
+    assert posqp.closed_form(problem).violations == violations
+    assert posqp.closed_form(problem, exact=True).violations == ["negative"]
+
+
+def test_a_constraint_that_stays_in_doubt_is_not_decided(monkeypatch):
+    assert posqp.compare(ON_THE_FLOOR).verdict == "agree"
+
+    def out_of_time(*_):
+        raise OutOfTime("time ran out")
+
+    monkeypatch.setattr(precise.Field, "solve", out_of_time)
+    found = posqp.closed_form(ON_THE_FLOOR)
+    assert (found.defined, found.decided, found.violations) == (True, False, [])
+    assert "could not be decided" in found.message
+    assert posqp.compare(ON_THE_FLOOR).verdict == "undecided"
+    assert stops_procedure(transfer_of(ON_THE_FLOOR), Settings.read()) is None
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_enclosure_holds_the_exact_inputs(seed):
+    rng = np.random.default_rng(seed)
+    A, B = (rng.uniform(-(seed % 2), 1, shape) * (rng.random(shape) < 0.7) for shape in [(3, 3), (3, 2)])
+    Q = [[2, -1.9], [-1.9, 2]] if seed % 3 else [1e-3, 50]
+    problem = Problem(DiscreteSystem(A + np.eye(3, k=-1), B + np.eye(3, 2)), rng.integers(0, 3, 3), 5, Q=Q)
+    u, error = Gramian(transfer_of(problem)).inputs()
+    truth = posqp.closed_form(problem, exact=True).u_exact.ravel()
+    assert all(
+        abs(Fraction(mid) - true) <= Fraction(radius)
+        for mid, radius, true in zip(u, error, truth, strict=True)
+    )
+
+
+def test_signs_survive_underflow_and_overflow():
+    assert has_full_rank([Data.from_fractions(np.array([[Fraction(1, 10**400)]]))], Deadline.after(5))
+    assert np.isnan(ball_signs(np.array([np.inf, np.nan, 0.0]), np.array([1, 0, 1e-320]))).all()
