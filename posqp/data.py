@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,6 +65,19 @@ class Data:
         distinct, position = np.unique(self.value.ravel(), return_inverse=True)
         table = np.array([spelled(x) if math.isfinite(x) else x for x in distinct.tolist()], dtype=object)
         return self._overridden(table[position].reshape(self.shape), Fraction)
+
+    @cached_property
+    def distinct(self) -> tuple[list[Fraction | Decimal], Array]:
+        """The exact values that occur, and where in that list each entry is. The data must be finite."""
+        doubles, position = np.unique(self.value.ravel(), return_inverse=True)
+        values: list[Fraction | Decimal] = list(map(Decimal, map(repr, doubles.tolist())))
+        if self.overrides is not None:
+            places: dict[Fraction, int] = {}
+            for index, exact in enumerate(self.overrides.flat):
+                if exact is not None:
+                    position[index] = places.setdefault(exact, len(values) + len(places))
+            values += places
+        return values, position.reshape(self.shape)
 
     def plain(self) -> Any:
         """Nested lists for JSON or TOML that read back exactly, with text such as "1/3" and "inf"."""

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
 _Answer = TypeVar("_Answer")
+TINY = 24  # entries up to which fractions are as fast as a linear program in doubles
 SMALL = 400  # entries up to which fractions are as fast as balls
 
 

@@ -194,20 +194,26 @@ class Doubles:
         return Ball.around(mid, 0.0, _with_underflow(radius, radius, 4 * terms, nonzero))
 
     def powers(self, matrix: Ball, vectors: Ball, count: int) -> Ball:
-        if not _cannot_cancel(matrix, vectors):
+        """Step by step, the error is a small share of the powers of |A| applied to the vectors' sizes."""
+        if matrix.radius is not None or vectors.radius is not None:
             return self._powers_by_squaring(matrix, vectors, count)
-        A = matrix.mid
-        mid, terms, least_factor = _nonnegative_powers(A, vectors.mid, count)
+        sizes, terms, least_factor = _powers(matrix.size, vectors.size, count)
         each_step = matrix.relative.max(initial=0) + terms * ROUNDOFF
+        relative = vectors.relative + each_step * np.arange(count)[:, None, None]
 
         def growth() -> Floats:
-            return np.asarray(_nonnegative_powers(A, np.ones((1, len(A))), count)[0].max(axis=(1, 2)))
+            return np.asarray(_powers(matrix.size, np.ones((1, len(matrix.mid))), count)[0].max(axis=(1, 2)))
 
-        radius = recursion_underflow(mid, least_factor, A, growth)
-        return Ball(mid, vectors.relative + each_step * np.arange(count)[:, None, None], radius)
+        lost = recursion_underflow(sizes, least_factor, matrix.mid, growth)
+        if _cannot_cancel(matrix, vectors):
+            return Ball(sizes, relative, lost)
+        mid = _powers(matrix.mid, vectors.mid, count)[0]
+        if lost is not None or not np.all(sizes[-1].max(axis=1) <= 8 * np.abs(mid[-1]).max(axis=1)):
+            return self._powers_by_squaring(matrix, vectors, count)
+        return Ball.around(mid, 0.0, relative * sizes)
 
     def _powers_by_squaring(self, matrix: Ball, vectors: Ball, count: int) -> Ball:
-        # Step by step, the bound would grow like the powers of |A|, even where those of A decay.
+        # This bound follows the powers of A where those of |A| grow faster.
         done = vectors.reshape(1, *vectors.shape)
         while (have := done.shape[0]) < count:
             done = self.join([done, self.apply(matrix, done[: count - have])], 0)
@@ -300,7 +306,7 @@ def _times(matrix: Floats, vectors: Floats) -> Floats:
     return (flat @ matrix.T).reshape(*vectors.shape[:-1], len(matrix))
 
 
-def _nonnegative_powers(A: Floats, vectors: Floats, count: int) -> tuple[Floats, int, float]:
+def _powers(A: Floats, vectors: Floats, count: int) -> tuple[Floats, int, float]:
     """The powers by the cheapest route, the most terms in any one sum, and the least nonzero factor."""
     width, n = vectors.shape
     # Filled from the back, so that the reversed array, which is in the inputs' time order, is contiguous.

@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from decimal import Decimal
 from fractions import Fraction
 from functools import reduce
-from operator import itemgetter
 from typing import Any
 
 import flint
 import numpy as np
 
-from posqp.arithmetic.doubles import UNDERFLOW, Ball
+from posqp.arithmetic.doubles import FAINT, UNDERFLOW, Ball
 from posqp.data import Array, Data, Floats
 from posqp.settings import Deadline
 from posqp.tolerances import ROUNDOFF
@@ -61,24 +61,27 @@ class Field:
         with self.deadline.holding(_PRECISION_LOCK), flint.ctx.workprec(self.bits or 64):
             yield
 
-    def number(self, value: Fraction | int | float) -> Any:
+    def number(self, value: Fraction | Decimal | int | float) -> Any:
         """The exact value: a float counts as its binary value here."""
         rational = flint.fmpq(*value.as_integer_ratio())
-        return rational if self.exact else flint.arb(rational)
+        return rational if self.bits is None else flint.arb(rational)
 
     def array(self, values: Array) -> Array:
-        flat, zero = values.ravel(), self.number(0)
-        out = np.empty(flat.size, dtype=object)
-        for piece in self._pieces(flat.size):
-            out[piece] = [self.number(value) if value else zero for value in flat[piece].tolist()]
-        return out.reshape(values.shape)
+        in_doubles = self.bits is not None and values.dtype == float and np.isfinite(values).all()
+        return self._numbers(values.ravel().tolist(), flint.arb if in_doubles else self.number).reshape(
+            values.shape
+        )
 
     def lift(self, data: Data) -> Array:
-        self.deadline.spend(data.value.size * 2 * _ENTRY_SECONDS)
-        flat, out = data.rearranged(np.ravel), np.empty(data.value.size, dtype=object)
-        for piece in self._pieces(len(out)):
-            out[piece] = self.array(flat.rearranged(itemgetter(piece)).fractions())
-        return out.reshape(data.shape)
+        self.deadline.spend(data.value.size * _ENTRY_SECONDS)
+        values, position = data.distinct
+        return np.asarray(self._numbers(values, self.number)[position.ravel()].reshape(data.shape))
+
+    def _numbers(self, values: list[Any], convert: Callable[[Any], Any]) -> Array:
+        out, zero = np.empty(len(values), dtype=object), self.number(0)
+        for piece in self._pieces(len(values)):
+            out[piece] = [convert(value) if value else zero for value in values[piece]]
+        return out
 
     def _pieces(self, count: int) -> Iterator[slice]:
         for first in range(0, count, _ENTRIES_AT_ONCE):
@@ -144,10 +147,12 @@ class Field:
     def in_doubles(self, values: Array) -> Ball:
         self.deadline.spend(values.size * 1e-6)
         mid = to_floats(values)
-        radii = [0.0 if self.exact else float(x.rad()) for x in values.flat]
-        possible = [not x == 0 for x in values.flat]  # noqa: SIM201, since a ball around 0 is not != 0
-        radius = np.array(radii) * (1 + 4 * ROUNDOFF) + np.array(possible) * (2 * UNDERFLOW)
-        return Ball.around(mid, 2 * ROUNDOFF, radius.reshape(values.shape))
+        radius = np.zeros(mid.shape)
+        if not self.exact:
+            radius.flat = list(map(float, map(flint.arb.rad, values.flat)))
+        faint = np.abs(mid) + radius < FAINT
+        faint[faint] = [not x == 0 for x in values[faint]]  # noqa: SIM201, since a ball around 0 is not != 0
+        return Ball.around(mid, 2 * ROUNDOFF, radius * (1 + 4 * ROUNDOFF) + faint * (2 * UNDERFLOW))
 
     def units(self, matrix: Array) -> Array:
         """For each column, a power of two that brings its largest entry near 1."""
@@ -277,6 +282,8 @@ def _ends(number: Any) -> tuple[float, float]:
 
 
 def to_floats(array: Array) -> Floats:
+    if array.size and isinstance(array.flat[0], flint.arb):
+        return np.fromiter(map(float, array.ravel().tolist()), float, array.size).reshape(array.shape)
     return np.array([to_float(x) for x in array.flat], dtype=float).reshape(array.shape)
 
 

@@ -42,6 +42,16 @@ class Gram:
         lower: Floats | None = self._shared["cholesky"]
         return lower
 
+    @property
+    def steady_cholesky(self) -> Floats | None:
+        """The whole Gramian's factor, where no pivot is so weak that the rows should first be changed."""
+        lower = self.whole_cholesky
+        return (
+            lower
+            if lower is not None and np.all(lower.diagonal() ** 2 > 1e-9 * self.whole.diagonal())
+            else None
+        )
+
     def of(self, chosen: Array) -> Floats:
         changed = np.flatnonzero(chosen != self.chosen)
         if not len(changed):

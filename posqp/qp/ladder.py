@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,18 +11,25 @@ import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.data import Array, Floats
+from posqp.qp.factors import Gram
+from posqp.qp.obstacles import exact_normal
 from posqp.qp.outcome import Log, Proposal
+from posqp.qp.program import Reduction, scaled
 from posqp.qp.prove.optimum import Optimum, check_feasible, check_optimum
 from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.qp.prove.separator import Separation, check_separator
 from posqp.qp.rounded import DoubleSolver
 from posqp.settings import Deadline, OutOfTime, Settings
-from posqp.signs import SMALL, Unsettled, precisions
+from posqp.signs import TINY, Unsettled, precisions
 from posqp.transfer import Transfer
 
 if TYPE_CHECKING:
     from posqp.qp.precise import PreciseSolver
+    from posqp.qp.ridge import RidgePath
 
+_WORTH_A_PATH = 100  # entries of R, up to which the active-set method needs no start
+_RANGE_ENTRIES, _RANK_ENTRIES = 5_000, 1_000_000  # up to which a range is settled, and a full rank looked for
+_DEGENERATE_DECADES = 12  # of the ridge without a change, after which the rows count as dependent
 _LARGE = 50_000  # entries of R
 _SHORT_TRY = 0.5  # seconds for the answer to the data as written, once one within their rounding is in hand
 
@@ -52,70 +60,150 @@ class Ladder:
 
     def obstacle(self, transfer: Transfer) -> Separation | None:
         """A separator that survives a tie, or None where the problem is proved feasible. Raises OutOfTime."""
-        if transfer.entries <= SMALL // 4 or self.settings.exact:
+        if transfer.entries <= TINY or self.settings.exact:
             proof = self.precisely(transfer, False, self.settings.deadline)
+        elif transfer.signed:
+            proof = self._settle_range(transfer)
         else:
             proof = self._settle(transfer, False, None)
         return proof if isinstance(proof, Separation) else None
 
-    def _settle(self, transfer: Transfer, optimal: bool, guess: Floats | None) -> Proof:
-        exact, rows = self.settings.exact, Rows.of(transfer)
-        solver = self.doubles = DoubleSolver(transfer, self.settings, self.log)
-        self.witness, rough = None, None
+    def _settle_range(self, transfer: Transfer) -> Proof:
+        """For inputs of any sign. It only tells one reason from another, so no long work is spent on it."""
+        deadline, solver = self.settings.deadline, DoubleSolver(transfer, self.settings, self.log)
+        size = transfer.columns.mid.size
+        gram = Gram(solver.equalities)
+        plain = gram.steady_cholesky is not None or not gram.whole.diagonal().all()
+        doubles_first = plain or transfer.precise is None or len(transfer.upper) < len(transfer.scale)
+        if doubles_first and (proof := self._in_doubles(solver, False, None)):
+            return proof
+        if transfer.precise is not None and size <= _RANK_ENTRIES:
+            from posqp.qp.prove.rank import has_independent_rows
+
+            if has_independent_rows(transfer, deadline):
+                return Feasible()
+        if size > _RANGE_ENTRIES:
+            raise Unsettled("the range of so large a problem is not worth settling")
+        if transfer.precise is not None and (y := exact_normal(transfer, deadline)) is not None:
+            from posqp.arithmetic.precise import Field
+
+            if proof := _judge(Rows.of(transfer, Field(None, deadline)), Proposal(separator=y), False):
+                return proof
+        if not doubles_first and (proof := self._in_doubles(solver, False, None)):
+            return proof
+        return self.precisely(transfer, False, self.settings.within(4 * _SHORT_TRY).deadline)
+
+    def _in_doubles(self, solver: DoubleSolver, optimal: bool, guess: Floats | None) -> Proof | None:
+        transfer, rows = solver.transfer, Rows.of(solver.transfer)
+        self.witness = None
         with suppress(np.linalg.LinAlgError):
             for proposal in solver.proposals(guess):
-                if exact:
+                if self.settings.exact:
                     break  # the first proposal is only a start for fractions
                 proof = _judge(rows, proposal, optimal)
                 if proof is None and transfer.precise is None:
                     proof = _within_rounding(transfer, proposal, optimal)
-                    if isinstance(proof, Separation) and transfer.series:
-                        rough = proof
-                        break
                 if proof is not None:
                     self.witness = proposal.u
                     return proof
-        if transfer.finer is None:
-            if solver.usable:
-                raise Unsettled(
-                    "the response is known only to rounding, which is too coarse for this problem"
-                )
-            raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")
-        return self._beyond_doubles(transfer, optimal, solver.best, rough)
+        return None
 
-    def _beyond_doubles(
-        self, transfer: Transfer, optimal: bool, best: Proposal | None, in_hand: Proof | None
-    ) -> Proof:
-        deadline = self.settings.deadline
-        degenerate = best if optimal and not self.settings.exact else None
-        if degenerate and not in_hand and transfer.columns.mid.size >= _LARGE:
-            in_hand, degenerate = _degenerate_optimum(transfer, degenerate, deadline), None
+    def _settle(self, transfer: Transfer, optimal: bool, guess: Floats | None) -> Proof:
+        solver = self.doubles = DoubleSolver(transfer, self.settings, self.log)
+        proof = self._in_doubles(solver, optimal, guess)
+        if proof and not (isinstance(proof, Separation) and proof.lenient and transfer.series):
+            return proof
+        if transfer.finer is None and not solver.usable:
+            raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")
+        deadline, degenerate = (
+            self.settings.deadline,
+            solver.best if optimal and not self.settings.exact else None,
+        )
+        if degenerate and not proof and transfer.columns.mid.size >= _LARGE:
+            proof, degenerate = _degenerate_optimum(transfer, degenerate, deadline), None
         try:
-            self._solver().start_from(transfer, best)
-            patience = self.settings.within(_SHORT_TRY).deadline if in_hand else deadline
-            return self.precisely(transfer, optimal, patience, warm=True)
+            patience = self.settings.within(_SHORT_TRY).deadline if proof else deadline
+            return self.precisely(transfer, optimal, patience, solver.best)
         except OutOfTime:
-            if proof := in_hand or (degenerate and _degenerate_optimum(transfer, degenerate, deadline)):
+            if proof := proof or (degenerate and _degenerate_optimum(transfer, degenerate, deadline)):
                 return proof
             raise
 
-    def precisely(self, transfer: Transfer, optimal: bool, deadline: Deadline, warm: bool = False) -> Proof:
-        """A tie moves the data only where they have no solution as written, or cannot be settled."""
+    def precisely(
+        self,
+        transfer: Transfer,
+        optimal: bool,
+        deadline: Deadline,
+        start: Proposal | None = None,
+        warm: bool = False,
+    ) -> Proof:
+        """A tie moves the data only where they have no solution as written, or cannot be settled.
+
+        With `warm`, the active-set method goes on from where it ended on the last variant.
+        """
         if transfer.finer is None:
             raise Unsettled("the response is known only to rounding, which is too coarse for this problem")
+        self.witness, in_hand, z = None, None, None
+        if transfer.entries > _WORTH_A_PATH and not (transfer.signed or (warm and self._precise)):
+            in_hand, final, z = self._along_ridge(transfer, optimal, deadline)
+            if in_hand and final:
+                return in_hand
         if not warm:
-            self._solver().start_from(transfer, None)
-        self.witness, proof = None, None
+            self._solver().start_from(transfer, start, None if len(transfer.limited) and start else z)
+        if in_hand:
+            with suppress(OutOfTime):
+                return self._by_active_set(
+                    transfer, optimal, Deadline.after(min(_SHORT_TRY, deadline.left)), math.inf
+                )
+            return in_hand
+        return self._by_active_set(transfer, optimal, deadline, self._least_bits)
+
+    def _along_ridge(
+        self, transfer: Transfer, optimal: bool, deadline: Deadline
+    ) -> tuple[Proof | None, bool, Floats | None]:
+        """A proof if there is one, whether fractions could add nothing to it, and where the path ended."""
+        from posqp.arithmetic.precise import Ambiguous
+        from posqp.qp.ridge import RidgePath
+
+        reduction, z = Reduction.of(scaled(transfer)[0], transfer), None
+        fields = [
+            field for field in precisions(math.inf, deadline) if field.bits and reduction.program.equalities
+        ]
+        for field in fields:
+            with self.log.stage(f"ridge path, {field.name}") as run, field.active():
+                path = None
+                try:
+                    path = RidgePath(transfer, reduction, field, run)
+                    if proof := None if self.settings.exact else _first_proved(path, optimal):
+                        run.status = "converged"
+                        return proof, True, path.z
+                    if self.settings.exact:
+                        next((each for each in path.proposals() if each.u is None or each.converged), None)
+                    return None, False, path.z
+                except np.linalg.LinAlgError:
+                    return None, False, z
+                except Ambiguous:
+                    run.status, z = "ambiguous", path.z if path else None
+                    if path and path.tied and path.at_rest >= _DEGENERATE_DECADES:
+                        return _judge(Rows.of(transfer, field), path.tied, optimal, tie=True), False, z
+        return None, False, z
+
+    def _by_active_set(
+        self, transfer: Transfer, optimal: bool, deadline: Deadline, least_bits: float
+    ) -> Proof:
+        proof = None
         with suppress(Unsettled):
-            proof = self._climb(transfer, optimal, deadline, False)
+            proof = self._climb(transfer, optimal, deadline, least_bits, False)
         if proof is None or (isinstance(proof, Separation) and not proof.firm):
-            return self._climb(transfer, optimal, deadline, True)
+            return self._climb(transfer, optimal, deadline, max(least_bits, self._least_bits), True)
         return proof
 
-    def _climb(self, transfer: Transfer, optimal: bool, deadline: Deadline, tie: bool) -> Proof:
+    def _climb(
+        self, transfer: Transfer, optimal: bool, deadline: Deadline, least_bits: float, tie: bool
+    ) -> Proof:
         from posqp.arithmetic.precise import Ambiguous
 
-        for field in precisions(transfer.entries, deadline, self._least_bits):
+        for field in precisions(transfer.entries, deadline, least_bits):
             with suppress(Ambiguous, np.linalg.LinAlgError), field.active():
                 proposal = self._solver().propose(transfer, field, tie)
                 if proof := _judge(Rows.of(transfer, field), proposal, optimal, tie, as_written=not tie):
@@ -128,6 +216,21 @@ class Ladder:
 
         self._precise = self._precise or PreciseSolver(self.log)
         return self._precise
+
+
+def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
+    rows, refuted = Rows.of(path.transfer, path.field), False
+    for proposal in path.proposals():
+        if refuted and proposal.multiplier is not None:
+            return None
+        proof = _judge(rows, proposal, optimal, as_written=True)
+        if isinstance(proof, Separation) and not proof.firm:
+            proof, refuted = None, True
+        if proof is None and refuted and path.tied:
+            proof = _judge(rows, path.tied, optimal, tie=True)
+        if proof is not None:
+            return proof
+    return None
 
 
 def is_witness(transfer: Transfer, u: Array) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from posqp.tolerances import TARGET
 _MAX_ITERATIONS = 80
 _ROW_MISS = TARGET / 100
 _FIRST_STRIDE = 100  # how far the first trial may move an input before clipping, beside the largest input
-_WEAKEST_PIVOT = 1e-9  # of the Gramian, beside its diagonal. Below it the rows are made orthonormal first
 
 # It yields the vectors that it needs multiplied, by Vᵀ and by V in turn, and is sent each product.
 _Ascent = Generator[Floats, Floats, Point]
@@ -33,9 +33,13 @@ def newton(
     deadline: Deadline,
     guess: Floats | None = None,
     floor: float = 1e-14,
+    hasty: bool = False,
 ) -> Point:
-    """Starts from the closed form unless given a guess. Directions weaker than `floor` count as absent."""
-    return newton_together([program], [gram], [run], deadline, [guess], floor)[0]
+    """Starts from the closed form unless given a guess. Directions weaker than `floor` count as absent.
+
+    With `hasty`, it stops early where the residual does not fall, as it does not for a target out of reach.
+    """
+    return newton_together([program], [gram], [run], deadline, [guess], floor, hasty)[0]
 
 
 def newton_together(
@@ -45,16 +49,16 @@ def newton_together(
     deadline: Deadline,
     guesses: Sequence[Floats | None],
     floor: float,
+    hasty: bool = False,
 ) -> list[Point]:
     """For programs that differ in their right sides alone."""
-    V, shared, whole = programs[0].V, programs[0].shared, grams[0].whole
-    lower = grams[0].whole_cholesky
-    if lower is not None and np.all(lower.diagonal() ** 2 > _WEAKEST_PIVOT * whole.diagonal()):
+    V, shared = programs[0].V, programs[0].shared
+    if (lower := grams[0].steady_cholesky) is not None:
         starts = [
             solve_factored(lower, program.d) if guess is None else guess
             for program, guess in zip(programs, guesses, strict=True)
         ]
-        return _in_lockstep(V, map(_ascend, programs, grams, runs, starts), deadline)
+        return _in_lockstep(V, map(partial(_ascend, hasty), programs, grams, runs, starts), deadline)
     if "white" not in shared:
         afford(deadline, 10 * V.size * min(V.shape))
         T, _ = whitening(V, floor)
@@ -67,7 +71,9 @@ def newton_together(
         each.d if guess is None else (V @ guess) @ white.V
         for each, guess in zip(whites, guesses, strict=True)
     ]
-    points = _in_lockstep(white.V, map(_ascend, whites, map(Gram, whites), runs, starts), deadline)
+    points = _in_lockstep(
+        white.V, map(partial(_ascend, hasty), whites, map(Gram, whites), runs, starts), deadline
+    )
     return [_unwhitened(program, white.V, T, point) for program, point in zip(programs, points, strict=True)]
 
 
@@ -95,10 +101,11 @@ def _in_lockstep(V: Floats, ascents: Iterable[_Ascent], deadline: Deadline) -> l
     return [points[ascent] for ascent in order]
 
 
-def _ascend(program: Program, gram: Gram, run: Run, multiplier: Floats) -> _Ascent:
+def _ascend(hasty: bool, program: Program, gram: Gram, run: Run, multiplier: Floats) -> _Ascent:
     d, upper = program.d, program.upper
     units, most_energy = 1 / np.sqrt(gram.whole.diagonal()), float(upper @ upper)
-    z = yield multiplier
+    least_steps = 3 if program.V.size > 20_000 else 1
+    z, first = (yield multiplier), 0.0
     run.status, previous, worst, damping = "stalled", math.inf, math.inf, 1e-9
     for iteration in range(_MAX_ITERATIONS + 1):
         run.iterations, v = iteration, _clip(z, upper)
@@ -113,12 +120,15 @@ def _ascend(program: Program, gram: Gram, run: Run, multiplier: Floats) -> _Asce
         if energy + 2 * (multiplier @ residual) > most_energy * 1.001 or not math.isfinite(energy):
             run.status = "infeasible"
             break
-        if iteration == _MAX_ITERATIONS:
+        first = first or miss
+        if iteration == _MAX_ITERATIONS or (
+            hasty and iteration >= least_steps and miss > first / 1.5**iteration
+        ):
             break
         previous = miss
         step = _step(program, gram, (z > 0) & (z < upper), residual, max(damping * min(miss, 1.0), 1e-24))
         change = yield step
-        length = _line_search(z, change, v, upper, float(step @ residual))
+        length = line_search(z, change, v, upper, float(step @ residual))
         if length > 1e12:
             run.status = "infeasible"
             break
@@ -141,20 +151,25 @@ def _clip(z: Floats, upper: Floats) -> Floats:
     return np.minimum(v, upper, out=v)
 
 
-def _line_search(z: Floats, change: Floats, v: Floats, upper: Floats, rise: float) -> float:
-    """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero."""
+def line_search(
+    z: Floats, change: Floats, v: Floats, upper: Floats, rise: float, ridge: float = 0.0
+) -> float:
+    """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero.
+
+    It starts at `rise`. `ridge` is a curvature that the dual has beside that of the free variables.
+    """
     # The dual can be flat from some length on. Far out there, the multiplier is too large for a proof.
     farthest, pace = _FIRST_STRIDE * float(v.max()), float(np.abs(change).max())
     low, high, length = 0.0, math.inf, farthest / pace if 0 < farthest < pace else 1.0
     for _ in range(50):
         moved = z + length * change
         clipped = _clip(moved, upper)
-        slope = rise - float(change @ (clipped - v))
+        slope = rise - float(change @ (clipped - v)) - ridge * length
         if abs(slope) <= 0.1 * rise or rise <= 0 or length > 1e12:
             break
         low, high = (length, high) if slope > 0 else (low, length)
         free = change * (clipped == moved)
-        length += slope / max(float(free @ free), 1e-300)
+        length += slope / max(float(free @ free) + ridge, 1e-300)
         if not low < length < min(high, 1e3 * max(low, 1)):
             length = 10 * low if high == math.inf else math.sqrt(low * high) if low else high / 10
     return length

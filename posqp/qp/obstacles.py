@@ -1,4 +1,4 @@
-"""Directions, found in doubles, in which the target may lie beyond reach."""
+"""Directions in which the target may lie beyond reach."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.arithmetic.factors import solve_factored, whitening
-from posqp.data import Floats
+from posqp.data import Array, Floats
 from posqp.qp import interior
 from posqp.qp.factors import Gram
 from posqp.qp.outcome import Log
 from posqp.qp.program import Point, Program, afford
 from posqp.settings import Deadline
 from posqp.tolerances import ROUNDOFF
+from posqp.transfer import Transfer
 
 
 def least_squares(
@@ -22,8 +23,7 @@ def least_squares(
 ) -> tuple[Floats, list[Floats]]:
     """The shortest variables of any sign that come nearest, and directions that no variable seems to move."""
     V, d, gram = program.V, program.d, Gram(program)
-    lower = gram.whole_cholesky
-    if lower is not None and np.all(lower.diagonal() ** 2 > 1e-9 * gram.whole.diagonal()):
+    if (lower := gram.steady_cholesky) is not None:
         return V @ solve_factored(lower, d), []
     empty = ~program.columns.present(exact=False)
     unmoved = np.flatnonzero(empty & (np.abs(d) > program.d_error + tie[: len(d)]))
@@ -96,3 +96,34 @@ def _purified(program: Program, edge: Point, share: float) -> Point:
     if free.size:
         y[y != 0] -= np.linalg.lstsq(free, free @ y[y != 0], rcond=1e-9)[0]
     return replace(edge, multiplier=y)
+
+
+def exact_normal(transfer: Transfer, deadline: Deadline) -> Array | None:
+    """A direction in few rows that no input moves and the target has, as a symmetry gives.
+
+    Elimination modulo a prime finds the rows, so that only a small system is solved in fractions.
+    """
+    from posqp.arithmetic.precise import Field, to_fractions
+    from posqp.arithmetic.residues import Residues
+
+    assert transfer.precise is not None
+    residues, fractions = Residues(None, deadline), Field(None, deadline)
+    try:
+        columns, rhs = transfer.precise(residues)
+    except (ValueError, ZeroDivisionError):
+        return None
+    reduced, pivots = residues.echelon(columns)
+    missed = [i for i in range(len(rhs)) if i not in pivots and rhs[i] != sum(rhs[pivots] * reduced[:, i])]
+    if not missed:
+        return None
+    row = min(missed, key=lambda i: np.count_nonzero(reduced[:, i]))
+    others = [pivots[k] for k in np.flatnonzero(reduced[:, row])]
+    # The last inputs have the shortest numbers.
+    late = len(columns) - 1 - np.array(residues.echelon(columns[::-1, others].T)[1], int)
+    exact, wanted = transfer.precise(fractions)
+    y = fractions.zeros(rhs.shape)
+    y[row], y[others] = (
+        fractions.number(1),
+        -fractions.solve(exact[late][:, others], exact[late][:, [row]])[:, 0],
+    )
+    return to_fractions(y / (max(abs(y)) if y @ wanted > 0 else -max(abs(y))))

@@ -6,14 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.arithmetic.precise import Ambiguous, Field, middle, to_floats, to_fraction, to_fractions
-from posqp.data import Array
+from posqp.arithmetic.precise import Ambiguous, Field, middle, to_fraction, to_fractions
+from posqp.data import Array, Floats
 from posqp.qp.active_set import FREE, HIGH, LOW, ActiveSet, Finding, PreciseProgram, WorkingSet
-from posqp.qp.factors import Gram
-from posqp.qp.newton import newton
 from posqp.qp.outcome import Log, Proposal, Run
-from posqp.qp.program import Program
-from posqp.signs import SMALL
 from posqp.transfer import Transfer
 
 _PRICE = 1000  # of a full tie's move, in units of the energy: high, so that the nearest data are taken
@@ -28,18 +24,23 @@ class PreciseSolver:
         self._working: WorkingSet | None = None
         self._price = Fraction(1)
 
-    def start_from(self, transfer: Transfer, proposal: Proposal | None) -> None:
-        """From a proposal in doubles. Without one that has converged, the start is found afresh."""
-        self._working = None
-        if proposal is None or not proposal.converged or proposal.u is None or proposal.multiplier is None:
-            return
-        y, u, count = proposal.multiplier, proposal.u, transfer.equalities
-        limits = count + np.flatnonzero(y[count:] < 0)
-        wish = u * transfer.root
-        if transfer.weight.value.ndim == 1:
-            wish = transfer.columns.mid @ y / transfer.root
-        self._working = _working_set(wish, transfer.upper * transfer.root, count + len(limits))
-        self._working.limits = limits.tolist()
+    def start_from(self, transfer: Transfer, proposal: Proposal | None, z: Floats | None = None) -> None:
+        """From a proposal in doubles that has converged, or from each variable's value z before clipping."""
+        self._working, limits = None, []
+        if (
+            z is None
+            and proposal
+            and proposal.converged
+            and proposal.u is not None
+            and proposal.multiplier is not None
+        ):
+            y, count = proposal.multiplier, transfer.equalities
+            limits, z = (count + np.flatnonzero(y[count:] < 0)).tolist(), proposal.u * transfer.root
+            if transfer.weight.value.ndim == 1:
+                z = transfer.columns.mid @ y / transfer.root
+        if z is not None:
+            self._working = _working_set(z, transfer.upper * transfer.root, transfer.equalities + len(limits))
+            self._working.limits = limits
 
     def propose(self, transfer: Transfer, field: Field, tie: bool) -> Proposal:
         """With `tie`, each row may move by a tie, at a price. Raises Ambiguous where the bits are too few."""
@@ -55,8 +56,11 @@ class PreciseSolver:
 
     def _solve(self, transfer: Transfer, field: Field, tie: bool, run: Run) -> tuple[Proposal, Fraction]:
         program = self._program(transfer, field, tie)
-        if self._working is None or len(self._working.places) != len(program.M):
-            self._working = self._guess(transfer, tie, field, len(program.M))
+        places = np.full(len(program.M), FREE)
+        if self._working is not None:
+            places[: program.inputs] = self._working.places[: program.inputs]
+            places[(places == LOW) & transfer.signed] = FREE
+        self._working = WorkingSet(places, self._working.limits if self._working else [])
         self._working.limits = [row for row in self._working.limits if row < len(program.rhs)]
         method = ActiveSet(program, self._working)
         try:
@@ -91,30 +95,6 @@ class PreciseSolver:
             lower, upper = np.r_[lower, -one], np.r_[upper, one]
         return PreciseProgram(field, M, rhs, transfer.equalities, lower, upper, weights, count, block)
 
-    def _guess(self, transfer: Transfer, tie: bool, given: Field, variables: int) -> WorkingSet:
-        """From Newton's method in doubles, on rows that are first made orthonormal with many bits."""
-        places = np.full(variables, FREE)
-        if transfer.entries <= SMALL // 4 or transfer.signed:
-            return WorkingSet(places)
-        field = Field(640, given.deadline)
-        with field.active():
-            program = self._program(transfer, field, tie)
-            root, count = np.array([w.sqrt() for w in program.weights]), program.equalities
-            rhs = program.rhs[:count] - field.apply(program.M[:, :count].T, program.lower)
-            rows = _orthonormal(field, np.vstack([program.M[:, :count] / root[:, None], rhs]))
-            spans = [
-                np.inf if b is None else float((b - a) * r)
-                for a, b, r in zip(program.lower, program.upper, root, strict=True)
-            ]
-        if not (rows.size and np.isfinite(rows).all()):
-            return WorkingSet(places)
-        rough = Program.plain(rows[:-1], rows[-1], np.array(spans))
-        try:
-            z = rough.V @ newton(rough, Gram(rough), Run(), given.deadline).multiplier
-        except np.linalg.LinAlgError:
-            return WorkingSet(places)
-        return _working_set(z, rough.upper, len(rough.d))
-
 
 def power_of_two_near(number: Fraction) -> Fraction:
     return Fraction(2) ** (number.numerator.bit_length() - number.denominator.bit_length())
@@ -135,22 +115,3 @@ def _working_set(z: Array, upper: Array, rows: int) -> WorkingSet:
     places = np.where(z <= 0, LOW, np.where(z >= upper, HIGH, FREE))
     places[np.argsort(np.maximum(-z, z - upper))[:rows]] = FREE
     return WorkingSet(places)
-
-
-def _orthonormal(field: Field, stacked: Array) -> Array:
-    """In doubles: the columns recombined until, less the last row, they are well conditioned."""
-    rows = np.zeros((len(stacked), 0))
-    for _ in range(10):
-        field.deadline.spend(stacked.size * 3e-6)
-        sizes = np.array([max(abs(middle(x)) for x in column) for column in stacked[:-1].T])
-        errors = np.array([max(x.rad() for x in column) for column in stacked[:-1].T])
-        live = np.array([size > 1e20 * error for size, error in zip(sizes, errors, strict=True)], bool)
-        stacked = stacked[:, live] / sizes[live]
-        rows = to_floats(stacked)
-        if not 0 < rows.shape[1] < len(rows):
-            break
-        _, strengths, directions = np.linalg.svd(rows[:-1], full_matrices=False)
-        if strengths[-1] > 1e-4 * strengths[0]:
-            break
-        stacked = field.dot(stacked, field.array(directions.T / np.maximum(strengths, 1e-13 * strengths[0])))
-    return rows

@@ -108,7 +108,9 @@ class Reduction:
     whole: Program
     program: Program
     kept: Array
-    forcing: tuple[tuple[int, Array], ...] = ()  # each removed row, with the variables that it closed
+    forcing: tuple[
+        tuple[Array, Array], ...
+    ] = ()  # each round's removed rows, with the variables that it closed
 
     @classmethod
     def of(cls, whole: Program, transfer: Transfer) -> Reduction:
@@ -119,18 +121,13 @@ class Reduction:
             return cls(whole, whole, np.flatnonzero(kept))
         entries = whole.columns[..., idle]
         sure = entries.size > entries.error()
+        rising, falling = sure & (entries.mid > 0), sure & (entries.mid < 0)
         is_open = np.ones(len(whole.upper), bool)
-        forcing: list[tuple[int, Array]] = []
-        for _ in idle:
-            before = len(forcing)
-            for k, row in enumerate(idle):
-                moving = np.flatnonzero(sure[:, k] & is_open)
-                one_sign = len(np.unique(np.sign(entries.mid[moving, k]))) < 2
-                if kept[row] and one_sign:
-                    kept[row], is_open[moving] = False, False
-                    forcing.append((int(row), moving))
-            if len(forcing) == before:
-                break
+        forcing: list[tuple[Array, Array]] = []
+        while (one_sign := kept[idle] & ~(rising[is_open].any(axis=0) & falling[is_open].any(axis=0))).any():
+            moving = np.flatnonzero(is_open & sure[:, one_sign].any(axis=1))
+            kept[idle[one_sign]], is_open[moving] = False, False
+            forcing.append((idle[one_sign], moving))
         rows = np.flatnonzero(kept)
         program = replace(whole.rows(rows), upper=np.where(is_open, whole.upper, 0.0))
         return cls(whole, program, rows, tuple(forcing))
@@ -139,12 +136,14 @@ class Reduction:
         """For all rows: each removed one gets enough to hold its inputs at zero."""
         full = np.zeros(len(self.whole.d))
         full[self.kept] = reduced
-        for row, closed in reversed(self.forcing):
-            if len(closed):
-                columns = self.whole.V[closed]
-                push = columns @ full + 1e-6 * (np.abs(columns) @ np.abs(full))
-                if v is not None:
-                    push = push - self.whole.weigh(v)[closed]
-                needed = np.max(np.maximum(push, 0) / np.abs(columns[:, row]))
-                full[row] = -2 * needed * np.sign(columns[0, row])
+        for rows, closed in reversed(self.forcing):
+            columns = self.whole.V[closed]
+            push = columns @ full + 1e-6 * (np.abs(columns) @ np.abs(full))
+            if v is not None:
+                push = push - self.whole.weigh(v)[closed]
+            entries, needed = columns[:, rows], np.zeros(len(rows))
+            sizes = np.abs(entries)
+            holder = np.argmax(sizes / np.maximum(sizes.max(axis=0, initial=0), 1e-300), axis=1)
+            np.maximum.at(needed, holder, np.maximum(push, 0) / sizes[np.arange(len(closed)), holder])
+            full[rows] = -2 * needed * np.sign(entries.sum(axis=0))
         return full

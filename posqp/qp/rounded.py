@@ -7,16 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from posqp.data import Floats
-from posqp.qp import external, interior, obstacles
+from posqp.qp import cone, external, interior, obstacles
 from posqp.qp.factors import Gram
 from posqp.qp.newton import newton
 from posqp.qp.outcome import Log, Proposal
 from posqp.qp.polish import polish
 from posqp.qp.program import Point, Program, Reduction, afford, scaled
 from posqp.settings import Settings
-from posqp.signs import SMALL
+from posqp.signs import TINY
 from posqp.tolerances import NOISE
 from posqp.transfer import Transfer
+
+_SHORT_PATH = 20_000  # entries of R, up to which many bits cost less than the interior-point method
 
 
 def rank_floor(transfer: Transfer) -> float:
@@ -52,12 +54,26 @@ class DoubleSolver:
         if self.transfer.signed:
             yield from self._on_range()
             return
-        yield self._optimum(self._first_point(None if guess is None else guess[self.reduction.kept]))
-        if self.transfer.precise is not None:
-            if self.transfer.entries <= SMALL:
-                return  # fractions are quicker than a second try
-            if self.best is not None and self.best.converged and self.program is self.equalities:
-                return
+        guess = None if guess is None else guess[self.reduction.kept]
+        if self._is_doubtful():
+            yield from self._off_cone()
+            yield self._optimum(self._first_point(guess, hasty=False))
+        else:
+            yield self._optimum(point := self._first_point(guess, hasty=True))
+            if not point.converged:
+                yield from self._off_cone()
+                if self._simple and self.log.stages[-2].status == "stalled":
+                    yield self._optimum(self._newton(point.multiplier))
+        if self.transfer.precise is not None and self.transfer.entries <= TINY:
+            return  # fractions are quicker than a second try
+        if self.transfer.finer is not None and self.program is self.equalities:
+            converged = self.best is not None and self.best.converged
+            unbounded = not np.isfinite(self.transfer.upper).any()
+            singular = Gram(self.equalities).whole_cholesky is None
+            if converged or (
+                self._simple and (singular or (unbounded and self.program.V.size < _SHORT_PATH))
+            ):
+                return  # the ridge path is the better next try
         yield from (proposal for proposal in self._on_range() if proposal.separator is not None)
         yield from self.on_edge(self.equalities)
         if self.program is not self.equalities:
@@ -72,6 +88,23 @@ class DoubleSolver:
             u = edge.v / (share * self.root) if share > 1e-9 else None
             separator = self._for_all_rows(edge.multiplier) if share < 1 + 1e-6 else None
             yield Proposal(u, separator=separator)
+
+    @property
+    def _simple(self) -> bool:
+        return self.program.coupling is None and self.program is self.equalities
+
+    def _is_doubtful(self) -> bool:
+        """Whether the target is likely out of reach, so that a separator is looked for first."""
+        program = self.equalities
+        if not (self.settings.by_newton and len(program.d)) or self.settings.exact:
+            return False
+        return Gram(program).steady_cholesky is None or (program.d.min() < 0 and program.columns.nonnegative)
+
+    def _off_cone(self) -> Iterator[Proposal]:
+        with self.log.stage("least squares") as run:
+            found = list(cone.separators(self.equalities, self.deadline))
+            run.status = "separated" if found else "stopped"
+        yield from (Proposal(separator=self._for_all_rows(y)) for y in found)
 
     def _on_range(self) -> Iterator[Proposal]:
         whole = self.reduction.whole.rows(np.arange(self.transfer.equalities))
@@ -91,7 +124,7 @@ class DoubleSolver:
         padded[self.program.equalities :].clip(max=0, out=padded[self.program.equalities :])
         return self.reduction.multiplier(padded)
 
-    def _first_point(self, guess: Floats | None) -> Point:
+    def _first_point(self, guess: Floats | None, hasty: bool) -> Point:
         """By the solver that was asked for, refined."""
         program, solver = self.program, self.settings.solver
         start = None
@@ -100,10 +133,10 @@ class DoubleSolver:
                 start = external.propose(solver, program, run, self.deadline, self.floor)
         if not program.equalities:
             start = start or Point(np.zeros(len(program.V)), np.zeros(len(program.d)), True)
-        simple = program.coupling is None and program is self.equalities
+        simple = self._simple
         if program.equalities and (simple or start is None):
             guess = guess if start is None else start.multiplier
-            start = self._newton(guess if simple else None)
+            start = self._newton(guess if simple else None, hasty)
         assert start is not None
         if simple:
             return start
@@ -125,12 +158,14 @@ class DoubleSolver:
         multiplier = np.zeros(len(program.d))
         multiplier[working] = rough.multiplier
         yield self._polish(rough.v, multiplier)
-        if program.coupling is None and program is self.equalities and len(program.d):
+        if self._simple and len(program.d):
             yield self._newton(multiplier)
 
-    def _newton(self, guess: Floats | None) -> Point:
+    def _newton(self, guess: Floats | None, hasty: bool = False) -> Point:
         with self.log.stage("newton") as run:
-            return newton(self.equalities, Gram(self.equalities), run, self.deadline, guess, self.floor)
+            return newton(
+                self.equalities, Gram(self.equalities), run, self.deadline, guess, self.floor, hasty
+            )
 
     def _polish(self, v: Floats, multiplier: Floats) -> Point:
         with self.log.stage("active set") as run:

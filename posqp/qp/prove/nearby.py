@@ -106,11 +106,13 @@ def _least_move(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> tuple[f
         return math.inf, None
     as_given = arithmetic is DOUBLES
     while True:
-        if arithmetic is not DOUBLES:
-            units = arithmetic.units(M)
-            M, residuals = M * units, residuals * units
         rounded = arithmetic.in_doubles(M)
         largest = rounded.size.max(axis=0)
+        if arithmetic is not DOUBLES and not np.all((largest > 1e-100) & (largest < 1e100)):
+            units = arithmetic.units(M)
+            M, residuals = M * units, residuals * units
+            rounded = arithmetic.in_doubles(M)
+            largest = rounded.size.max(axis=0)
         if not np.all((largest > 1e-280) & (largest < 1e280)):
             return math.inf, None
         sigma = _least_singular_value(rounded, largest)

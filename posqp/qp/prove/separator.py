@@ -21,7 +21,7 @@ from posqp.qp.prove.nearby import nearby_solution, within
 from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.tolerances import NOISE, TARGET, TIE
 
-_TURN = 1e-4  # how far each entry of y may move, beside its size
+_TURN = 1e-4  # how far y may move, beside its size
 _REFUTED_TIE = 0.99  # of a tie. Solvers aim between this and 1, so that one of the two tests can succeed
 
 
@@ -73,7 +73,7 @@ def check_separator(rows: Rows, y: Array) -> Separation:
                 return nothing
         window = window[0] - np.nan_to_num(noise, posinf=0.0), window[1] + np.nan_to_num(noise, posinf=0.0)
     if not within(arithmetic, gains, window).all():
-        allowance = np.nan_to_num(_TURN * np.abs(nearest_floats(y) if y.dtype == object else y), posinf=0.0)
+        allowance = _allowance(rows, y)
         if not _is_near(rows, gains, window, allowance):
             return nothing
         move = nearby_solution(arithmetic, rows.columns.T, gains, window, allowance)
@@ -95,6 +95,15 @@ def check_separator(rows: Rows, y: Array) -> Separation:
         if asked.mid + asked.error() >= (1 - TIE) * least_offered:
             factor, lenient = 1 - TIE, True
     return Separation(arithmetic, y, factor, firm_factor, lenient)
+
+
+def _allowance(rows: Rows, y: Array) -> Floats:
+    """An equality's entry may move by a share of the largest, in its units. A limit's keeps its sign."""
+    count, sizes = rows.transfer.equalities, np.abs(nearest_floats(y) if y.dtype == object else y)
+    units = rows.transfer.columns.size[:, :count].max(axis=0)
+    even = np.max(sizes[:count] * units, initial=0) / units
+    sizes[:count] = np.where(np.isfinite(even), np.maximum(sizes[:count], even), sizes[:count])
+    return np.where(np.isfinite(sizes), _TURN * sizes, 0.0)
 
 
 def _is_near(rows: Rows, gains: Any, window: tuple[Floats, Floats], allowance: Floats) -> bool:
