@@ -23,13 +23,13 @@ def test_the_bound_needed_on_a_ring():
 
 
 @pytest.mark.parametrize("U", [1, None])
-def test_a_target_outside_the_cone_takes_one_linear_program(U):
+def test_a_target_outside_the_cone_takes_no_linear_program(U):
     # The first state has no input, and its only source keeps as much as it passes on: x₁ ≤ x₁₀₀ always.
     A = RING / 2 + 0.4 * np.diag(np.arange(STATES) > 0)
     target = np.r_[2.0, np.ones(STATES - 1)]
     found = posqp.solve(posqp.Problem(posqp.DiscreteSystem(A, np.eye(STATES)[:, 1:]), target, STEPS, U=U))
     assert (found.reason, found.certificate.arithmetic) == ("outside_cone", "double")
-    assert [stage.solver for stage in found.stages] == ["newton", "reach"]
+    assert [stage.solver for stage in found.stages] == ["newton", "least squares"]
 
 
 def test_the_multiplier_stays_small_where_the_dual_is_flat():
