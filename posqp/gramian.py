@@ -72,7 +72,9 @@ class Gramian:
         """The proof that W is invertible, where doubles give one."""
         if "relaxation" not in self.transfer.shared:
             self.afford(2 if self._lower is not None else 16)
-            self.transfer.shared["relaxation"] = Relaxation.of(Rows.of(self.transfer))
+            self.transfer.shared["relaxation"] = Relaxation.of(
+                Rows.of(self.transfer), np.sqrt(self.gram.whole.diagonal())
+            )
         found: Relaxation | None = self.transfer.shared["relaxation"]
         return found
 

@@ -18,11 +18,12 @@ import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, UNDERFLOW, Ball
 from posqp.data import Array, Floats
-from posqp.qp.prove.nearby import length, nearby_solution
+from posqp.qp.prove.nearby import is_worth_sampling, length, nearby_solution
 from posqp.qp.prove.rows import Rows
 from posqp.tolerances import ENERGY
 
-_PROBE = 2.0**-60  # of each row's largest entry
+_PROBE = 2.0**-60  # of each row's size
+_SAMPLE_LOSS = 300  # a sample of the columns that gives a looser bound than this is not used
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +43,21 @@ class Relaxation:
     unit: Floats
 
     @classmethod
-    def of(cls, rows: Rows) -> Relaxation | None:
-        """The lemma of `nearby`, for a whole box of residuals at once. None if doubles cannot tell."""
-        allowance, zero = 1 / rows.transfer.root, np.zeros(rows.columns.shape[1])
-        box = _PROBE * (rows.columns.size * allowance[:, None]).max(axis=0)
+    def of(cls, rows: Rows, sizes: Floats) -> Relaxation | None:
+        """The lemma of `nearby`, for a whole box of residuals at once. None if doubles cannot tell.
+
+        Any `sizes` will do, but the roots of W's diagonal give a sharp bound.
+        """
+        allowance, zero, box = 1 / rows.transfer.root, np.zeros(len(sizes)), _PROBE * sizes
         least, largest = rows.transfer.spectrum
         if not (least > 0 and np.all((box > 1e-290) & (box < 1e290))):
             return None
-        move = nearby_solution(DOUBLES, rows.columns, Ball.around(zero, 0.0, box), (zero, zero), allowance)
-        return None if move is None else cls(rows, box / (1.01 * move.share * math.sqrt(largest)))
+        residuals = Ball.around(zero, 0.0, box)
+        for sample in (True, False) if is_worth_sampling(*rows.columns.shape) else (False,):
+            move = nearby_solution(DOUBLES, rows.columns, residuals, (zero, zero), allowance, sample=sample)
+            if move is not None and (not sample or move.share <= _SAMPLE_LOSS * _PROBE):
+                return cls(rows, box / (1.01 * move.share * math.sqrt(largest)))
+        return None
 
     def enclose(self, d: Ball, u: Floats, y: Floats) -> Enclosure | None:
         """For this right side, around a proposal. None unless that is near enough."""
@@ -78,7 +85,9 @@ class Relaxation:
     def _leverage(self) -> Floats:
         """For each variable, a bound on ‖its column‖."""
         columns = self.rows.columns
-        longest = ((columns.size + columns.error()) / self.unit).max(axis=1) + UNDERFLOW
+        longest = (columns.size / self.unit).max(axis=1) * (1 + columns.relative[:, 0]) + UNDERFLOW
+        if columns.radius is not None:
+            longest += (columns.radius / self.unit).max(axis=1)
         return np.asarray(1.01 * longest / self.rows.transfer.root + UNDERFLOW)
 
     @cached_property
