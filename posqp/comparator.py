@@ -17,6 +17,7 @@ from posqp.results import ClosedForm, Comparison, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import closed_form_with, needs_grid, solve_with, transfer_of
 from posqp.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
+from posqp.transfer import Transfer
 from posqp.witness import Condition, listing
 
 _OVERTIME = 0.15  # of the time limit, for the closed form and the conditions
@@ -38,7 +39,14 @@ def compare(
     settings = Settings.read(solver, exact, time_limit)
     refined = needs_grid(problem)
     transfer = None if refined or (problem.steps is None and problem.tf is None) else transfer_of(problem)
-    qp = solve_with(problem, settings, transfer)
+    return beside_formula(problem, solve_with(problem, settings, transfer), settings, transfer)
+
+
+def beside_formula(
+    problem: Problem, qp: Solution, settings: Settings, transfer: Transfer | None
+) -> Comparison:
+    """All of a comparison that needs no solver."""
+    refined = needs_grid(problem)
     if refined:
         from posqp.continuous.formula import quadrature_transfer
 

@@ -261,7 +261,7 @@ def _within_rounding(transfer: Transfer, proposal: Proposal, optimal: bool) -> P
     proof = _judge(Rows.of(transfer, lenient=True), proposal, optimal, tie=True)
     return (
         proof
-        if isinstance(proof, Separation) or (proof and _is_plainly_degenerate(transfer, proposal))
+        if isinstance(proof, Separation) or (proof and is_plainly_degenerate(transfer, proposal))
         else None
     )
 
@@ -274,7 +274,7 @@ def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadli
     u = np.clip(proposal.u, 0, transfer.ceiling)
     over = u @ transfer.columns.mid - transfer.rhs.mid
     over[: transfer.equalities] = np.abs(over[: transfer.equalities])
-    if not (np.all(over <= 1e-9 * transfer.row_scales(u)) and _is_plainly_degenerate(transfer, proposal)):
+    if not (np.all(over <= 1e-9 * transfer.row_scales(u)) and is_plainly_degenerate(transfer, proposal)):
         return None
     arithmetics: list[Any] = [DOUBLES, Field(192, deadline)]
     for arithmetic in arithmetics:
@@ -284,7 +284,7 @@ def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadli
     return None
 
 
-def _is_plainly_degenerate(transfer: Transfer, proposal: Proposal) -> bool:
+def is_plainly_degenerate(transfer: Transfer, proposal: Proposal) -> bool:
     """And not merely ill conditioned, in which case a tie could change the answer greatly."""
     assert proposal.u is not None
     held = np.arange(len(transfer.scale)) < transfer.equalities

@@ -2,14 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.data import Floats
 from posqp.problem import Problem
+from posqp.qp.prove.rows import Rows
 from posqp.settings import Deadline
-from posqp.studies.enclosure import Miss, miss
+from posqp.studies.rising import settle
 from posqp.studies.verification import Check
+from posqp.tolerances import TARGET, VISIBLE
 from posqp.transfer import Transfer
+
+_NEGLIGIBLE = 1e-305  # a miss below every number that a user can write
+
+
+@dataclass(frozen=True)
+class Miss:
+    """Whether inputs meet some rows, and the row that they surely miss by the largest share of its scale."""
+
+    meets: bool | None
+    share: float = 0.0
+    row: int = 0
+    amount: float = 0.0
 
 
 def place(problem: Problem, step: int, j: int) -> str:
@@ -35,7 +53,7 @@ def bounds_check(problem: Problem, transfer: Transfer, u: Floats, slack: Floats)
 
 
 def row_checks(
-    problem: Problem, transfer: Transfer, deadline: Deadline, u: Floats, radius: Floats, tolerance: float
+    problem: Problem, transfer: Transfer, deadline: Deadline, u: Floats, radius: Floats
 ) -> tuple[list[Check], float]:
     """The target, a descriptor system's start and the state limits, and the miss of the target."""
     groups = {
@@ -44,12 +62,38 @@ def row_checks(
         "state limits": slice(transfer.equalities, len(transfer.scale)),
     }
     misses = {
-        name: miss(transfer, deadline, u, radius, rows, tolerance)
+        name: settle(transfer, deadline, partial(_miss, u.ravel(), radius.ravel(), rows)) or Miss(None)
         for name, rows in groups.items()
         if rows.stop > (rows.start or 0)
     }
     checks = [Check(name, found.meets, _told(problem, transfer, found)) for name, found in misses.items()]
     return checks, misses["target"].share
+
+
+def _miss(u: Floats, radius: Floats, chosen: slice, rows: Rows) -> Miss | None:
+    """A row may be missed by TARGET of its scale, and by what moving each input within its radius can do."""
+    arithmetic, transfer = rows.arithmetic, rows.transfer
+    residual = rows.residual(arithmetic.array(u))
+    low, high = arithmetic.bounds(residual)
+    limit = np.arange(len(low)) >= transfer.equalities
+    least = np.maximum(np.maximum(-high, np.where(limit, 0, low)), 0)
+    most = np.maximum(-low, np.where(limit, 0, high))
+    scales = transfer.row_scales(u)
+    allowed = TARGET * scales + _NEGLIGIBLE
+    if (
+        transfer.precise is None and arithmetic is DOUBLES
+    ):  # a row that is all rounding has no scale of its own
+        allowed = np.fmin(allowed + 16 * residual.error(), VISIBLE * transfer.largest + _NEGLIGIBLE)
+    surely, possibly = allowed, allowed
+    if radius.any():
+        digits = arithmetic.bounds(arithmetic.combine(arithmetic.array(radius), abs(rows.columns)))
+        surely, possibly = allowed + np.maximum(digits[0], 0), allowed + digits[1]
+    broken = (least > possibly)[chosen]
+    if not (broken.any() or np.all((most <= surely)[chosen])):
+        return None
+    shares = least / np.where(scales > 0, scales, 1)
+    row = (chosen.start or 0) + int(np.argmax(np.where(broken == broken.any(), shares[chosen], -1)))
+    return Miss(not broken.any(), float(shares[row]), row, float(least[row]))
 
 
 def _told(problem: Problem, transfer: Transfer, found: Miss) -> str:

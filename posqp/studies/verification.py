@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from posqp.problem import Problem
 from posqp.results import Result
@@ -15,6 +15,23 @@ class Check:
     name: str
     holds: bool | None
     detail: str
+
+
+@dataclass(eq=False)
+class Findings:
+    """What the recheck of a saved result has found so far."""
+
+    checks: list[Check] = field(default_factory=list)
+    not_established: list[str] = field(default_factory=list)
+    energy: float | None = None
+    target_miss: float | None = None
+
+    @property
+    def failed(self) -> bool:
+        return any(check.holds is False for check in self.checks)
+
+    def add(self, name: str, holds: bool | None, detail: str) -> None:
+        self.checks.append(Check(name, None if holds is None else bool(holds), detail))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -49,7 +49,7 @@ def verify(
             )
         if isinstance(problem, str | os.PathLike) and Path(problem).suffix.lower() in (".npz", ".mat"):
             problem = read_saved(Path(problem)) or problem
-        return recheck(problem, settings.deadline)
+        return recheck(problem, settings)
     if u is None:
         raise InputError("u: found none, expected the inputs to check")
     given = read_inputs(problem, u)
@@ -134,7 +134,7 @@ class Referee:
         problem, transfer, least = self.problem, self.transfer, self.solution.energy
         # Computed inputs overshoot a closed bound by rounding. Nothing excuses sitting on a strict one.
         noise = np.where((u < 0) | (not problem.strict), TIE * np.abs(u).max(), 0)
-        rows, missed = row_checks(problem, transfer, self.settings.deadline, u, radius, TARGET)
+        rows, missed = row_checks(problem, transfer, self.settings.deadline, u, radius)
         checks = [bounds_check(problem, transfer, u, radius + noise), *rows]
         with np.errstate(over="ignore"):
             energy = transfer.energy(u)

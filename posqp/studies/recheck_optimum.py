@@ -1,0 +1,253 @@
+"""A saved optimum before the checker. What is surely false shows first, and spares the proof."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from posqp.arithmetic.doubles import DOUBLES
+from posqp.data import Array, Floats
+from posqp.digits import rounded_down
+from posqp.problem import Problem
+from posqp.qp.ladder import is_plainly_degenerate
+from posqp.qp.outcome import Proposal
+from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
+from posqp.qp.prove.rows import Rows
+from posqp.settings import Deadline, OutOfTime
+from posqp.signs import escalate
+from posqp.studies.admissible import bounds_check, row_checks
+from posqp.studies.rising import settle
+from posqp.studies.saved_fields import Fields, agreement, by_row, is_rounding_of
+from posqp.studies.verification import Findings
+from posqp.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
+from posqp.transfer import Transfer
+
+
+@dataclass(frozen=True, eq=False)
+class SavedOptimum:
+    problem: Problem
+    saved: Fields
+    deadline: Deadline
+    found: Findings
+
+    @property
+    def certificate(self) -> Fields:
+        return self.saved.part("certificate")
+
+    def check(self, transfer: Transfer | None) -> None:
+        """Without a transfer, the inputs are free in continuous time."""
+        if transfer is None:
+            self._check_free()
+            return
+        problem, found = self.problem, self.found
+        u = self.saved.doubles("u", transfer.bound.shape)
+        y, copies = by_row(self.certificate, "multiplier", transfer, problem.system.n)
+        found.checks += [*copies, bounds_check(problem, transfer, u, np.zeros(u.shape))]
+        self._check_energy(settle(transfer, self.deadline, partial(_energy, u.ravel())))
+        rows, found.target_miss = row_checks(problem, transfer, self.deadline, u, np.zeros(u.shape))
+        found.checks += rows
+        if self.certificate.has("target_miss"):
+            holds = max(found.target_miss - 4 * TIE, 0) <= 1.01 * self.certificate.number("target_miss")
+            found.checks.append(agreement("target_miss", holds, "the inputs"))
+        if self.saved.has("x") and not found.failed:
+            found.checks.append(agreement("states", self._states_follow(transfer, u), "the inputs"))
+        if np.any(y[transfer.equalities :] > 0):
+            found.add("lower bound", False, "limit_multiplier has a negative entry")
+        if not found.failed and found.energy is not None:
+            self._check_least(transfer, u, y, found.energy)
+
+    def _check_energy(self, ends: tuple[float, float] | None) -> None:
+        stated = self.saved.number("energy")
+        if ends is None:
+            self.found.add("energy", None, "the energy of the inputs lies beyond the range of doubles")
+            return
+        self.found.energy = energy = sum(ends) / 2
+        holds = ends[0] * (1 - TARGET) <= stated <= ends[1] * (1 + TARGET)
+        self.found.add(
+            "energy", holds, f"the energy is saved as {stated:.10g}, and the inputs have {energy:.10g}"
+        )
+
+    def _states_follow(self, transfer: Transfer, u: Floats) -> bool | None:
+        """Doubles decide only where they agree and arrive. Elsewhere the noise may be their own."""
+        problem = self.problem
+        system: Any = problem.system
+        rounded = system._states(problem, u)
+        stated = self.saved.doubles("x", rounded.shape, finite=False)
+        if transfer.precise is None:
+            return _near_rounded(stated, rounded)
+        end = rounded[-1] if problem.yf is None else system.C @ rounded[-1]
+        arrives = np.all(
+            np.abs(end - problem._target.value) <= VISIBLE * transfer.largest[: transfer.targets]
+        )
+        if arrives and _near(stated, rounded, 0.0):
+            return True
+        with suppress(OutOfTime):
+            x = escalate(lambda field: system._precise_states(field, problem, u), np.inf, self.deadline)
+            # Another processor's doubles have noise of the same size, but not the same noise.
+            noise = 16 * np.abs(rounded - x).max(axis=0) + TIE / 100 * np.abs(x).max(axis=1, keepdims=True)
+            return _near(stated, x, np.fmin(noise, VISIBLE * transfer.largest.max()))
+        return None
+
+    def _check_least(self, transfer: Transfer, u: Floats, y: Array, energy: float) -> None:
+        found, claimed = self.found, self.certificate.number("lower_bound")
+        if claimed > energy * (1 + ENERGY):
+            found.add("lower bound", False, f"the lower bound, {claimed:.10g}, lies above the energy")
+            return
+        tie = bool(self.saved.flag("tie"))
+        test = partial(_least, u.ravel(), y, energy, claimed, tie)
+        proof = settle(transfer, self.deadline, test)
+        if (
+            proof is None
+            and tie
+            and transfer.precise is None
+            and is_plainly_degenerate(transfer, Proposal(u.ravel(), y))
+        ):
+            proof = test(Rows.of(transfer, lenient=True))
+        if proof is None:
+            found.add("lower bound", None, "it stays open whether the least energy is the one saved")
+        elif isinstance(proof, str):
+            found.add("lower bound", False, proof)
+        else:
+            shown = f"a solution exists, and none has an energy below {rounded_down(proof.lower, 10)}"
+            found.add("lower bound", True, shown)
+            touches = proof.touches
+            exact_keys = self.saved.has("u_exact") or self.saved.has("energy_exact")
+            if exact_keys or self.certificate.has("lower_bound_exact"):
+                touches = self._check_fractions(transfer, u, y)
+            self._check_attained(touches)
+            if not proof.inside:
+                found.not_established.append("that some solution stays clear of the strict bound")
+
+    def _check_fractions(self, transfer: Transfer, u: Floats, y: Array) -> bool:
+        """Also tells whether the exact optimum lies on U."""
+        from posqp.arithmetic.precise import Field
+
+        exact, energy = (
+            self.saved.fractions("u_exact", u.shape),
+            self.saved.fractions("energy_exact", ()).item(),
+        )
+        upper = transfer.bound.fractions()
+        holds = (
+            transfer.precise is not None
+            and is_rounding_of(exact, u)
+            and np.all((exact >= 0) & (exact <= upper))
+        )
+        if holds and self.certificate.has("lower_bound_exact"):
+            holds = self.certificate.fractions("lower_bound_exact", ()).item() <= energy
+        if holds:
+            field = Field(None, self.deadline)
+            with field.active():
+                proof = check_optimum(Rows.of(transfer, field), exact.ravel(), y)
+            holds = proof is not None and proof.energy_exact == energy
+        self.found.add(
+            "fractions", holds, f"u_exact and energy_exact are {'' if holds else 'not '}the exact optimum"
+        )
+        return bool(np.any((exact == upper) & (transfer.bound.value > 0)))
+
+    def _check_attained(self, touches: bool) -> None:
+        holds = self.saved.flag("attained") == (not (self.problem.strict and touches))
+        self.found.checks.append(agreement("attained", holds, "the optimum"))
+
+    def _check_free(self) -> None:
+        from posqp.continuous import check
+
+        problem, found, certificate, edges = self.problem, self.found, self.certificate, self.saved.edges()
+        system: Any = problem.system
+        u = self.saved.doubles("u", (len(edges) - 1, system.m))
+        y, limits = certificate.doubles("multiplier", problem._target.value.shape), None
+        if certificate.has("limit_multiplier"):
+            limits = certificate.doubles("limit_multiplier", (len(u), system.n))
+        finding = check.check_optimum(problem, edges, u, y, limits, self.deadline)
+        found.add("optimum", finding.holds, finding.reason)
+        found.not_established.append(
+            "more than 1e-4 of the energy and its lower bound, for inputs held on a grid"
+        )
+        if self.saved.has("u_exact") or self.saved.has("energy_exact"):
+            found.add("fractions", False, "a continuous system has no optimum in fractions")
+        if finding.energy is not None:
+            self._check_energy((finding.energy, finding.energy))
+        if not finding.holds or finding.lower is None or finding.miss is None:
+            return
+        found.target_miss = finding.miss
+        holds = certificate.number("lower_bound") <= finding.lower * (1 + REFINED_ENERGY)
+        found.checks.append(agreement("lower bound", holds, "the multiplier"))
+        if certificate.has("target_miss"):
+            holds = 0 <= certificate.number("target_miss") <= REFINED_TARGET
+            found.checks.append(agreement("target_miss", holds, "the promise of 1e-6"))
+        self._check_attained(finding.touches or bool(np.any(u >= problem._bound(1).value * (1 - TIE))))
+        if self.saved.has("x"):
+            x = system._run(u, problem.x0, edges, self.deadline)
+            holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
+            found.checks.append(agreement("states", holds, "the inputs"))
+
+
+def _near(stated: Floats, x: Floats, noise: Floats | float) -> bool:
+    close = np.abs(stated - x) <= ENERGY * np.abs(x) + noise
+    return bool(np.all(np.where(np.isfinite(x), close, ~np.isfinite(stated))))
+
+
+def _near_rounded(stated: Floats, x: Floats) -> bool:
+    """For states from a response that is known only to rounding."""
+    sizes = np.where(np.isfinite(x), np.abs(x), 0).max(axis=0)
+    return _near(stated, x, TARGET * sizes + TIE * sizes.max())
+
+
+def _energy(u: Floats, rows: Rows) -> tuple[float, float] | None:
+    inputs = rows.arithmetic.array(u)
+    low, high = (float(end[0]) for end in rows.arithmetic.bounds(rows.inner(inputs, rows.weigh(inputs))))
+    return (low, high) if high <= low * (1 + ENERGY) < np.inf else None
+
+
+def _least(u: Floats, y: Array, energy: float, claimed: float, tie: bool, rows: Rows) -> Optimum | str | None:
+    """The proof that `energy` is the least and `claimed` a lower bound, or what is surely wrong."""
+    proof = check_optimum(rows, u, y, tie)
+    if proof is None and _most_shown(rows, u, y, tie) < energy * (1 - 2 * ENERGY):
+        return "the multiplier does not show that no input is cheaper"
+    dual = lower_bound(rows, u, y)
+    if not tie and dual > energy * (1 + ENERGY):
+        return f"every input that meets the target has an energy of at least {rounded_down(dual, 10)}"
+    if proof is None and rows.arithmetic is not DOUBLES:
+        proof = check_optimum(rows, _implied(rows, u, y), y, tie)
+    if proof is None or not abs(energy - proof.lower) <= ENERGY * proof.lower:
+        return None
+    if claimed <= max(proof.lower, dual) * (1 + (ENERGY if tie else TARGET)):
+        return proof
+    return None
+
+
+def _most_shown(rows: Rows, u: Floats, y: Array, tie: bool) -> float:
+    """The most that y can prove: its bound is at most vᵀHv + 2yᵀ(d − R v), for any v within the bounds."""
+    arithmetic, transfer = rows.arithmetic, rows.transfer
+    multiplier = arithmetic.array(y)
+    gradient = arithmetic.in_doubles(rows.weigh(arithmetic.array(u)) - rows.gains(multiplier)).mid
+    step = np.nan_to_num(gradient / transfer.root / transfer.root / transfer.spectrum[1])
+    if (point := rows.point(u - step)) is None:
+        return np.inf
+    residual = rows.residual(point.value)
+    if tie:  # d moves to what u reaches
+        residual = residual - rows.residual(arithmetic.array(u))
+    priced = rows.inner(multiplier, residual)
+    return float(arithmetic.bounds(rows.inner(point.value, rows.weigh(point.value)) + priced + priced)[1][0])
+
+
+def _implied(rows: Rows, u: Floats, y: Array) -> Array:
+    """The digits that saving u has lost: off their bounds, the optimal inputs have H u = Rᵀy."""
+    from posqp.arithmetic.precise import to_fractions
+
+    field: Any = rows.arithmetic
+    transfer, point = rows.transfer, rows.point(u)
+    assert point is not None
+    shape, Q = transfer.bound.shape, field.lift(transfer.weight)
+    pull = rows.gains(field.array(y)).reshape(shape) / field.array(transfer.step_weights)[:, None]
+    if Q.ndim == 1:
+        return to_fractions((pull / Q).ravel())
+    inputs, free = point.value.reshape(shape).copy(), ~(point.at_floor | point.at_bound).reshape(shape)
+    for step, wanted, moving in zip(inputs, pull, free, strict=True):
+        rest = wanted[moving] - field.apply(Q[np.ix_(moving, ~moving)], step[~moving])
+        step[moving] = field.solve(Q[np.ix_(moving, moving)], rest[:, None])[:, 0]
+    on_bound = point.at_bound
+    return np.where(on_bound, transfer.bound.fractions().ravel(), to_fractions(inputs.ravel()))

@@ -1,0 +1,176 @@
+"""A saved proof that there is no solution, before the checker."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from posqp.data import Array
+from posqp.problem import Problem
+from posqp.qp.prove.rows import Rows
+from posqp.qp.prove.separator import Separation, check_separator
+from posqp.settings import Deadline
+from posqp.studies.rising import settle
+from posqp.studies.saved_fields import Fields, agreement, by_row, is_rounding_of
+from posqp.studies.verification import Findings
+from posqp.tolerances import ENERGY, TIE
+from posqp.transfer import REASONS, Transfer
+
+_ENOUGH = 1e-5  # how far above bound_needed a factor must be enough
+_CLEAR_PULL = 1e-3  # of an input's terms: more than the checker can turn a rounded separator by
+_CLAIMS = {
+    "inconsistent_start": "no input of any sign fits the start",
+    "outside_range": "no input of any sign reaches the target",
+    "outside_cone": "no nonnegative input reaches the target",
+    "bound_too_low": "the target lies further than inputs within U can go",
+    "touches_bound": "only inputs that sit on the strict bound go as far as the target",
+    "state_limit": "every input that reaches the target passes x_max",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class SavedSeparator:
+    problem: Problem
+    saved: Fields
+    deadline: Deadline
+    found: Findings
+
+    @property
+    def reason(self) -> str:
+        return str(self.saved.get("reason"))
+
+    @property
+    def needed(self) -> float | None:
+        return self.saved.number("bound_needed") if self.saved.has("bound_needed") else None
+
+    def check(self, transfer: Transfer | None) -> None:
+        """Without a transfer, the inputs are free in continuous time."""
+        reason, needed, found = self.reason, self.needed, self.found
+        if reason != REASONS[0]:
+            enough = "" if needed is None else ", or that bound_needed is enough"
+            found.not_established.append(f"that no earlier reason applies{enough}")
+        fits = reason == "bound_too_low" or (reason == "touches_bound" and abs((needed or 0) - 1) <= ENERGY)
+        if needed is not None and not fits:
+            found.add("separator", False, f"{reason} does not go with a bound_needed of {needed:.10g}")
+        elif reason == "touches_bound" and not self.problem.strict:
+            found.add("separator", False, "the bound is not strict, so touching it is no fault")
+        elif transfer is None:
+            self._check_free()
+        else:
+            self._check_rows(transfer)
+
+    def _check_rows(self, transfer: Transfer) -> None:
+        reason, found = self.reason, self.found
+        y, copies = by_row(self.saved.part("certificate"), "separator", transfer, self.problem.system.n)
+        found.checks += copies
+        if np.any(y[transfer.equalities :] > 0):
+            found.add("separator", False, "limit_multiplier has a negative entry")
+            return
+        if (own := _within(transfer, reason, y)) is None:
+            found.add("separator", False, f"the separator is zero, or uses rows with no part in {reason}")
+            return
+        relaxed = transfer.relaxed(reason)
+        proof = settle(relaxed, self.deadline, partial(self._separates, own))
+        if not proof and transfer.precise is None and self.saved.flag("tie"):
+            proof = self._separates(own, Rows.of(relaxed, lenient=True)) or proof
+        needed = "" if self.needed is None else f", with a bound_needed of {self.needed:.10g}"
+        verb = {True: "shows", False: "fails to show", None: "may or may not show"}
+        holds = None if proof is None else bool(proof)
+        found.add("separator", holds, f"the separator {verb[holds]} that {_CLAIMS[reason]}{needed}")
+        if not isinstance(proof, Separation):
+            return
+        if self.saved.has("bound_needed_exact"):
+            self._check_fraction(relaxed, own)
+        if not (proof.firm or reason == "touches_bound"):
+            found.not_established.append("that data within 1e-12 of these have no solution either")
+        for earlier in self._earlier_reasons():
+            part = _within(transfer, earlier, y)
+            if part is not None and settle(transfer.relaxed(earlier), self.deadline, partial(_is_firm, part)):
+                found.add("reason", False, f"the separator shows {earlier}, which comes before {reason}")
+                break
+
+    def _earlier_reasons(self) -> list[str]:
+        if self.saved.flag("first_reason") is False:
+            return []
+        return [reason for reason in REASONS[: REASONS.index(self.reason)] if reason != "touches_bound"]
+
+    def _separates(self, y: Array, rows: Rows) -> Separation | bool | None:
+        """The proof, False where y surely gives none, and None where this precision leaves it open."""
+        proof, needed = check_separator(rows, y), self.needed
+        if self.reason == "touches_bound":
+            least = 1 - 2 * TIE if self.saved.flag("tie") else 1.0
+            if proof.firm:
+                return False
+            if proof.factor >= least:
+                return proof
+            return False if _most_shown(rows, y) < 1 - 2 * TIE else None
+        if needed is not None and proof.firm_factor > needed * (1 + _ENOUGH):
+            return False
+        least = 1.0 if needed is None else max(needed * (1 - ENERGY), 1.0)
+        if proof.refutes and proof.factor >= least:
+            return proof
+        return False if _most_shown(rows, y) <= least else None
+
+    def _check_fraction(self, transfer: Transfer, y: Array) -> None:
+        from posqp.arithmetic.precise import Field
+
+        exact, field = self.saved.fractions("bound_needed_exact", ()), Field(None, self.deadline)
+        holds = transfer.precise is not None and is_rounding_of(exact, self.saved.doubles("bound_needed", ()))
+        if holds:
+            with field.active():
+                holds = check_separator(Rows.of(transfer, field), y).factor == exact.item()
+        self.found.checks.append(agreement("bound_needed_exact", holds, "the separator"))
+
+    def _check_free(self) -> None:
+        from posqp.continuous import check
+
+        problem, certificate = self.problem, self.saved.part("certificate")
+        y, edges, limits = certificate.doubles("separator", problem._target.value.shape), None, None
+        if certificate.has("limit_multiplier"):
+            edges = self.saved.edges()
+            limits = certificate.doubles("limit_multiplier", (len(edges) - 1, problem.system.n))
+        judge = partial(check.check_separator, problem, y, deadline=self.deadline)
+        finding = judge(self.reason, bound_needed=self.needed, time_to_go=edges, limit_multiplier=limits)
+        self.found.add("separator", finding.holds, finding.reason)
+        if self.saved.has("bound_needed_exact"):
+            self.found.add("bound_needed_exact", False, "a continuous system has no factor in fractions")
+        if finding.holds and (limits is None or not limits.any()):
+            for earlier in self._earlier_reasons()[1:]:
+                if judge(earlier).holds:
+                    self.found.add("reason", False, f"the separator shows {earlier}, which comes first")
+                    break
+
+
+def _within(transfer: Transfer, reason: str, y: Array) -> Array | None:
+    """The entries of y for the rows of this reason. None unless they are all that it has."""
+    rows = transfer.rows_of(reason)
+    return y[rows] if y[rows].any() and not (y[: rows.start].any() or y[rows.stop :].any()) else None
+
+
+def _is_firm(y: Array, rows: Rows) -> bool | None:
+    proof = check_separator(rows, y)
+    if proof.firm:
+        return True
+    return False if _most_shown(rows, y) <= 1 + ENERGY else None
+
+
+def _most_shown(rows: Rows, y: Array) -> Fraction | float:
+    """An upper bound on the factor that y can prove: yᵀd / Σ Uⱼ·max(zⱼ, 0), and 0 where an input escapes."""
+    arithmetic, transfer = rows.arithmetic, rows.transfer
+    direction = arithmetic.array(y)
+    gains, asked = rows.gains(direction), arithmetic.interval(rows.inner(direction, rows.rhs))
+    low, high = arithmetic.bounds(gains)
+    clear = _CLEAR_PULL * arithmetic.bounds(arithmetic.apply(abs(rows.columns), abs(direction)))[1]
+    if np.any((low > clear) & np.isinf(transfer.upper)) or np.any((high < -clear) & np.isinf(transfer.lower)):
+        return 0.0
+    if asked is not None and asked[1] <= 0:
+        return 0.0
+    helping = np.flatnonzero((low > 0) & np.isfinite(transfer.upper))
+    if asked is None or not len(helping):
+        return np.inf
+    bounds = arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[helping]))
+    offered = arithmetic.interval(rows.inner(gains[helping], bounds))
+    return asked[1] / offered[0] if offered and offered[0] > 0 else np.inf

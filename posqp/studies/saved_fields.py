@@ -1,0 +1,121 @@
+"""The fields of a saved result, read without trust."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from posqp.data import Array, Floats, describe, nearest_floats
+from posqp.errors import InputError
+from posqp.studies.verification import Check
+from posqp.tolerances import TIE
+from posqp.transfer import Transfer
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Its numbers may be far longer and larger than a user's, so `data.read` will not do."""
+
+    entries: Mapping[str, Any]
+
+    def get(self, key: str) -> Any:
+        return self.entries.get(key)
+
+    def has(self, key: str) -> bool:
+        return self.get(key) is not None
+
+    def part(self, key: str) -> Fields:
+        if not isinstance(found := self.get(key), Mapping):
+            raise InputError(f"{key}: found {reprlib.repr(found)}, expected a table of keys")
+        return Fields(found)
+
+    def flag(self, key: str) -> bool | None:
+        if (found := self.get(key)) not in (None, True, False):
+            raise InputError(f"{key}: found {reprlib.repr(found)}, expected true or false")
+        return None if found is None else bool(found)
+
+    def number(self, key: str) -> float:
+        return float(self.doubles(key, ()))
+
+    def doubles(self, key: str, shape: tuple[int, ...], *, finite: bool = True) -> Floats:
+        """Unless they must be `finite`, null stands for a number beyond the range of doubles."""
+        entries = self._shaped(key, shape)
+        try:
+            values = entries.astype(float)
+        except (ValueError, TypeError, OverflowError):
+            values = nearest_floats(self.fractions(key, shape))
+        if finite and not np.isfinite(values).all():
+            raise InputError(f"{key}: found {reprlib.repr(self.get(key))}, expected finite numbers")
+        return values
+
+    def fractions(self, key: str, shape: tuple[int, ...]) -> Array:
+        entries = self._shaped(key, shape)
+        return np.array([_fraction(key, entry) for entry in entries.flat], dtype=object).reshape(shape)
+
+    def edges(self) -> Floats:
+        found = self.get("time_to_go")
+        return self.doubles("time_to_go", (max(len(found), 2) if isinstance(found, list) else 2,))
+
+    def _shaped(self, key: str, shape: tuple[int, ...]) -> Array:
+        entries = np.array(self.get(key), dtype=object)
+        if entries.shape != shape or not self.has(key):
+            found = describe(entries.shape) if self.has(key) else "nothing"
+            raise InputError(f"{key}: found {found}, expected {describe(shape)}")
+        return entries
+
+
+def _fraction(key: str, entry: object) -> Fraction:
+    from flint import fmpq
+
+    try:
+        if isinstance(entry, int | float):
+            return Fraction(entry)
+        if isinstance(entry, str):
+            number = fmpq(entry)
+            return Fraction(int(number.p), int(number.q))
+    except (ValueError, OverflowError, ZeroDivisionError):
+        pass
+    raise InputError(f"{key}: found {reprlib.repr(entry)}, expected a finite number or a fraction")
+
+
+def by_row(certificate: Fields, lead: str, transfer: Transfer, states: int) -> tuple[Array, list[Check]]:
+    """The multiplier or separator with an entry for each row, and a check where it has two copies."""
+
+    def gathered(suffix: str, *, finite: bool = True) -> Array:
+        def read(key: str, shape: tuple[int, ...]) -> Array:
+            if suffix:
+                return certificate.fractions(key + suffix, shape)
+            return certificate.doubles(key, shape, finite=finite)
+
+        parts = [read(lead, (transfer.targets,))]
+        if transfer.pinned:
+            parts.append(read("start_multiplier", (states,))[list(transfer.pinned)])
+        if len(transfer.limited):
+            steps, limited = transfer.limited.T
+            parts.append(-read("limit_multiplier", (int(steps.max()), states))[steps - 1, limited])
+        return np.concatenate(parts)
+
+    if not certificate.has(f"{lead}_exact"):
+        return gathered(""), []
+    exact, rounded = gathered("_exact"), gathered("", finite=False)
+    agree = is_rounding_of(exact, rounded)
+    if lead == "separator" and not agree and exact.any() and rounded.any():  # only its direction counts
+        agree = is_rounding_of(exact / max(np.abs(exact)), rounded / np.abs(rounded).max())
+    return exact, [agreement(lead, agree, f"{lead}_exact")]
+
+
+def is_rounding_of(exact: Array, rounded: Floats) -> bool:
+    nearest = nearest_floats(exact)
+    close = np.isclose(nearest, rounded, rtol=4 * TIE, atol=1e-300)
+    return bool(np.all(close | ~(np.isfinite(nearest) | np.isfinite(rounded))))
+
+
+def agreement(name: str, holds: bool | None, other: str) -> Check:
+    if holds is None:
+        return Check(name, None, f"rounding or time leaves open whether {name} agrees with {other}")
+    return Check(name, bool(holds), f"{name} {'agrees' if holds else 'disagrees'} with {other}")
