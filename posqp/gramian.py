@@ -181,20 +181,22 @@ class _Evaluation:
         return not self.breaches.unsure or (any_breach and bool(self.breaches.found))
 
 
-def _evaluate(transfer: Transfer, settings: Settings, any_breach: bool = False) -> _Evaluation:
-    """With `any_breach`, one sure violation ends the search for others."""
+def _evaluate(
+    transfer: Transfer, settings: Settings, arrival: int | None = None, any_breach: bool = False
+) -> _Evaluation:
+    """`arrival` is as in `check_inputs`. With `any_breach`, one sure violation ends the search for others."""
     if settings.exact:
         transfer = replace(transfer, tie_share=0.0)
     found = _Evaluation(None, known=False)
     try:
-        found = _in_doubles(transfer, settings.deadline)
+        found = _in_doubles(transfer, settings.deadline, arrival)
         if transfer.finer is None or (found.is_settled(any_breach) and not settings.exact):
             return found
         from posqp.arithmetic.precise import Ambiguous
 
         for field in precisions(transfer.entries, settings.deadline, settings.least_bits):
             with suppress(Ambiguous), field.active():
-                found = _precisely(transfer, field, settings.exact)
+                found = _precisely(transfer, field, settings.exact, arrival)
                 if found.u is None or found.is_settled(any_breach):
                     break
     except OutOfTime as error:
@@ -205,7 +207,7 @@ def _evaluate(transfer: Transfer, settings: Settings, any_breach: bool = False) 
     return found
 
 
-def _in_doubles(transfer: Transfer, deadline: Deadline) -> _Evaluation:
+def _in_doubles(transfer: Transfer, deadline: Deadline, arrival: int | None) -> _Evaluation:
     gramian = Gramian(transfer, deadline)
     W = gramian.gram.whole
     if gramian.factor is None and (why := gramian.singularity()):
@@ -213,12 +215,12 @@ def _in_doubles(transfer: Transfer, deadline: Deadline) -> _Evaluation:
     if (found := gramian.optimum) is None:
         return _Evaluation(W, "it is too near singular, or too large, for doubles", known=False)
     u = found.u.mid
-    breaches = check_inputs(Rows.of(transfer, lenient=transfer.precise is None), found.u, u)
+    breaches = check_inputs(Rows.of(transfer, lenient=transfer.precise is None), found.u, u, arrival)
     over = u @ transfer.columns.mid - transfer.rhs.mid
     return _Evaluation(W, _TOO_COARSE, u=u, energy=found.energy, over=over, breaches=breaches)
 
 
-def _precisely(transfer: Transfer, field: Field, exact: bool) -> _Evaluation:
+def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | None) -> _Evaluation:
     from posqp.arithmetic.precise import Ambiguous, is_sharp, to_floats, to_fraction, to_fractions
 
     (W, soft), rows, count = precise_gramian(transfer, field), Rows.of(transfer, field), transfer.targets
@@ -249,7 +251,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool) -> _Evaluation:
         u=u,
         energy=nearest_float(energy),
         over=-to_floats(residual),
-        breaches=check_inputs(rows, inputs, u),
+        breaches=check_inputs(rows, inputs, u, arrival),
         exact=fractions,
     )
 
@@ -266,7 +268,8 @@ def stops_procedure(transfer: Transfer, settings: Settings) -> bool | None:
 def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedForm:
     system, parts = problem.system, {}
     with np.errstate(all="ignore"):
-        found = _evaluate(transfer, settings)
+        arrival = None if problem.xf is None else problem.steps or problem.intervals
+        found = _evaluate(transfer, settings, arrival)
         with suppress(OutOfTime):
             parts = system._parts(problem, settings)
         common: dict[str, Any] = {

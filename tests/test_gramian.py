@@ -89,3 +89,11 @@ def test_the_enclosure_holds_the_exact_inputs(seed):
 def test_signs_survive_underflow_and_overflow():
     assert has_full_rank([Data.from_fractions(np.array([[Fraction(1, 10**400)]]))], Deadline.after(5))
     assert np.isnan(ball_signs(np.array([np.inf, np.nan, 0.0]), np.array([1, 0, 1e-320]))).all()
+
+
+@pytest.mark.parametrize(("limit", "violations"), [(0.3, []), (0.3 - 1e-11, ["state_limit"])])
+def test_a_target_on_its_limit_needs_no_more_precision(monkeypatch, limit, violations):
+    # The state rises to the target, so only the last step comes near the limit.
+    monkeypatch.delattr(precise.Field, "solve")
+    found = posqp.closed_form(Problem(DiscreteSystem([[0.999]], [1]), [0.1 + 0.2], 1500, x_max=limit))
+    assert found.decided and found.violations == violations

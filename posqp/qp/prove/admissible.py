@@ -32,10 +32,11 @@ class Breaches:
             self.unsure.add(kind)
 
 
-def check_inputs(rows: Rows, u: Any, doubles: Floats) -> Breaches:
+def check_inputs(rows: Rows, u: Any, doubles: Floats, arrival: int | None = None) -> Breaches:
     """`u` is in the rows' arithmetic. `doubles` is near it, and only says what counts as tiny.
 
-    With lenient rows, a breach that is neither sure nor larger than TARGET counts as the response's rounding.
+    `arrival` is the step whose states are the target's rows, if there is one. With lenient rows, a breach
+    that is neither sure nor larger than TARGET counts as the response's rounding.
     """
     arithmetic, transfer, breaches = rows.arithmetic, rows.transfer, Breaches()
     share, targets = transfer.tie_share, transfer.targets
@@ -78,6 +79,12 @@ def check_inputs(rows: Rows, u: Any, doubles: Floats) -> Breaches:
             strays("bound", capped, u[capped] - bounds, np.where(upper > 0, upper, size[capped]))
     if targets < len(transfer.scale):
         residual = rows.residual(u)
+        if len(last := np.flatnonzero(transfer.limited[:, 0] == arrival)):
+            # These rows repeat the target's, which are met exactly however blurred u is.
+            earlier = np.arange(transfer.equalities + last[0])
+            final = rows.rhs[transfer.equalities + last] - rows.rhs[transfer.limited[last, 1]]
+            assert len(earlier) + len(last) == len(transfer.scale)
+            residual = arithmetic.join([residual[earlier], final], -1)
         for kind, over, part in (
             ("start", abs(residual), slice(targets, transfer.equalities)),
             ("state_limit", -residual, slice(transfer.equalities, None)),
