@@ -18,7 +18,7 @@ from posqp.results import Certificate, Horizon, Solution
 from posqp.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.solver import closed_form_with, solve_with, transfer_of
 from posqp.studies.never import Prover
-from posqp.studies.never_proof import Never
+from posqp.studies.never_proof import Never, can_wait
 from posqp.systems.stepped import SteppedSystem
 from posqp.transfer import REASONS, Transfer
 from posqp.witness import counted
@@ -113,7 +113,7 @@ class _Search:
         # Places in REASONS: the latest that an excluded horizon has, and the latest shown to be first there.
         self._latest = self._first = 0
         self._separated = REASONS[0]  # the reason that goes with the separator
-        if _can_wait(problem):
+        if can_wait(problem):
             self._bracket_and_bisect()
         else:
             self._scan()
@@ -129,7 +129,7 @@ class _Search:
     @property
     def message(self) -> str:
         if self.never:
-            checked = self.never.depth > 1 and not _can_wait(self.problem)
+            checked = self.never.depth > 1 and not can_wait(self.problem)
             since = (
                 f"shorter ones fail one by one, and from {_steps(self.never.depth)} on " if checked else ""
             )
@@ -149,7 +149,7 @@ class _Search:
     def reason(self) -> str:
         """One that applies at every horizon, the short ones too."""
         assert self.never is not None
-        if self.never.depth == 1 or _can_wait(self.problem):
+        if self.never.depth == 1 or can_wait(self.problem):
             return self.never.reason
         return REASONS[max(REASONS.index(self.never.reason), self._latest)]
 
@@ -172,7 +172,7 @@ class _Search:
                 solution = solve_with(unlimited, settings, transfer)
                 self._note_first(solution)
                 # A proof at a greater depth covers the horizons before it only where an input can wait.
-                covered = steps == self.excluded or _can_wait(self.problem)
+                covered = steps == self.excluded or can_wait(self.problem)
                 if covered and solution.reason and not self.has_first_reason:
                     earlier = REASONS[REASONS.index(self.reason) - 1]
                     if proof := self._prover.attempt(solution, transfer, settings, earlier):
@@ -235,13 +235,6 @@ class _Search:
                 self.never = self._prover.attempt(solution, transfer, self.settings.within(seconds))
         else:
             self._undecided[steps] = solution.message
-
-
-def _can_wait(problem: Problem) -> bool:
-    """Whether an idle first step does no harm, so that feasibility only grows with the horizon."""
-    if problem.x0.any():
-        return False
-    return problem.x_max is None or (problem.x_max.min() >= 0 and problem.start == "full")
 
 
 def _separates(y: Floats, reason: str, transfer: Transfer) -> bool:

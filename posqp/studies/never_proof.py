@@ -47,11 +47,19 @@ def check_never(
     """What the direction proves of this reason or an earlier one, if anything. Raises OutOfTime."""
     if reason == "state_limit" and (proof := past_limit(problem, settings)):
         return proof
-    if not (isinstance(problem.system, SteppedSystem) and problem.system._exact):
+    varying = problem.U is not None and problem.U.ndim == 2
+    if varying or not (isinstance(problem.system, SteppedSystem) and problem.system._exact):
         return None
-    return Recursion(problem, settings).check(
-        depth, direction, reason, settings, thorough=reason == "outside_range"
-    )
+    recursion = Recursion(problem, settings)
+    quickly = recursion.check(depth, direction, reason, settings)
+    return quickly or recursion.check(depth, direction, reason, settings, thorough=True)
+
+
+def can_wait(problem: Problem) -> bool:
+    """Whether an idle first step does no harm, so that feasibility only grows with the horizon."""
+    if problem.x0.any():
+        return False
+    return problem.x_max is None or (problem.x_max.min() >= 0 and problem.start == "full")
 
 
 def past_limit(problem: Problem, settings: Settings) -> Never | None:

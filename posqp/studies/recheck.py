@@ -19,6 +19,7 @@ from posqp.results import Result
 from posqp.settings import OutOfTime, Settings
 from posqp.solver import needs_grid, transfer_of
 from posqp.studies.recheck_holders import check_comparison, check_horizon
+from posqp.studies.recheck_never import check_saved_never, proof_of_never
 from posqp.studies.recheck_optimum import SavedOptimum
 from posqp.studies.recheck_separator import SavedSeparator
 from posqp.studies.saved_fields import Fields, agreement
@@ -44,6 +45,8 @@ def recheck(given: object, settings: Settings) -> Verification:
         key, holding = ("tf", document) if problem.system.kind == "continuous" else ("steps", saved)
         problem = problem.replace(**{key: holding.get(key)})
     status = saved.get("status")
+    if searched and (proof := proof_of_never(problem, document)):
+        return _recheck_never(problem, document, proof, settings)
     if status not in tuple(_FOREIGN) or not saved.get("certificate") or not (problem.steps or problem.tf):
         message = f"This result, of status {status}, carries no certificate that can be checked on its own."
         return Verification(ok=False, status="unchecked", message=message, checks=(), problem=problem)
@@ -66,6 +69,18 @@ def recheck(given: object, settings: Settings) -> Verification:
         found.add("time", None, f"the check stopped, since {error}")
     if searched:
         found.not_established.append("that no shorter horizon works")
+    return _verdict(problem, saved, found)
+
+
+def _recheck_never(problem: Problem, saved: Fields, proof: Fields, settings: Settings) -> Verification:
+    found = Findings()
+    if saved.get("status") == "infeasible":
+        _check_frame(problem, saved, found)
+    try:
+        with np.errstate(all="ignore"):
+            check_saved_never(problem, saved, proof, settings, found)
+    except OutOfTime as error:
+        found.add("time", None, f"the check stopped, since {error}")
     return _verdict(problem, saved, found)
 
 

@@ -150,3 +150,25 @@ def test_a_link_too_faint_for_doubles_still_drives_a_state():
     B, x0, U = (exact.array(np.array(each)) for each in ([[1.0], [0]], [0.0, 0], [1.0]))
     reach = Reach(step, None, B, x0, U, np.array([False]), {})
     assert reach.driven_states().all()
+
+
+@pytest.mark.parametrize("name", NEVER)
+def test_verify_never_rejects_a_true_never(name):
+    problem, _ = NEVER[name]
+    for result in (posqp.solve(problem), posqp.shortest_horizon(problem, max_steps=64)):
+        status = posqp.verify(result.to_dict()).status
+        assert status == "confirmed" or (status == "unchecked" and problem.x0.any())
+
+
+@pytest.mark.parametrize(("key", "value"), [("U", 2), ("xf", [1.5]), ("x0", [6]), ("A", [[0.9]])])
+def test_verify_rejects_a_never_that_was_made_false(key, value):
+    saved = posqp.shortest_horizon(Problem(LEAKY, [3], U=1)).to_dict()
+    saved["problem"][key] = value
+    assert posqp.verify(saved).status == "rejected"
+
+
+def test_verify_does_not_let_the_depth_hide_a_short_horizon():
+    # From x0 = 6, one idle step arrives, though no long horizon does.
+    saved = posqp.solve(Problem(LEAKY, [3], U=1)).to_dict()
+    saved["problem"]["x0"], saved["certificate"]["depth"] = [6], 30
+    assert posqp.verify(saved).status == "unchecked"
