@@ -17,6 +17,7 @@ from posqp.files.atomic import write_whole
 from posqp.files.documents import json_text, parse_toml, read_document, toml_text
 from posqp.files.matrices import array_matrix, read_matrix, read_names, split_spec
 from posqp.files.request import Request, abridged
+from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, require_file
 from posqp.labels import INPUTS, LAYOUTS, OUTPUTS, STATES, Labelled, as_names
 from posqp.problem import PROBLEM_KEYS, Problem
@@ -279,6 +280,8 @@ def _document_keys(file: Path) -> dict[str, Any]:
 
 def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The variables that are named like keys. A workspace holds others too, so letter case counts."""
+    if saved := read_saved(file):
+        return dict(saved["problem"])
     variables = archive_variables(file)
     lower_case = "A" not in variables and "a" in variables
     keys: dict[str, Any] = {}

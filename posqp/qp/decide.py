@@ -77,19 +77,13 @@ def _optimal(transfer: Transfer, proof: Optimum, exact: bool) -> Outcome:
     if proof.u is None:
         return replace(outcome, obstacle=_beyond_doubles(proof))
     y = proof.multiplier
-    rounded, short = nearest_floats(y) if y.dtype == object else y, False
-    if y.dtype == object:
-        terms = transfer.scale + np.abs(proof.u) @ transfer.columns.size
-        short = not (
-            np.abs(rounded) @ terms <= 1e3 * proof.energy and np.all((np.abs(rounded) > 1e-300) | (y == 0))
-        )
     return replace(
         outcome,
         status="optimal",
         u=proof.u,
         energy=proof.energy,
-        multiplier=rounded,
-        multiplier_exact=y if exact or short else None,
+        multiplier=nearest_floats(y) if y.dtype == object else y,
+        multiplier_exact=y if y.dtype == object else None,
         lower_bound=proof.lower,
         target_miss=proof.miss,
         attained=not (transfer.strict and _is_on_bound(transfer, proof, exact)),

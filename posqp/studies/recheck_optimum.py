@@ -17,6 +17,7 @@ from posqp.qp.ladder import is_plainly_degenerate
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
 from posqp.qp.prove.rows import Rows
+from posqp.qp.prove.separator import check_separator
 from posqp.settings import Deadline, OutOfTime
 from posqp.signs import escalate
 from posqp.studies.admissible import bounds_check, row_checks
@@ -99,7 +100,7 @@ class SavedOptimum:
             return
         tie = bool(self.saved.flag("tie"))
         test = partial(_least, u.ravel(), y, energy, claimed, tie)
-        proof = settle(transfer, self.deadline, test)
+        proof: Optimum | str | None = settle(transfer, self.deadline, test)
         if (
             proof is None
             and tie
@@ -119,8 +120,20 @@ class SavedOptimum:
             if exact_keys or self.certificate.has("lower_bound_exact"):
                 touches = self._check_fractions(transfer, u, y)
             self._check_attained(touches)
-            if not proof.inside:
-                found.not_established.append("that some solution stays clear of the strict bound")
+            if not proof.inside and touches:
+                self._check_clearance(transfer, u.ravel())
+
+    def _check_clearance(self, transfer: Transfer, u: Floats) -> None:
+        """The free inputs cannot make up for a step back from U. What they leave over may be a separator."""
+        columns, on_bound = transfer.columns.mid[:, : transfer.equalities], u >= transfer.upper * (1 - TIE)
+        y, free = u[on_bound] @ columns[on_bound], columns[(u > 0) & ~on_bound]
+        with suppress(np.linalg.LinAlgError):
+            if free.size and np.isfinite(columns).all():
+                y = y - np.linalg.lstsq(free, free @ y)[0]
+            edge = check_separator(Rows.of(transfer.first_rows(transfer.equalities)), y)
+            if edge.factor >= 1 - TIE / 2 and not self.saved.has("u_exact"):
+                self.found.add("strict bound", False, "every solution has an input on the strict bound")
+        self.found.not_established.append("that some solution stays clear of the strict bound")
 
     def _check_fractions(self, transfer: Transfer, u: Floats, y: Array) -> bool:
         """Also tells whether the exact optimum lies on U."""
@@ -134,7 +147,7 @@ class SavedOptimum:
         holds = (
             transfer.precise is not None
             and is_rounding_of(exact, u)
-            and np.all((exact >= 0) & (exact <= upper))
+            and bool(np.all((exact >= 0) & (exact <= upper)))
         )
         if holds and self.certificate.has("lower_bound_exact"):
             holds = self.certificate.fractions("lower_bound_exact", ()).item() <= energy

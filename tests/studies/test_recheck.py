@@ -152,3 +152,9 @@ def test_no_certificate_is_no_confirmation():
 def test_a_damaged_file_is_refused(damage):
     with pytest.raises(posqp.InputError, match=r"found .* expected"):
         posqp.verify({**saved(PAPER), **damage})
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_saved_archive_opens_as_its_problem(suffix, tmp_path):
+    posqp.compare(PAPER).save(tmp_path / f"result.{suffix}")
+    assert posqp.load(tmp_path / f"result.{suffix}") == PAPER
