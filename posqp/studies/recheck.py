@@ -16,7 +16,7 @@ from posqp.files.problems import from_dict
 from posqp.files.text import require_file
 from posqp.problem import Problem
 from posqp.results import Result
-from posqp.settings import OutOfTime, Settings
+from posqp.settings import Deadline, OutOfTime, Settings
 from posqp.solver import needs_grid, transfer_of
 from posqp.studies.recheck_holders import check_comparison, check_horizon
 from posqp.studies.recheck_never import check_saved_never, proof_of_never
@@ -25,7 +25,7 @@ from posqp.studies.recheck_separator import SavedSeparator
 from posqp.studies.saved_fields import Fields, agreement
 from posqp.studies.verification import Findings, Verification
 from posqp.tolerances import TIE
-from posqp.transfer import REASONS
+from posqp.transfer import REASONS, Transfer
 
 _HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution"}
 _FOREIGN = {  # fields that only the other status has
@@ -55,7 +55,7 @@ def recheck(given: object, settings: Settings) -> Verification:
         with np.errstate(all="ignore"):
             if holder == "solution":
                 check_horizon(problem, document, settings, found)
-            transfer = None if needs_grid(problem) else transfer_of(problem)
+            transfer = _rows(problem, settings.deadline)
             if transfer is None or transfer.precise is None:
                 found.not_established.append(
                     "that the response, known only to rounding, is within its estimated error"
@@ -82,6 +82,15 @@ def _recheck_never(problem: Problem, saved: Fields, proof: Fields, settings: Set
     except OutOfTime as error:
         found.add("time", None, f"the check stopped, since {error}")
     return _verdict(problem, saved, found)
+
+
+def _rows(problem: Problem, deadline: Deadline) -> Transfer | None:
+    """None for inputs that are free in continuous time."""
+    if problem.intervals is None:
+        return None if needs_grid(problem) else transfer_of(problem)
+    from posqp.continuous.response import system_of
+
+    return system_of(problem)._transfer(problem, None, deadline)
 
 
 def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -73,7 +74,7 @@ class SavedOptimum:
         )
 
     def _states_follow(self, transfer: Transfer, u: Floats) -> bool | None:
-        """Doubles decide only where they agree and arrive. Elsewhere the noise may be their own."""
+        """Doubles that arrive decide where they agree or cannot cancel. Elsewhere the noise may be theirs."""
         problem = self.problem
         system: Any = problem.system
         rounded = system._states(problem, u)
@@ -86,6 +87,16 @@ class SavedOptimum:
         )
         if arrives and _near(stated, rounded, 0.0):
             return True
+        cannot_cancel = (
+            system.kind == "discrete" and min(system.A.min(), system.B.min(), problem.x0.min()) >= 0
+        )
+        if (
+            arrives
+            and cannot_cancel
+            and np.isfinite(rounded).all()
+            and not _near(stated, rounded, VISIBLE * rounded.max())
+        ):
+            return False
         with suppress(OutOfTime):
             x = escalate(lambda field: system._precise_states(field, problem, u), np.inf, self.deadline)
             # Another processor's doubles have noise of the same size, but not the same noise.
@@ -99,8 +110,8 @@ class SavedOptimum:
             found.add("lower bound", False, f"the lower bound, {claimed:.10g}, lies above the energy")
             return
         tie = bool(self.saved.flag("tie"))
-        test = partial(_least, u.ravel(), y, energy, claimed, tie)
-        proof: Optimum | str | None = settle(transfer, self.deadline, test)
+        test: Callable[[Rows], Optimum | str | None] = partial(_least, u.ravel(), y, energy, claimed, tie)
+        proof = settle(transfer, self.deadline, test)
         if (
             proof is None
             and tie
