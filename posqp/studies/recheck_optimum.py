@@ -119,10 +119,10 @@ class SavedOptimum:
             and is_plainly_degenerate(transfer, Proposal(u.ravel(), y))
         ):
             proof = test(Rows.of(transfer, lenient=True))
-        if proof is None:
-            found.add("lower bound", None, "it stays open whether the least energy is the one saved")
-        elif isinstance(proof, str):
+        if isinstance(proof, str):
             found.add("lower bound", False, proof)
+        elif not isinstance(proof, Optimum):
+            found.add("lower bound", None, "it stays open whether the least energy is the one saved")
         else:
             shown = f"a solution exists, and none has an energy below {rounded_down(proof.lower, 10)}"
             found.add("lower bound", True, shown)

@@ -16,7 +16,7 @@ from posqp.transfer import Transfer
 _Answer = TypeVar("_Answer")
 
 
-def settle(transfer: Transfer, deadline: Deadline, test: Callable[[Rows], _Answer]) -> _Answer | None:
+def settle(transfer: Transfer, deadline: Deadline, test: Callable[[Rows], _Answer | None]) -> _Answer | None:
     """The test's first answer. None if precision or time runs out before it gives one."""
     with np.errstate(all="ignore"), suppress(OutOfTime):
         with suppress(np.linalg.LinAlgError):
