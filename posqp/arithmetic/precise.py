@@ -252,6 +252,10 @@ def middle(number: Any) -> Any:
     return number.mid() if isinstance(number, flint.arb) else number
 
 
+def midpoints(array: Array) -> Array:
+    return np.array([middle(x) for x in array.flat], dtype=object).reshape(array.shape)
+
+
 def to_fraction(number: Any) -> Fraction:
     """A fraction, or a ball's midpoint."""
     if isinstance(number, flint.arb):

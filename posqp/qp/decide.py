@@ -28,6 +28,7 @@ from posqp.signs import Unsettled
 from posqp.tolerances import TIE
 from posqp.transfer import REASONS, Transfer
 
+_EXPLAINING_SHARE = 0.35  # of the time limit, for the first reason and the bound that is needed
 _SHARP_FACTOR = Fraction(1, 500_000)  # how far above bound_needed a factor is shown to be enough
 _CLEAR_OF_ROUNDING = Fraction(1, 10**9)  # below U, where the response is known only to rounding
 
@@ -160,6 +161,8 @@ def _first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outc
     """From a separator for the whole problem."""
     exact, reasons = ladder.settings.exact, _possible_reasons(transfer)
     reason, enough, first = reasons[-1], None, False
+    if not exact:  # the answer is in hand, and the rest only explains it
+        ladder.settings = ladder.settings.within(_EXPLAINING_SHARE * ladder.settings.deadline.seconds)
     with suppress(OutOfTime):
         while not first:
             reason, found = _earliest_shown(transfer, reasons, reason, found)
@@ -228,13 +231,16 @@ def _least_factor(
         if not 1e-300 < enough * Fraction(transfer.upper[np.isfinite(transfer.upper)].max()) < 1e300:
             raise Unsettled("the bound that is needed lies beyond the range of doubles")
         raised, witness = transfer.with_bound_times(enough), ladder.witness
-        if found.arithmetic is not DOUBLES:
-            proof = ladder.precisely(raised, False, ladder.settings.deadline, warm=True)
-            further = proof if isinstance(proof, Separation) else None
-        elif witness is not None and is_witness(raised, witness):
+        if witness is not None and is_witness(raised, witness, found.arithmetic):
             further = None
-        else:
+        elif found.arithmetic is DOUBLES:
             further = ladder.obstacle(raised)
+        else:
+            deadline, proof = ladder.settings.deadline, None
+            if not (in_fractions or ladder.settings.exact):
+                proof = ladder.on_changed_rows(raised, False, deadline, edge_only=True)
+            proof = proof or ladder.precisely(raised, False, deadline, warm=in_fractions)
+            further = proof if isinstance(proof, Separation) else None
         if further is None:
             return found, enough
         further = _rechecked(transfer, further)

@@ -112,8 +112,8 @@ def _path(
             d_room = -dx * capped
             d_below = (aim_below - below * dx) / x - below
             d_above = (aim_above - above * d_room) / room - above
-            ahead = _longest(boldness, (x, dx), (room, d_room))
-            behind = _longest(boldness, (below, d_below), (above[capped], d_above[capped]))
+            ahead = longest_step(boldness, (x, dx), (room, d_room))
+            behind = longest_step(boldness, (below, d_below), (above[capped], d_above[capped]))
             if cost is None:  # H ties the two sides together
                 ahead = behind = min(ahead, behind)
             if not corrected:
@@ -134,7 +134,7 @@ def _barrier_weights(V: Floats, slacks: int) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
-def _longest(boldness: float, *moves: tuple[Floats, Floats]) -> float:
+def longest_step(boldness: float, *moves: tuple[Floats, Floats]) -> float:
     """The share of the moves to take, stopping short of zero so that the path stays central."""
     steepest = max(float(np.max(-move / positive, initial=0)) for positive, move in moves)
     return 1 / max(1.0, steepest / boldness)

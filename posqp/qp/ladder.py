@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.data import Array, Floats
 from posqp.qp.factors import Gram
@@ -24,6 +25,7 @@ from posqp.signs import TINY, Unsettled, precisions
 from posqp.transfer import Transfer
 
 if TYPE_CHECKING:
+    from posqp.arithmetic.precise import Field
     from posqp.qp.precise import PreciseSolver
     from posqp.qp.ridge import RidgePath
 
@@ -148,6 +150,10 @@ class Ladder:
             in_hand, final, z = self._along_ridge(transfer, optimal, deadline)
             if in_hand and final:
                 return in_hand
+            if not (in_hand or self.settings.exact) and (
+                proof := self.on_changed_rows(transfer, optimal, deadline)
+            ):
+                return proof
         if not warm:
             self._solver().start_from(transfer, start, None if len(transfer.limited) and start else z)
         if in_hand:
@@ -158,6 +164,28 @@ class Ladder:
             return in_hand
         return self._by_active_set(transfer, optimal, deadline, self._least_bits)
 
+    def on_changed_rows(
+        self, transfer: Transfer, optimal: bool, deadline: Deadline, edge_only: bool = False
+    ) -> Proof | None:
+        from posqp.arithmetic.precise import Ambiguous
+        from posqp.qp.changed_rows import ChangedRows
+
+        for field in _many_bits(deadline)[:2]:
+            solver = DoubleSolver(
+                transfer, replace(self.settings, solver="auto", deadline=deadline), self.log
+            )
+            with suppress(Ambiguous, np.linalg.LinAlgError), field.active():
+                if not solver.program.equalities:
+                    break
+                with self.log.stage(f"change of rows, {field.name}"):
+                    changed, rows = ChangedRows(transfer, solver.reduction, field), Rows.of(transfer, field)
+                for proposal in solver.on_changed_rows(changed, edge_only):
+                    if proof := _judge(rows, proposal, optimal):
+                        self.witness = proposal.u
+                        return proof
+                break
+        return None
+
     def _along_ridge(
         self, transfer: Transfer, optimal: bool, deadline: Deadline
     ) -> tuple[Proof | None, bool, Floats | None]:
@@ -166,26 +194,23 @@ class Ladder:
         from posqp.qp.ridge import RidgePath
 
         reduction, z = Reduction.of(scaled(transfer)[0], transfer), None
-        fields = [
-            field for field in precisions(math.inf, deadline) if field.bits and reduction.program.equalities
-        ]
-        for field in fields:
+        for field in _many_bits(deadline) if reduction.program.equalities else ():
             with self.log.stage(f"ridge path, {field.name}") as run, field.active():
                 path = None
                 try:
                     path = RidgePath(transfer, reduction, field, run)
                     if proof := None if self.settings.exact else _first_proved(path, optimal):
                         run.status = "converged"
-                        return proof, True, path.z
+                        return proof, True, path.wishes()
                     if self.settings.exact:
                         next((each for each in path.proposals() if each.u is None or each.converged), None)
-                    return None, False, path.z
+                    return None, False, path.wishes()
                 except np.linalg.LinAlgError:
                     return None, False, z
                 except Ambiguous:
-                    run.status, z = "ambiguous", path.z if path else None
-                    if path and path.tied and path.at_rest >= _DEGENERATE_DECADES:
-                        return _judge(Rows.of(transfer, field), path.tied, optimal, tie=True), False, z
+                    run.status, z = "ambiguous", path.wishes() if path else None
+                    if path and path.end and path.at_rest >= _DEGENERATE_DECADES:
+                        return _judge(Rows.of(transfer, field), path.end, optimal, tie=True), False, z
         return None, False, z
 
     def _by_active_set(
@@ -218,6 +243,10 @@ class Ladder:
         return self._precise
 
 
+def _many_bits(deadline: Deadline) -> list[Field]:
+    return [field for field in precisions(math.inf, deadline) if field.bits]
+
+
 def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
     rows, refuted = Rows.of(path.transfer, path.field), False
     for proposal in path.proposals():
@@ -225,19 +254,19 @@ def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
             return None
         proof = _judge(rows, proposal, optimal, as_written=True)
         if isinstance(proof, Separation) and not proof.firm:
-            proof, refuted = None, True
-        if proof is None and refuted and path.tied:
-            proof = _judge(rows, path.tied, optimal, tie=True)
+            tied, refuted = None if refuted else path.optimum_within_tie(), True
+            proof = tied and _judge(rows, tied, optimal, tie=True)
         if proof is not None:
             return proof
     return None
 
 
-def is_witness(transfer: Transfer, u: Array) -> bool:
+def is_witness(transfer: Transfer, u: Array, arithmetic: Arithmetic = DOUBLES) -> bool:
     """Whether these doubles show the problem to be feasible."""
     proposal = Proposal(u)
-    if _judge(Rows.of(transfer), proposal, False):
-        return True
+    with arithmetic.active():
+        if _judge(Rows.of(transfer, arithmetic), proposal, False):
+            return True
     return transfer.precise is None and bool(_within_rounding(transfer, proposal, False))
 
 

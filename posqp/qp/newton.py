@@ -128,7 +128,7 @@ def _ascend(hasty: bool, program: Program, gram: Gram, run: Run, multiplier: Flo
         previous = miss
         step = _step(program, gram, (z > 0) & (z < upper), residual, max(damping * min(miss, 1.0), 1e-24))
         change = yield step
-        length = line_search(z, change, v, upper, float(step @ residual))
+        length = _line_search(z, change, v, upper, float(step @ residual))
         if length > 1e12:
             run.status = "infeasible"
             break
@@ -151,25 +151,20 @@ def _clip(z: Floats, upper: Floats) -> Floats:
     return np.minimum(v, upper, out=v)
 
 
-def line_search(
-    z: Floats, change: Floats, v: Floats, upper: Floats, rise: float, ridge: float = 0.0
-) -> float:
-    """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero.
-
-    It starts at `rise`. `ridge` is a curvature that the dual has beside that of the free variables.
-    """
+def _line_search(z: Floats, change: Floats, v: Floats, upper: Floats, rise: float) -> float:
+    """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero."""
     # The dual can be flat from some length on. Far out there, the multiplier is too large for a proof.
     farthest, pace = _FIRST_STRIDE * float(v.max()), float(np.abs(change).max())
     low, high, length = 0.0, math.inf, farthest / pace if 0 < farthest < pace else 1.0
     for _ in range(50):
         moved = z + length * change
         clipped = _clip(moved, upper)
-        slope = rise - float(change @ (clipped - v)) - ridge * length
+        slope = rise - float(change @ (clipped - v))
         if abs(slope) <= 0.1 * rise or rise <= 0 or length > 1e12:
             break
         low, high = (length, high) if slope > 0 else (low, length)
         free = change * (clipped == moved)
-        length += slope / max(float(free @ free) + ridge, 1e-300)
+        length += slope / max(float(free @ free), 1e-300)
         if not low < length < min(high, 1e3 * max(low, 1)):
             length = 10 * low if high == math.inf else math.sqrt(low * high) if low else high / 10
     return length

@@ -1,204 +1,258 @@
 """Ill-conditioned problems at the speed of doubles: the path of ridge solutions, with changes of rows.
 
-For a falling ridge ρ, minimise |v|² + |(d − Vᵀv) / (ρ·scale)|² within the bounds, by Newton's method on the
-dual. Where the rows can be met, the path ends at the optimum. Where they cannot, its multiplier turns into a
+For a falling ridge ρ, minimise |v|² + |w|² within the bounds, where w = (d − Vᵀv) / (ρ·scale) is the priced
+miss. Where the rows can be met, the path ends at the optimum. Where they cannot, its multiplier turns into a
 separator. On the way to either it passes the optimum for data within a tie.
 
-The steps are taken in doubles. Many bits serve only to refresh the two sums that cancel, and to recombine the
-rows whenever the free columns have grown too ill conditioned for doubles.
+It is followed by primal-dual interior-point steps in doubles. Many bits serve only to refresh the two sums
+that cancel, and to recombine the rows whenever the steps' equations have grown too ill conditioned for
+doubles.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
-from posqp.arithmetic.factors import cholesky, inverse_of, solve_factored
-from posqp.arithmetic.precise import Ambiguous, Field, middle, to_floats, to_fractions, unpack
-from posqp.data import Array, Floats, nearest_floats
+from posqp.arithmetic.factors import cholesky, inverse_of, least_eigenvalue, solve_factored
+from posqp.arithmetic.precise import Ambiguous, Field, midpoints, to_floats, unpack
+from posqp.data import Array, Floats
 from posqp.qp import cone
-from posqp.qp.newton import line_search
+from posqp.qp.changed_rows import for_all_rows
+from posqp.qp.interior import longest_step
 from posqp.qp.outcome import Proposal, Run
 from posqp.qp.program import Reduction, afford
 from posqp.transfer import Transfer
 
-_MAX_STEPS = 60  # of Newton's method at one ridge
-_WORST_CONDITION = 1e12  # of the free columns, beyond which the rows are changed
+_MAX_STEPS = 80  # at one ridge
+_WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed
 _REFRESH_BELOW = 1e-5  # the ridge at which doubles begin to lose the sums
-_NEGLIGIBLE = 1e-11  # the ridge's share of the energy's root, at the path's end
-_NEAR_TIE = 1e-3  # the share of a tie that is near enough to the data
+_NEGLIGIBLE = 1e-11  # |w| beside |v|, at the path's end
+_NEAR_TIE = 1e-2  # the share of a tie that is near enough to the data
 
 
 class RidgePath:
-    """For the equalities of a reduced program, with the diagonal of its weight.
+    """For the equalities of a reduced program and the diagonal of its weight, on the variables that are open.
 
-    `tied` is the proposal for data within a tie, once the path has come that near. `z` is V times the
-    multiplier.
+    `z` is V times the multiplier, `room` is U − v, and `below` and `above` are the bounds' multipliers.
     """
 
     def __init__(self, transfer: Transfer, reduction: Reduction, field: Field, run: Run) -> None:
-        assert transfer.finer is not None and field.bits is not None
+        assert transfer.finer is not None
         self.transfer, self.reduction, self.field, self.run = transfer, reduction, field, run
-        self.rows = reduction.kept[: reduction.program.equalities]
-        self.upper, self.root = reduction.program.upper, transfer.root
+        self.rows, self.open = (
+            reduction.kept[: reduction.program.equalities],
+            np.flatnonzero(reduction.program.upper),
+        )
+        self.upper, self.root = reduction.program.upper[self.open], transfer.root[self.open]
+        self.capped = np.isfinite(self.upper)
         columns, rhs = transfer.finer(field)
-        self._columns, self._rhs = columns[:, self.rows], rhs[self.rows]
-        self._matrix = field.matrix(self._columns)
+        self._columns, self._rhs = columns[self.open][:, self.rows], rhs[self.rows]
         V, d = to_floats(self._columns) / self.root[:, None], to_floats(self._rhs)
-        size = np.abs(V).max(axis=0)
-        demand = float(np.max(np.abs(d) / np.where(size > 0, size, np.inf), initial=0)) or 1.0
+        size = np.abs(V).max(axis=0, initial=0)
         # A row is priced by its tie. One that has none is nearly rigid.
+        demand = float(np.max(np.abs(d) / np.where(size > 0, size, np.inf), initial=0))
         self.scale = np.maximum(transfer.scale[self.rows], 1e-6 * demand * size)
         self.scale[self.scale == 0] = 1
-        self.V, self.G = V / self.scale, np.eye(len(d))  # the ridge's own columns are ρ·G
-        self.unit = float(np.abs(self.V).max()) or 1.0
-        if not (np.isfinite(self.V).all() and 1e-100 < self.unit < 1e100):
+        self.V, self.G = V / self.scale, np.eye(len(d))  # the columns of w are ρ·G
+        self.ridge = self._first_ridge = float(np.abs(self.V).max(initial=0))
+        if not (np.isfinite(self.V).all() and 1e-100 < self.ridge < 1e100 and 1e-100 < demand < 1e100):
             raise np.linalg.LinAlgError("the rows lie beyond the range of doubles")
-        self._change = np.diag(field.array(1 / self.scale))  # from the present rows' multiplier to the first
-        self._y, self._pending = field.zeros(d.shape), np.zeros(len(d))
-        self.ridge = self.unit
-        self.z, self.w, self.gradient = np.zeros(len(V)), np.zeros(len(d)), d / self.scale
-        self.tied: Proposal | None = None
-        self.at_rest = 0.0  # for how many decades the ridge has been negligible
-        self._inward = cone.inward(V[self.upper > 0], field.deadline) if np.isinf(self.upper).any() else None
+        self._matrix, self._change = (
+            field.matrix(self._columns),
+            field.matrix(np.diag(field.array(1 / self.scale))),
+        )
+        self._y, self._pending = (
+            field.zeros(d.shape),
+            np.zeros(len(d)),
+        )  # the multiplier, and steps not yet added
+        start = float(np.linalg.norm(d / self.scale)) / self.ridge / len(V) ** 0.5
+        self.v = np.minimum(self.upper / 2, start)
+        self.room = np.where(self.capped, self.upper - self.v, 1.0)
+        self.below, self.above = start**2 / self.v, self.capped * start**2 / self.room
+        self.z, self.w, self.gradient = np.zeros(len(V)), np.zeros(len(d)), d / self.scale - self.v @ self.V
+        self.at_rest = 0.0  # for how many decades of the ridge w has been negligible
+        self.end: Proposal | None = None  # the optimum, once w is negligible
+        self._near_tie: RidgePath | None = None
+        self._inward = None if self.capped.all() else cone.inward(V, field.deadline)
         self._inward_gains = None if self._inward is None else (V @ self._inward, float(d @ self._inward))
 
     def proposals(self) -> Iterator[Proposal]:
-        """An optimum or a separator for the data as written, whenever one seems near. Raises Ambiguous."""
+        """Feasible inputs, the optimum or a separator, whenever one seems near. Raises Ambiguous."""
         assert self.field.bits is not None
-        stride, nearest, tie = 10.0, np.inf, self.transfer.tie[self.rows]
-        while self.ridge > self.unit * max(2.0 ** (70 - self.field.bits), 1e-140):
-            steps = self._maximise(1e-4)
-            if steps is None:
+        stride, nearest, tie = 30.0, np.inf, self.transfer.tie[self.rows]
+        while self.ridge > self._first_ridge * max(2.0 ** (70 - self.field.bits), 1e-140):
+            if (steps := self._follow(0.1)) is None:
                 return
-            size, strain = np.linalg.norm(self._v), np.linalg.norm(self.w)
+            size, strain = np.linalg.norm(self.v), np.linalg.norm(self.w)
             miss = np.max(
-                np.abs(self.ridge * self.w * self.scale) / np.where(tie > 0, tie, 1e-16 * self.scale)
+                np.abs(self.ridge * self.w * self.scale) / np.where(tie > 0, tie, 1e-15 * self.scale)
             )
             if miss < 0.9 and nearest > _NEAR_TIE and tie.any():
-                self.tied, nearest = self._optimum(), miss
-                yield Proposal(self.tied.u)
-            if strain <= _NEGLIGIBLE * size:
-                if not self.at_rest:
-                    yield self._optimum()
-                self.at_rest += np.log10(stride)
-            else:
-                self.at_rest = 0.0
-            if strain > 3 * size and (y := self._separator(strain > 1e6 * size)) is not None:
+                self._near_tie, nearest = copy.copy(self), miss
+                yield Proposal(self._inputs(self.v))
+            if strain <= _NEGLIGIBLE * size and not self.at_rest:
+                self.end = copy.copy(self)._optimum()
+                yield self.end
+            self.at_rest = self.at_rest + np.log10(stride) if strain <= _NEGLIGIBLE * size else 0.0
+            if strain > 2 * size and (y := self._separator(strain > 1e6 * size)) is not None:
                 yield Proposal(separator=y)
-            if strain > 1e12 * size > 0:
+            if strain > 1e12 * size:
                 return
-            stride = min(stride**2, 1e4) if steps <= 2 else max(stride**0.5, 3.0) if steps > 8 else stride
+            stride = float(np.clip(stride ** (2 if steps <= 3 else 0.7 if steps > 10 else 1), 10, 1e4))
             self._lower_ridge(stride)
         raise Ambiguous
 
-    @property
-    def _v(self) -> Floats:
-        return np.minimum(np.maximum(self.z, 0), self.upper)
+    def optimum_within_tie(self) -> Proposal | None:
+        """Once the path has come that near to the data."""
+        return self._near_tie and copy.copy(self._near_tie)._optimum()
+
+    def wishes(self) -> Floats:
+        """Each variable's value before clipping."""
+        z = np.full(len(self.transfer.upper), -np.inf)
+        z[self.open] = self.z
+        return z
 
     def _lower_ridge(self, factor: float) -> None:
         before = self.ridge * self.w
         self.ridge, self.w = self.ridge / factor, self.w / factor
         self.gradient = self.gradient + (before - self.ridge * self.w) @ self.G
-        if self.ridge < _REFRESH_BELOW * self.unit:
+        if self.ridge < _REFRESH_BELOW * self._first_ridge:
             self._refresh()
 
-    def _maximise(self, accuracy: float) -> int | None:
-        """Newton's method at the present ridge. The count of its steps, or None where it stalls."""
+    def _follow(self, accuracy: float) -> int | None:
+        """Steps at the present ridge, until the gap is that share of |w|² or |v|². None where they stall."""
+        left = 1.0  # of the residuals at the start
         for count in range(_MAX_STEPS):
-            self.run.iterations += 1
-            v, free = self._v, (self.z >= 0) & (self.z < self.upper)
-            step = self._newton_step(free)
-            rise = float(step @ self.gradient)
-            if not rise > accuracy**2 * (v @ v + min(self.w @ self.w, 1e6 * (v @ v))):
-                return count if rise >= 0 else None
-            change, stretch = self.V @ step, self.ridge * (self.G @ step)
-            length = line_search(self.z, change, v, self.upper, rise, float(stretch @ stretch))
-            self.z, self.w = self.z + length * change, self.w + length * stretch
-            self._pending += length * step
-            self.gradient = self.gradient - (self._v - v) @ self.V - (self.ridge * length * stretch) @ self.G
-            if count % 10 == 9:
+            size, strain = float(self.v @ self.v), float(self.w @ self.w)
+            allowed = accuracy * np.clip(strain, 1e-24 * size, size) if accuracy > 1e-20 else accuracy * size
+            gap = float(self.v @ self.below + self.room @ self.above)
+            if not np.isfinite(gap):
+                return None
+            if left < min(0.01, accuracy**0.5) and gap <= 2 * allowed:
+                return count
+            left *= 1 - self._step(min(allowed, 10 * gap), gap)
+            if count % 8 == 7 and self.ridge < _REFRESH_BELOW * self._first_ridge:
                 self._refresh()
-        return _MAX_STEPS
+        return None
 
-    def _newton_step(self, free: Array) -> Floats:
-        stacked = np.vstack([self.V[free], self.ridge * self.G])
+    def _step(self, allowed: float, gap: float) -> float:
+        """Mehrotra's step toward a gap of no less than `allowed`, and the share of it that could be taken."""
+        self.run.iterations += 1
+        v, room, below, above, capped = self.v, self.room, self.below, self.above, self.capped
+        softness = 1 / (1 + below / v + above / room)
+        lower, pairs = self._factor(np.sqrt(softness)), len(v) + capped.sum()
+        aim_below = aim_above = np.zeros(len(v))
+        for corrected in (False, True):
+            force = self.z - v + aim_below / v - aim_above / room
+            dy = solve_factored(lower, self.gradient - (softness * force) @ self.V)
+            dz = self.V @ dy
+            dv = softness * (force + dz)
+            d_below, d_above = (aim_below - below * dv) / v - below, (aim_above + above * dv) / room - above
+            moves = (v, dv), (room, -dv * capped), (below, d_below), (above[capped], d_above[capped])
+            length = longest_step(0.995, *moves)
+            if not corrected:
+                after = (v + length * dv) @ (below + length * d_below)
+                after += (room - length * dv) @ (above + length * d_above)
+                centre = max(min(after / gap, 1) ** 3 * gap, allowed, gap / 1e3) / pairs
+                aim_below = centre - length * dv * d_below
+                aim_above = (centre + length * dv * d_above) * capped
+        stretch = length * self.ridge * (self.G @ dy)
+        self.v, self.room = v + length * dv, room - length * dv * capped
+        self.below, self.above = below + length * d_below, above + length * d_above
+        self.z, self.w, self._pending = self.z + length * dz, self.w + stretch, self._pending + length * dy
+        self.gradient = self.gradient - (length * dv) @ self.V - (self.ridge * stretch) @ self.G
+        return length
+
+    def _factor(self, weights: Floats, changed: bool = False) -> Floats:
+        stacked = np.vstack([self.V * weights[:, None], self.ridge * self.G])
         afford(self.field.deadline, 4 * stacked.size * len(self.G))
         W = stacked.T @ stacked
-        if (lower := cholesky(W)) is None or not lapack.dpocon(lower, W.diagonal().max(), uplo="L")[
-            0
-        ] > 1e-13:
-            lower = np.linalg.qr(stacked, mode="r").T
-            if not lapack.dpocon(lower, W.diagonal().max(), uplo="L")[0] > _WORST_CONDITION**-2:
-                self._change_rows(inverse_of(lower).T)
-                stacked = np.vstack([self.V[free], self.ridge * self.G])
-                lower = np.linalg.qr(stacked, mode="r").T
-        return solve_factored(lower, self.gradient)
+        if (lower := cholesky(W)) is not None and least_eigenvalue(lower) > 1e-12 * W.diagonal().max():
+            return lower
+        lower = np.linalg.qr(stacked, mode="r").T
+        if changed or least_eigenvalue(lower) > W.diagonal().max() / _WORST_CONDITION**2:
+            return lower
+        self._change_rows(inverse_of(lower).T)
+        return self._factor(weights, changed=True)
 
     def _change_rows(self, T: Floats) -> None:
-        """T is a matrix of exact doubles, so the problem stays the same."""
+        """Any invertible T keeps the problem as it is."""
         if not np.isfinite(T).all():
             raise np.linalg.LinAlgError("the rows lie beyond the range of doubles")
         self._collect()
-        product = self.field.dot(self._change, self.field.array(T))
-        self._change = np.array([middle(x) for x in product.flat], dtype=object).reshape(T.shape)
-        self.V = to_floats(self.field.dot(self._columns, self._change)) / self.root[:, None]
-        self.G = to_floats(self._change) * self.scale[:, None]
+        change = midpoints(self.field.dot(unpack(self._change), self.field.array(T)))
+        self.V = to_floats(self.field.dot(self._columns, change)) / self.root[:, None]
+        self._change, self.G = self.field.matrix(change), to_floats(change) * self.scale[:, None]
         self._refresh()
 
+    def _times(self, left: object, right: object) -> Array:
+        """A flint matrix times a vector, on either side."""
+        field = self.field
+        if isinstance(left, np.ndarray):
+            return np.asarray(unpack(field.matrix(left[None]) * right)[0])
+        assert isinstance(right, np.ndarray)
+        return np.asarray(unpack(left * field.matrix(right[:, None]))[:, 0])
+
     def _collect(self) -> None:
-        y = self._y + self._change @ self.field.array(self._pending)
-        self._y, self._pending = np.array([middle(x) for x in y], dtype=object), np.zeros(len(y))
+        self._y = midpoints(self._y + self._times(self._change, self.field.array(self._pending)))
+        self._pending = np.zeros(len(self._y))
 
     def _refresh(self) -> None:
-        """z and the gradient, from the multiplier in many bits."""
+        """z, w and the gradient, from the multiplier in many bits."""
         self._collect()
         field, y = self.field, self._y
         field.deadline.spend(self._columns.size * 1e-7)
-        self.z = to_floats(unpack(self._matrix * field.matrix(y[:, None]))[:, 0]) / self.root
-        self.w = self.ridge * self.scale * to_floats(y)
-        inputs, full = (
-            field.array(self._v / self.root),
-            np.flatnonzero((self.z >= self.upper) & (self.upper > 0)),
+        self.z, self.w = (
+            to_floats(self._times(self._matrix, y)) / self.root,
+            self.ridge * self.scale * to_floats(y),
         )
-        if len(full):
-            inputs[full] = field.lift(self.transfer.bound.rearranged(lambda a: a.ravel()[full]))
-        residual = self._rhs - unpack(field.matrix(inputs[None]) * self._matrix)[0]
-        self.gradient = to_floats((residual - y * field.array(self.ridge * self.scale) ** 2) @ self._change)
+        inputs, high = field.array(self.v / self.root), np.flatnonzero(self.capped & (self.room < self.v))
+        if len(high):
+            bounds = field.lift(self.transfer.bound.rearranged(lambda a: a.ravel()[self.open[high]]))
+            inputs[high] = bounds - field.array(self.room[high] / self.root[high])
+        miss = self._rhs - self._times(inputs, self._matrix) - y * field.array(self.ridge * self.scale) ** 2
+        self.gradient = to_floats(self._times(miss, self._change))
+
+    def _inputs(self, v: Floats) -> Floats:
+        u = np.zeros(len(self.transfer.upper))
+        u[self.open] = v / self.root
+        return u
 
     def _optimum(self) -> Proposal:
-        for _ in range(3):
+        for accuracy in (1e-24, 1e-28, 1e-36, 1e-44, 1e-52):
             self._refresh()
-            if not self._maximise(1e-13):
+            self._follow(accuracy)
+            # An input that is all but 0 shows only late whether it sits on its bound.
+            ratios = np.r_[self.v / self.below, self.room[self.capped] / self.above[self.capped]]
+            if accuracy < 1e-24 and np.all(
+                (ratios < 1e-20)
+                | (ratios > 1e6)
+                | (np.r_[self.below, self.above[self.capped]] > 1e-3 * self.v.max())
+            ):
                 break
         self._collect()
-        u = np.where(self.z >= self.reduction.whole.upper, self.transfer.upper, self._v / self.root)
-        return Proposal(u, self._for_all_rows(self._y, self._v), converged=True)
+        u = self._inputs(np.where(self.v < self.below, 0, self.v))
+        high = self.open[self.capped & (self.room < self.above)]
+        u[high] = self.transfer.upper[high]
+        return Proposal(
+            u, for_all_rows(self.reduction, self.field, self._y, u * self.transfer.root), converged=True
+        )
 
     def _separator(self, however: bool) -> Array | None:
         """The multiplier, leaning inward until no unbounded input has a gain, if that seems to separate."""
-        z, unbounded, lean = self.z, np.isinf(self.upper), 0.0
-        asked = float(z @ self._v + self.w @ self.w)
+        self._refresh()
+        z, lean = self.z, 0.0
+        asked = float(z @ self.v + self.w @ self.w)
         if self._inward_gains is not None:
             gains, toward = self._inward_gains
-            lean = 1.1 * float(np.max(np.where(unbounded & (gains < 0), z / -gains, 0), initial=0))
+            lean = 1.1 * float(np.max(np.where(~self.capped & (gains < 0), z / -gains, 0), initial=0))
             z, asked = z + lean * gains, asked + lean * toward
-        elif unbounded.any() and not however:
+        elif not (however or self.capped.all()):
             return None
-        if not asked > 1.001 * float(np.maximum(z, 0)[~unbounded] @ self.upper[~unbounded]):
+        if not asked > float(np.maximum(z, 0)[self.capped] @ self.upper[self.capped]):
             return None
-        self._collect()
         y = self._y if self._inward is None else self._y + self.field.array(lean * self._inward)
-        return self._for_all_rows(y)
-
-    def _for_all_rows(self, y: Array, v: Floats | None = None) -> Array:
-        exact = to_fractions(y)
-        rounded = np.pad(nearest_floats(exact), (0, len(self.reduction.kept) - len(y)))
-        whole = self.reduction.multiplier(rounded, v)
-        if not np.isfinite(whole).all():
-            raise np.linalg.LinAlgError("the multiplier lies beyond the range of doubles")
-        fractions = to_fractions(self.field.array(whole))
-        fractions[self.rows] = exact
-        return fractions
+        return for_all_rows(self.reduction, self.field, y)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.data import Array, Floats
 from posqp.qp import cone, external, interior, obstacles
 from posqp.qp.factors import Gram
 from posqp.qp.newton import newton
@@ -17,6 +18,9 @@ from posqp.settings import Settings
 from posqp.signs import TINY
 from posqp.tolerances import NOISE
 from posqp.transfer import Transfer
+
+if TYPE_CHECKING:
+    from posqp.qp.changed_rows import ChangedRows
 
 _SHORT_PATH = 20_000  # entries of R, up to which many bits cost less than the interior-point method
 
@@ -46,6 +50,22 @@ class DoubleSolver:
         self.equalities = self.program.rows(np.arange(self.program.equalities))
         self.usable = is_usable(self.equalities)
         self.best: Proposal | None = None
+        self._multiplier: Callable[[Floats, Floats | None], Array] = self.reduction.multiplier
+
+    def on_changed_rows(self, changed: ChangedRows, edge_only: bool) -> Iterator[Proposal]:
+        """The same solvers on well-conditioned rows. With `edge_only`, just the linear program."""
+        self.program, self._multiplier = changed.program, changed.multiplier
+        self.equalities = self.program.rows(np.arange(self.program.equalities))
+        if not edge_only:
+            yield self._optimum(self._first_point(None, hasty=True))
+            yield from self._off_cone()
+        yield from self._by_interior_points()
+
+    def _by_interior_points(self) -> Iterator[Proposal]:
+        yield from self.on_edge(self.equalities)
+        if self.program is not self.equalities:
+            yield from self.on_edge(self.program)
+        yield from map(self._optimum, self._interior_points())
 
     def proposals(self, guess: Floats | None = None) -> Iterator[Proposal]:
         """`guess` is the multiplier of a similar problem."""
@@ -75,10 +95,7 @@ class DoubleSolver:
             ):
                 return  # the ridge path is the better next try
         yield from (proposal for proposal in self._on_range() if proposal.separator is not None)
-        yield from self.on_edge(self.equalities)
-        if self.program is not self.equalities:
-            yield from self.on_edge(self.program)
-        yield from map(self._optimum, self._interior_points())
+        yield from self._by_interior_points()
 
     def on_edge(self, program: Program, to_the_end: bool = False) -> Iterator[Proposal]:
         """From the linear program for the largest share of the target that can be reached."""
@@ -114,15 +131,15 @@ class DoubleSolver:
             yield Proposal(separator=np.pad(y, (0, len(self.transfer.scale) - len(y))))
 
     def _optimum(self, point: Point) -> Proposal:
-        proposal = as_proposal(self.reduction, self.root, point)
+        proposal = as_proposal(self.transfer, point, self._multiplier(point.multiplier, point.v))
         if self.best is None or point.converged:
             self.best = proposal
         return proposal
 
-    def _for_all_rows(self, reduced: Floats) -> Floats:
+    def _for_all_rows(self, reduced: Floats) -> Array:
         padded = np.pad(reduced, (0, len(self.program.d) - len(reduced)))
         padded[self.program.equalities :].clip(max=0, out=padded[self.program.equalities :])
-        return self.reduction.multiplier(padded)
+        return self._multiplier(padded, None)
 
     def _first_point(self, guess: Floats | None, hasty: bool) -> Point:
         """By the solver that was asked for, refined."""
@@ -172,7 +189,7 @@ class DoubleSolver:
             return polish(self.program, Point(v, multiplier), run, self.deadline)
 
 
-def as_proposal(reduction: Reduction, root: Floats, point: Point) -> Proposal:
-    """In the user's inputs, with a multiplier for every row. An input on its bound stays exactly there."""
-    u = np.where(point.v >= reduction.whole.upper, point.v * (1 + 1e-15), point.v) / root
-    return Proposal(u, reduction.multiplier(point.multiplier, point.v), converged=point.converged)
+def as_proposal(transfer: Transfer, point: Point, multiplier: Array) -> Proposal:
+    """In the user's inputs. An input on its bound stays exactly there."""
+    u = np.where(point.v >= transfer.upper * transfer.root, transfer.upper, point.v / transfer.root)
+    return Proposal(u, multiplier, converged=point.converged)

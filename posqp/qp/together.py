@@ -64,8 +64,7 @@ def _solved(transfers: Sequence[Transfer], deadline: Deadline) -> dict[Transfer,
     grams, runs = [Gram(program) for program in programs], [Run() for _ in programs]
     points = newton_together(programs, grams, runs, deadline, first_guesses(programs), rank_floor(first))
     seconds = (time.perf_counter() - began) / len(points)
-    whole = Reduction.of(programs[0], first)
-    proposals = [as_proposal(whole, first.root, point) for point in points]
+    proposals = [as_proposal(first, point, point.multiplier) for point in points]
     u, y = np.array([each.u for each in proposals]), np.array([each.multiplier for each in proposals])
     optima = check_optima([Rows.of(transfer) for transfer in transfers], u, y)
     return {
