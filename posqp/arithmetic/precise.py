@@ -147,9 +147,9 @@ class Field:
     def in_doubles(self, values: Array) -> Ball:
         self.deadline.spend(values.size * 1e-6)
         mid = to_floats(values)
-        radius = np.zeros(mid.shape)
+        radius: Floats = np.zeros(mid.shape)
         if not self.exact:
-            radius.flat = list(map(float, map(flint.arb.rad, values.flat)))
+            radius = np.fromiter(map(float, map(flint.arb.rad, values.flat)), float).reshape(mid.shape)
         faint = np.abs(mid) + radius < FAINT
         faint[faint] = [not x == 0 for x in values[faint]]  # noqa: SIM201, since a ball around 0 is not != 0
         return Ball.around(mid, 2 * ROUNDOFF, radius * (1 + 4 * ROUNDOFF) + faint * (2 * UNDERFLOW))

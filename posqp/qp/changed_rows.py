@@ -30,9 +30,9 @@ class ChangedRows:
                 break
             unit = V[is_open] / np.maximum(np.linalg.norm(V[is_open], axis=0), 1e-300)
             if (lower := cholesky(unit.T @ unit)) is not None and least_eigenvalue(lower) > 1e-6:
-                columns = Ball.around(np.hstack([V, program.V[:, count:]]), 1e-16)
+                rounded = Ball.around(np.hstack([V, program.V[:, count:]]), 1e-16)
                 d = np.concatenate([to_floats(rhs @ self._change), program.d[count:]])
-                self.program = replace(program, columns=columns, d=d, d_error=1e-16 * np.abs(d), shared={})
+                self.program = replace(program, columns=rounded, d=d, d_error=1e-16 * np.abs(d), shared={})
                 return
             self._change = midpoints(field.dot(self._change, field.array(preconditioner(V[is_open]))))
             changed = field.dot(columns, self._change)

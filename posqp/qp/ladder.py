@@ -127,7 +127,9 @@ class Ladder:
             patience = self.settings.within(_SHORT_TRY).deadline if proof else deadline
             return self.precisely(transfer, optimal, patience, solver.best)
         except OutOfTime:
-            if proof := proof or (degenerate and _degenerate_optimum(transfer, degenerate, deadline)):
+            if degenerate and not proof:
+                proof = _degenerate_optimum(transfer, degenerate, deadline)
+            if proof:
                 return proof
             raise
 
@@ -255,7 +257,7 @@ def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
         proof = _judge(rows, proposal, optimal, as_written=True)
         if isinstance(proof, Separation) and not proof.firm:
             tied, refuted = None if refuted else path.optimum_within_tie(), True
-            proof = tied and _judge(rows, tied, optimal, tie=True)
+            proof = _judge(rows, tied, optimal, tie=True) if tied else None
         if proof is not None:
             return proof
     return None

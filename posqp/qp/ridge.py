@@ -107,7 +107,7 @@ class RidgePath:
 
     def optimum_within_tie(self) -> Proposal | None:
         """Once the path has come that near to the data."""
-        return self._near_tie and copy.copy(self._near_tie)._optimum()
+        return copy.copy(self._near_tie)._optimum() if self._near_tie else None
 
     def wishes(self) -> Floats:
         """Each variable's value before clipping."""
@@ -172,7 +172,7 @@ class RidgePath:
         W = stacked.T @ stacked
         if (lower := cholesky(W)) is not None and least_eigenvalue(lower) > 1e-12 * W.diagonal().max():
             return lower
-        lower = np.linalg.qr(stacked, mode="r").T
+        lower = np.asarray(np.linalg.qr(stacked, mode="r"), float).T
         if changed or least_eigenvalue(lower) > W.diagonal().max() / _WORST_CONDITION**2:
             return lower
         self._change_rows(inverse_of(lower).T)

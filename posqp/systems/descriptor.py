@@ -19,7 +19,7 @@ from posqp.labels import names_in
 from posqp.systems import descriptor_paper
 from posqp.systems.base import Names, Trajectory, read_square
 from posqp.systems.discrete import run_recursion
-from posqp.systems.pencil import split
+from posqp.systems.pencil import is_written, split
 from posqp.systems.pencil_enclosed import enclose
 from posqp.systems.pencil_form import Decomposition, Form
 from posqp.systems.pencil_rounded import scatter
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from posqp.transfer import Transfer
     from posqp.witness import Condition
 
+_MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
 _MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
 
 
@@ -138,6 +139,9 @@ class DescriptorSystem(SteppedSystem):
 
     def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
         transfer = super()._transfer(problem, like)
+        if not all(is_written(self._data[key]) for key in "EAB"):
+            # Rounding in the matrices mixes the states, so it reaches even a row that asks for 0.
+            transfer = replace(transfer, scale=np.maximum(transfer.scale, _MIXED_SHARE * transfer.largest))
         if not self._form.enclosable:
             return transfer
         assert problem.steps is not None

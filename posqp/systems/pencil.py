@@ -27,15 +27,15 @@ def split(E: Data, A: Data, B: Data) -> Form:
     Rounding a singular E makes it invertible, with enormous eigenvalues that nobody meant. Rounding any of
     the three can couple states and inputs that were meant to be apart.
     """
-    affordable, written_E = _is_affordable(E, A), _is_written(E)
-    written = written_E and _is_written(A)
+    affordable, written_E = _is_affordable(E, A), is_written(E)
+    written = written_E and is_written(A)
     exact = exact_form(E, A, B) if written and affordable else None
     if exact and (cleaned := _without_rounding(exact, E, A, B)):
         return cleaned
     try:
         rounded = rounded_form(E.value, A.value, B.value)
     except InputError:
-        kept = _is_written(E, _KEPT_DIGITS) and _is_written(A, _KEPT_DIGITS)
+        kept = is_written(E, _KEPT_DIGITS) and is_written(A, _KEPT_DIGITS)
         if not (affordable and (kept or written_E)):
             raise
         exact = exact or exact_form(E, A, B)
@@ -55,7 +55,7 @@ def split(E: Data, A: Data, B: Data) -> Form:
 
 
 def _without_rounding(form: Form, *matrices: Data) -> Form | None:
-    sizes = [np.zeros(M.shape) if _is_written(M) else np.abs(M.value) for M in matrices]
+    sizes = [np.zeros(M.shape) if is_written(M) else np.abs(M.value) for M in matrices]
     return without_rounding(form, *sizes) if any(M.any() for M in sizes) else form
 
 
@@ -81,7 +81,7 @@ def _bits(row: Array) -> int:
     return max(1, int(max(abs(row)) * math.lcm(*(x.denominator for x in row))).bit_length())
 
 
-def _is_written(matrix: Data, digits: int = _WRITTEN_DIGITS) -> bool:
+def is_written(matrix: Data, digits: int = _WRITTEN_DIGITS) -> bool:
     """Whether every entry is a fraction, a whole number or a short decimal."""
     doubles = matrix.value if matrix.overrides is None else matrix.value[~matrix.overrides.astype(bool)]
     return all(
