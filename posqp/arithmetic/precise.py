@@ -67,10 +67,11 @@ class Field:
         return rational if self.bits is None else flint.arb(rational)
 
     def array(self, values: Array) -> Array:
-        in_doubles = self.bits is not None and values.dtype == float and np.isfinite(values).all()
-        return self._numbers(values.ravel().tolist(), flint.arb if in_doubles else self.number).reshape(
-            values.shape
-        )
+        """Raises Ambiguous for a double that has overflowed."""
+        if values.dtype == float and not np.isfinite(values).all():
+            raise Ambiguous
+        convert = flint.arb if self.bits is not None and values.dtype == float else self.number
+        return self._numbers(values.ravel().tolist(), convert).reshape(values.shape)
 
     def lift(self, data: Data) -> Array:
         self.deadline.spend(data.value.size * _ENTRY_SECONDS)
