@@ -7,9 +7,9 @@ use, so that `import posqp` stays light.
 import importlib
 from typing import TYPE_CHECKING
 
-from posqp.errors import Error as Error
-from posqp.errors import InputError as InputError
-from posqp.version import __version__ as __version__
+from posqp.core.errors import Error as Error
+from posqp.core.errors import InputError as InputError
+from posqp.core.version import __version__ as __version__
 
 _HOMES = {
     "compare": "comparator",
@@ -24,13 +24,13 @@ _HOMES = {
     "Solution": "results",
     "closed_form": "solver",
     "solve": "solver",
-    "audit": "studies.audit",
+    "audit": "auditing.audit",
     "solve_many": "studies.batch",
-    "falsify": "studies.falsify",
-    "random_problems": "studies.families",
-    "shortest_horizon": "studies.horizon",
+    "falsify": "verification.falsify",
+    "random_problems": "verification.families",
+    "shortest_horizon": "horizon.steps",
     "sweep": "studies.sweep",
-    "verify": "studies.verify",
+    "verify": "verification.verify",
     "ContinuousSystem": "systems.continuous",
     "DescriptorSystem": "systems.descriptor",
     "DiscreteSystem": "systems.discrete",
@@ -39,10 +39,12 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from posqp.auditing.audit import audit as audit
     from posqp.comparator import compare as compare
     from posqp.files.libraries import from_network as from_network
     from posqp.files.libraries import from_statespace as from_statespace
     from posqp.files.problems import load as load
+    from posqp.horizon.steps import shortest_horizon as shortest_horizon
     from posqp.problem import Problem as Problem
     from posqp.report.saving import save as save
     from posqp.results import ClosedForm as ClosedForm
@@ -51,18 +53,16 @@ if TYPE_CHECKING:
     from posqp.results import Solution as Solution
     from posqp.solver import closed_form as closed_form
     from posqp.solver import solve as solve
-    from posqp.studies.audit import audit as audit
     from posqp.studies.batch import solve_many as solve_many
-    from posqp.studies.falsify import falsify as falsify
-    from posqp.studies.families import random_problems as random_problems
-    from posqp.studies.horizon import shortest_horizon as shortest_horizon
     from posqp.studies.sweep import sweep as sweep
-    from posqp.studies.verify import verify as verify
     from posqp.systems.continuous import ContinuousSystem as ContinuousSystem
     from posqp.systems.descriptor import DescriptorSystem as DescriptorSystem
     from posqp.systems.discrete import DiscreteSystem as DiscreteSystem
     from posqp.systems.fractional import FractionalSystem as FractionalSystem
     from posqp.systems.netlist import circuit as circuit
+    from posqp.verification.falsify import falsify as falsify
+    from posqp.verification.families import random_problems as random_problems
+    from posqp.verification.verify import verify as verify
 else:
     __all__ = ["Error", "InputError", "__version__", *_HOMES]
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from posqp.conditions import gramian_conditions
-from posqp.credit import beyond_the_theorem, credited
-from posqp.data import Array
-from posqp.digits import proved_digits
+from posqp.core.data import Array
+from posqp.core.digits import proved_digits
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.core.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
+from posqp.core.witness import Condition, listing
+from posqp.formulation.transfer import Transfer
+from posqp.papers.conditions import gramian_conditions
+from posqp.papers.credit import beyond_the_theorem, credited
 from posqp.problem import Problem
 from posqp.results import ClosedForm, Comparison, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import closed_form_with, needs_grid, solve_with, transfer_of
-from posqp.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
-from posqp.transfer import Transfer
-from posqp.witness import Condition, listing
 
 _OVERTIME = 0.15  # of the time limit, for the closed form and the conditions
 _FAULTS = {
@@ -48,7 +48,7 @@ def beside_formula(
     """All of a comparison that needs no solver."""
     refined = needs_grid(problem)
     if refined:
-        from posqp.continuous.formula import quadrature_transfer
+        from posqp.papers.continuous_form import quadrature_transfer
 
         transfer = quadrature_transfer(problem)
     elif transfer is None:

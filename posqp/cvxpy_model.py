@@ -11,13 +11,13 @@ import cvxpy as cp
 import numpy as np
 from scipy import linalg, sparse
 
-from posqp import limits
-from posqp.data import Floats
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.data import Floats
+from posqp.core.errors import InputError
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.problem import Problem
 from posqp.qp.outcome import Log
 from posqp.results import Certificate, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import solve, transfer_of
 
 # OSQP's defaults accept inputs that are visibly out of bounds.

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Data, Floats, describe, read, read_count, read_flag, read_one_or_each, read_vector
-from posqp.errors import InputError
-from posqp.labels import carried
+from posqp.core import limits
+from posqp.core.data import Data, Floats, describe, read, read_count, read_flag, read_one_or_each, read_vector
+from posqp.core.errors import InputError
+from posqp.core.labels import carried
+from posqp.core.tolerances import TIE
+from posqp.core.version import FORMAT
 from posqp.systems.base import Frozen, System
-from posqp.tolerances import TIE
-from posqp.version import FORMAT
 
 if TYPE_CHECKING:
-    from posqp.qp.model import CvxpyModel
+    from posqp.cvxpy_model import CvxpyModel
 
 PROBLEM_KEYS = (
     "xf",
@@ -176,7 +176,7 @@ class Problem(Frozen):
 
     def to_cvxpy(self) -> CvxpyModel:
         """The same problem as cvxpy objects, to which constraints or another cost can be added."""
-        from posqp.qp.model import CvxpyModel
+        from posqp.cvxpy_model import CvxpyModel
 
         return CvxpyModel(self)
 

@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from posqp.data import Array, Floats, fraction_text
-from posqp.errors import InputError
+from posqp.core.data import Array, Floats, fraction_text
+from posqp.core.errors import InputError
+from posqp.core.version import FORMAT
+from posqp.core.witness import Condition
 from posqp.problem import Problem
-from posqp.version import FORMAT
-from posqp.witness import Condition
 
 
 def plain(value: Any) -> Any:

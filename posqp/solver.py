@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from posqp.errors import InputError
-from posqp.gramian import formula
+from posqp.core.errors import InputError
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.formulation.transfer import Transfer
+from posqp.papers.closed_form import formula
 from posqp.problem import Problem
 from posqp.qp.answer import describe
+from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, require_exact_form
 from posqp.qp.outcome import Log
-from posqp.qp.together import Solved
 from posqp.results import ClosedForm, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.transfer import Transfer
 
 
 def solve(
@@ -42,7 +42,7 @@ def solve_with(
 
         return solve_refined(problem, settings)
     if problem.steps is None and problem.tf is None:
-        from posqp.studies.horizon import fewest_steps_solution
+        from posqp.horizon.steps import fewest_steps_solution
 
         return fewest_steps_solution(problem, settings)
     transfer, log = transfer or transfer_of(problem), Log()
@@ -54,7 +54,7 @@ def solve_with(
 
 def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | None = None) -> ClosedForm:
     if needs_grid(problem):
-        from posqp.continuous.formula import continuous_formula
+        from posqp.papers.continuous_form import continuous_formula
 
         return continuous_formula(problem, settings)
     if problem.steps is None and problem.tf is None:

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from fractions import Fraction
 from typing import Any, Protocol
 
-from posqp.data import Array, Data, Floats
+from posqp.core.data import Array, Data, Floats
 
 
 class Arithmetic(Protocol):

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Array, Data, Floats, nearest_floats
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Data, Floats, nearest_floats
+from posqp.core.tolerances import ROUNDOFF
 
 # One product loses at most this much to underflow, even on a processor that flushes small numbers to zero.
 UNDERFLOW = 2.0**-1020

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from posqp.data import Floats
+from posqp.core.data import Floats
 
 # SciPy's wheel has its own BLAS. Past this size it wakes its own threads, which then fight NumPy's.
 _UNTHREADED = 63

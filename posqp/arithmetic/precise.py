@@ -17,9 +17,9 @@ import flint
 import numpy as np
 
 from posqp.arithmetic.doubles import FAINT, UNDERFLOW, Ball
-from posqp.data import Array, Data, Floats
-from posqp.settings import Deadline
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Data, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
 
 _PRECISION_LOCK = threading.RLock()  # flint keeps one precision for the whole process
 _ENTRY_SECONDS = 5e-7  # to take one number into flint's matrices, or out of them

@@ -11,7 +11,7 @@ from typing import Any
 import flint
 
 from posqp.arithmetic.precise import Field
-from posqp.data import Array
+from posqp.core.data import Array
 
 PRIME = 2**62 - 57
 

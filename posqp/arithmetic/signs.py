@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.data import Data, Floats
-from posqp.settings import Deadline, OutOfTime
-from posqp.tolerances import ROUNDOFF, VISIBLE
-from posqp.transfer import Transfer
+from posqp.core.data import Data, Floats
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.core.tolerances import ROUNDOFF, VISIBLE
+from posqp.formulation.transfer import Transfer
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field

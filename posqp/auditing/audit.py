@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from posqp.errors import InputError
+from posqp.auditing.claim import Claim
+from posqp.auditing.claims import bounded as claims_bounded
+from posqp.auditing.claims import circuits as claims_circuits
+from posqp.auditing.claims import descriptor as claims_descriptor
+from posqp.auditing.claims import fractional as claims_fractional
+from posqp.core.errors import InputError
+from posqp.core.witness import listing
 from posqp.problem import Problem
 from posqp.results import Result
-from posqp.studies import claims_bounded, claims_circuits, claims_descriptor, claims_fractional
-from posqp.studies.claims import Claim
-from posqp.witness import listing
 
 PAPERS = {
     "bounded": claims_bounded.PAPER,

@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.data import Array
+from posqp.core.data import Array
 from posqp.problem import Problem
 
 HOLDS, QUALIFIED, MISPRINT, FAILS = "holds", "holds in part", "misprint", "does not hold"

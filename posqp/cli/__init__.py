@@ -11,9 +11,9 @@ from contextlib import contextmanager
 
 from posqp.cli import answers, checks, problems, tables
 from posqp.cli.common import Exit, spare_sources
-from posqp.errors import Error, InputError
+from posqp.core.errors import Error, InputError
+from posqp.core.version import __version__
 from posqp.report.printable import printable
-from posqp.version import __version__
 
 
 def main(argv: Sequence[str] | None = None) -> int:

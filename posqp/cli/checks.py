@@ -14,7 +14,7 @@ from posqp.cli.common import (
     emit,
     read_problem,
 )
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 
 
 def add_commands(commands: Commands) -> None:

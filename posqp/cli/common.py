@@ -10,7 +10,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.report.saving import DATA_FORMATS, DOCUMENT_FORMATS, PLOT_FORMATS
 
 if TYPE_CHECKING:

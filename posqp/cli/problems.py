@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from posqp.cli.common import Commands, Exit, add_command, add_file_options, add_output, read_problem
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.report.saving import save
 
 

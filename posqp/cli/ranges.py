@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from fractions import Fraction
 
-from posqp.data import read_number
-from posqp.errors import InputError
+from posqp.core.data import read_number
+from posqp.core.errors import InputError
 
 _WHOLE_KEYS = ("steps", "intervals")
 

@@ -23,7 +23,7 @@ from posqp.cli.common import (
     read_problem,
     solver_options,
 )
-from posqp.errors import InputError, import_extra
+from posqp.core.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
@@ -146,7 +146,7 @@ class _EvenlySpaced:
 
 def _parse_range(key: str, text: str) -> range | _EvenlySpaced:
     """In fractions, so that 0.1:0.5:5 holds 0.3 and not a double beside it."""
-    from posqp.data import read_count, read_number
+    from posqp.core.data import read_count, read_number
     from posqp.studies.parallel import MAX_PROBLEMS
 
     parts = text.split(":")

@@ -19,10 +19,10 @@ from posqp.continuous.peaks import Crossings, held_crossings, near_limits
 from posqp.continuous.rates import needs_impulse, nonpositive_until
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, largest_datum, system_of
 from posqp.continuous.switching import Switching
-from posqp.data import Floats
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
 from posqp.problem import Problem
-from posqp.settings import Deadline
-from posqp.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
 
 FACTOR = 1e-5  # how far bound_needed may lie from the factor that its separator proves
 MISS_COST = REFINED_ENERGY / 10  # the share of the energy that the miss of the target may be worth

@@ -9,10 +9,10 @@ from posqp.continuous.grid import split
 from posqp.continuous.law import Law, LawState
 from posqp.continuous.peaks import allowance, crossings, state_bounds
 from posqp.continuous.response import Response
-from posqp.data import Floats
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import REFINED_TARGET, TIE
 from posqp.problem import Problem
-from posqp.settings import Deadline
-from posqp.tolerances import REFINED_TARGET, TIE
 
 _SAMPLES = 32  # on each panel, in the search for the worst value to report
 _ZOOMS = 4

@@ -10,11 +10,11 @@ from posqp.continuous import grid, structure
 from posqp.continuous.check import Finding, failing_safe, same_direction
 from posqp.continuous.response import Response, system_of, tie_of
 from posqp.continuous.switching import Switching
-from posqp.data import Floats
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
 from posqp.problem import Problem
-from posqp.settings import Deadline
-from posqp.systems.kernel_bounds import Bounds
-from posqp.tolerances import ROUNDOFF
+from posqp.systems.kernel.bounds import Bounds
 
 GROWTH = 8.0  # from one horizon to the next
 MAX_GROWTHS = 16

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from posqp.continuous.response import Response, system_of
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
 
 SHORTEST = 1e-270  # leaves room for the square of an input that grows like 1 / √τ
 _MOST_PARTS = 12  # of one interval in one round, since the multiplier that asks for them is still moving

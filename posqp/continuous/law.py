@@ -8,12 +8,12 @@ import numpy as np
 
 from posqp.continuous.peaks import Curve
 from posqp.continuous.response import Response
-from posqp.data import Array, Floats
-from posqp.systems.kernel_bounds import Bounds
-from posqp.systems.kernel_contour import gauss
-from posqp.systems.kernel_series import Series
-from posqp.systems.kernel_table import NODES, Table
-from posqp.tolerances import TIE
+from posqp.core.data import Array, Floats
+from posqp.core.tolerances import TIE
+from posqp.systems.kernel.bounds import Bounds
+from posqp.systems.kernel.contour import gauss
+from posqp.systems.kernel.series import Series
+from posqp.systems.kernel.table import NODES, Table
 
 _LAST_PIECE = 1e-9  # of the time to go: over so short a lag the input is all but constant
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from posqp.continuous.response import Response, largest_datum, system_of
-from posqp.data import Array, Floats
-from posqp.settings import Deadline
-from posqp.systems.kernel_bounds import Bounds
-from posqp.systems.kernel_series import Series
-from posqp.tolerances import REFINED_TARGET
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import REFINED_TARGET
+from posqp.systems.kernel.bounds import Bounds
+from posqp.systems.kernel.series import Series
 
 _MAX_HALVINGS = 400
 _MAX_CELLS = 200_000

@@ -9,10 +9,10 @@ import numpy as np
 
 from posqp.continuous.peaks import held_crossings, near_limits
 from posqp.continuous.response import Response
-from posqp.data import Array, Floats
-from posqp.errors import InputError
+from posqp.core.data import Array, Floats
+from posqp.core.errors import InputError
+from posqp.core.tolerances import TIE
 from posqp.problem import Problem
-from posqp.tolerances import TIE
 
 _CLEAR_SHARE = 0.02  # of a row that is left to pulses: well above the error of the rest's grid
 _CLEAR_EXPONENT = 1.2  # above 1, so that the rest's effect on the pulses' rows is finite and settled

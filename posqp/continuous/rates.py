@@ -12,7 +12,7 @@ import numpy as np
 from posqp.continuous import grid, structure
 from posqp.continuous.response import Response, system_of
 from posqp.continuous.switching import Switching
-from posqp.data import Array, Floats, nearest_floats
+from posqp.core.data import Array, Floats, nearest_floats
 
 
 def nonpositive_until(response: Response, edges: Floats, y: Floats, inputs: Array) -> float:

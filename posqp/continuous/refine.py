@@ -11,13 +11,13 @@ from posqp.continuous.pulses import Pulses
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.continuous.search import Search
 from posqp.continuous.structure import end_past_limit
-from posqp.digits import proved_digits, rounded_down
+from posqp.core.digits import proved_digits, rounded_down
+from posqp.core.settings import Settings
+from posqp.core.witness import listing
 from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.outcome import Log
 from posqp.results import Solution
-from posqp.settings import Settings
-from posqp.witness import listing
 
 
 def solve_refined(problem: Problem, settings: Settings, *, with_factor: bool = True) -> Solution:

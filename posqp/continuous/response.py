@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.data import Array, Floats
-from posqp.errors import InputError
-from posqp.settings import OutOfTime
-from posqp.systems.kernel import UNDERFLOW
-from posqp.systems.kernel_contour import UNLIMITED, Unresolved
-from posqp.systems.kernel_table import Table
-from posqp.systems.sides import largest_numbers
-from posqp.tolerances import ROUNDOFF, TIE
-from posqp.transfer import Transfer
+from posqp.core.data import Array, Floats
+from posqp.core.errors import InputError
+from posqp.core.settings import OutOfTime
+from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.formulation.sides import largest_numbers
+from posqp.formulation.transfer import Transfer
+from posqp.systems.kernel.contour import UNLIMITED, Unresolved
+from posqp.systems.kernel.functions import UNDERFLOW
+from posqp.systems.kernel.table import Table
 
 if TYPE_CHECKING:
+    from posqp.core.settings import Deadline, Settings
     from posqp.problem import Problem
-    from posqp.settings import Deadline, Settings
     from posqp.systems.continuous import ContinuousSystem
 
 UNCOMPUTABLE = (OutOfTime, Unresolved, ArithmeticError, np.linalg.LinAlgError)

@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from posqp import limits
 from posqp.continuous import grid, separators, structure
 from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
 from posqp.continuous.peaks import near_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
 from posqp.continuous.response import Response, system_of, with_limits
 from posqp.continuous.switching import Switching
-from posqp.data import Floats
+from posqp.core import limits
+from posqp.core.data import Floats
+from posqp.core.settings import OutOfTime, Settings
+from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET
 from posqp.problem import Problem
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
-from posqp.settings import OutOfTime, Settings
-from posqp.tolerances import REFINED_ENERGY, REFINED_TARGET
 
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3

@@ -10,7 +10,7 @@ import numpy as np
 from posqp.continuous import structure
 from posqp.continuous.grid import merged, split
 from posqp.continuous.response import Response
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
 
 _MAX_SAMPLED_ENTRIES = 2_000_000
 _MAX_IMPULSE_NORMALS = 4

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posqp.data import Array, Data, Floats
+from posqp.core.data import Array, Data, Floats
+from posqp.core.settings import OutOfTime
+from posqp.formulation.sides import Sides
 from posqp.problem import Problem
-from posqp.settings import OutOfTime
-from posqp.systems.sides import Sides
 
 if TYPE_CHECKING:
     from collections.abc import Callable

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from posqp.continuous.response import Response, system_of, tie_of
-from posqp.data import Array, Floats, nearest_floats
+from posqp.core.data import Array, Floats, nearest_floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import TIE
 from posqp.problem import Problem
-from posqp.settings import Deadline
-from posqp.systems.kernel import UNDERFLOW
-from posqp.tolerances import TIE
+from posqp.systems.kernel.functions import UNDERFLOW
 
 MAX_EXACT_STATES = 40  # the fractions of a larger reachable subspace grow too long
 _MAX_BARRIER_STATES = 200

@@ -15,11 +15,11 @@ import numpy as np
 
 from posqp.continuous.grid import SHORTEST
 from posqp.continuous.response import Response, system_of, tie_of
-from posqp.data import Array, Floats
-from posqp.systems.kernel_bounds import Bounds
-from posqp.systems.kernel_series import Series
-from posqp.systems.kernel_table import NODES
-from posqp.tolerances import ROUNDOFF, TIE
+from posqp.core.data import Array, Floats
+from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.systems.kernel.bounds import Bounds
+from posqp.systems.kernel.series import Series
+from posqp.systems.kernel.table import NODES
 
 _SAMPLES = 16  # steps across each piece of an interval
 _SWEEPS = 60  # of coordinate descent for a full Q. The bound holds however few they are

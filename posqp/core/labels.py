@@ -15,8 +15,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
-from posqp.data import Data, read
-from posqp.errors import InputError
+from posqp.core.data import Data, read
+from posqp.core.errors import InputError
 
 # The ways in which one axis is labelled, such as by code and by name. The first gives the names.
 Spellings: TypeAlias = tuple[tuple[str, ...], ...]

@@ -1,6 +1,6 @@
 """Sizes beyond which input is refused before anything is allocated. docs/promises.md lists them."""
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 
 MAX_DIMENSION = 5_000  # states, inputs or outputs
 MAX_STEPS = 1_000_000  # steps or intervals

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from posqp.data import read_flag, read_number
-from posqp.errors import Error, InputError
+from posqp.core.data import read_flag, read_number
+from posqp.core.errors import Error, InputError
 
 DEFAULT_TIME_LIMIT = 30.0
 _OWN_SOLVERS = ("auto", "newton", "osqp")

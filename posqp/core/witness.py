@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from posqp.data import Floats, entry_name
+from posqp.core.data import Floats, entry_name
 
 
 @dataclass(frozen=True)

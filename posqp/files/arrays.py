@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.files.matlab import Variables, matlab_variables
 from posqp.files.text import read_start, reading
 

@@ -6,7 +6,7 @@ import stat
 import uuid
 from pathlib import Path
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 
 
 def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import TypeAlias
 
-from posqp.data import read_number
-from posqp.errors import InputError
+from posqp.core.data import read_number
+from posqp.core.errors import InputError
 from posqp.files.text import MINUS_SIGNS
 
 Cell: TypeAlias = str | float

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from posqp.data import Data, Floats
-from posqp.errors import InputError
+from posqp.core.data import Data, Floats
+from posqp.core.errors import InputError
 from posqp.files.cells import LARGEST_SAFE, LONG_EXPONENT, Cell, is_label, is_number
 from posqp.files.grid import Grid, Row
 from posqp.files.request import Request, abridged

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.files.text import MINUS_SIGNS, read_text
 
 _TYPESET = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys("\xa0\u2009\u202f\u3000", " "))

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Data
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.data import Data
+from posqp.core.errors import InputError
+from posqp.core.labels import Labelled, SettledNames, first_number
 from posqp.files.cells import Cell, cell_text, is_code, is_label, is_missing, is_number, read_cell
 from posqp.files.grid import Grid, Row
 from posqp.files.notes import abridged_rows, without_notes
 from posqp.files.request import Request, abridged
 from posqp.files.table import INDEX_TITLES
-from posqp.labels import Labelled, SettledNames, first_number
 
 _AFFIX = "(?:node|vertex|neuron|gene|region|compartment|sector|id|name|label|index|synaptic|root|pt)*"
 _SOURCE = re.compile(f"{_AFFIX}(?:source|from|src|pre|origin|orig|sender|tail|start|donor|regulator){_AFFIX}")

@@ -10,9 +10,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Array, Data
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.data import Array, Data
+from posqp.core.errors import InputError
 from posqp.files.cells import (
     LARGEST_SAFE,
     LONG_EXPONENT,

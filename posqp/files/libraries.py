@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Array, Data, read_flag, read_number
-from posqp.errors import InputError
-from posqp.labels import STATES, Matcher, first_number, label_text, labelled
+from posqp.core import limits
+from posqp.core.data import Array, Data, read_flag, read_number
+from posqp.core.errors import InputError
+from posqp.core.labels import STATES, Matcher, first_number, label_text, labelled
 from posqp.problem import _normalized
 from posqp.systems import system_class
 from posqp.systems.base import System, read_square

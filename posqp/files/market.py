@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.files.matlab import require_size
 from posqp.files.request import Request
 from posqp.files.text import MINUS_SIGNS, reading

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from posqp import limits
-from posqp.errors import InputError, import_extra
+from posqp.core import limits
+from posqp.core.errors import InputError, import_extra
 from posqp.files.text import read_text
 
 # Each variable is read only when it is asked for. A struct gives variables in turn.

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Data, describe, read
-from posqp.errors import InputError
+from posqp.core.data import Data, describe, read
+from posqp.core.errors import InputError
+from posqp.core.labels import Labelled, labelled
 from posqp.files.arrays import ARCHIVES, archive_variables, choose_variable, read_npy
 from posqp.files.cells import cell_text, is_number
 from posqp.files.delimited import plain_matrix, text_grid
@@ -20,7 +21,6 @@ from posqp.files.request import CHOICES, Request, abridged
 from posqp.files.sheets import sheet_grid
 from posqp.files.table import table_matrix
 from posqp.files.text import MINUS_SIGNS, find_file, read_start, read_text, reading, require_file
-from posqp.labels import Labelled, labelled
 
 _FILE_AND_PART = re.compile(r"(.+?\.[A-Za-z]\w*):(?![\\/])(.*)", re.DOTALL)
 _EDGE_SUFFIXES = (".edges", ".edgelist")

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Data, describe, read, read_count
-from posqp.errors import InputError
+from posqp.core.data import Data, describe, read, read_count
+from posqp.core.errors import InputError
+from posqp.core.labels import INPUTS, LAYOUTS, OUTPUTS, STATES, Labelled, as_names
+from posqp.core.version import FORMAT
 from posqp.files.arrays import ARCHIVES, archive_variables, choose_variable
 from posqp.files.atomic import write_whole
 from posqp.files.documents import json_text, parse_toml, read_document, toml_text
@@ -19,11 +21,9 @@ from posqp.files.matrices import array_matrix, read_matrix, read_names, split_sp
 from posqp.files.request import Request, abridged
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, require_file
-from posqp.labels import INPUTS, LAYOUTS, OUTPUTS, STATES, Labelled, as_names
 from posqp.problem import PROBLEM_KEYS, Problem
 from posqp.systems import KINDS, system_class
 from posqp.systems.base import System
-from posqp.version import FORMAT
 
 _NAME_KEYS = ("state_names", "input_names", "output_names")
 _FLAG_KEYS = ("strict", "normalize")

@@ -7,7 +7,7 @@ import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from posqp.labels import BY_STEP, LAYOUTS, Layout
+from posqp.core.labels import BY_STEP, LAYOUTS, Layout
 
 CHOICES = ("edges", "undirected", "header", "labels", "plain")
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from posqp.data import Array
-from posqp.errors import import_extra
+from posqp.core.data import Array
+from posqp.core.errors import import_extra
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 from posqp.systems.base import System
 

@@ -12,8 +12,8 @@ from typing import IO
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from posqp import limits
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.errors import InputError
 from posqp.files.cells import NO_VALUE
 
 Faults = dict[tuple[int, int], str]  # by row and column, counted from 1

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.files.cells import Cell
 from posqp.files.grid import Grid, Row
 from posqp.files.request import Request, abridged

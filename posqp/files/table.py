@@ -10,13 +10,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
+from posqp.core.labels import Labelled, first_number, folded, spellings_of
 from posqp.files.cells import Cell, cell_text, is_code, is_label, is_missing, is_number
 from posqp.files.grid import Grid, Row
 from posqp.files.notes import abridged_rows, only_words, without_notes, without_remarks
 from posqp.files.request import Request, abridged
 from posqp.files.totals import is_total, size_of_block, without_totals
-from posqp.labels import Labelled, first_number, folded, spellings_of
 
 INDEX_TITLES = ("", "index", "id", "#", "no", "no.", "unnamed: 0")
 # Words that often stand above labels, but could name a state, an input or a target.

@@ -1,7 +1,7 @@
 """Commented problem files to start from. Each one solves as it stands."""
 
+from posqp.core.version import FORMAT
 from posqp.systems import system_class
-from posqp.version import FORMAT
 
 _SYSTEMS = {
     "discrete": """\

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from posqp.errors import Error, InputError
+from posqp.core.errors import Error, InputError
 
 MINUS_SIGNS = "−–‐‑‒－"
 

@@ -6,10 +6,10 @@ from itertools import product, takewhile
 
 import numpy as np
 
-from posqp.data import Floats
-from posqp.errors import InputError
+from posqp.core.data import Floats
+from posqp.core.errors import InputError
+from posqp.core.labels import INPUTS, OUTPUTS, Labelled, Spellings, folded
 from posqp.files.request import Request, abridged
-from posqp.labels import INPUTS, OUTPUTS, Labelled, Spellings, folded
 
 _WORDS = (
     "(?:grand |sub ?-?)?totals?|sums?|summe|gesamt|insgesamt|totale|totales|totaal|suma|somme|итого|合计|合計"

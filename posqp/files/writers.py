@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Array
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.data import Array
+from posqp.core.errors import InputError
+from posqp.core.version import FORMAT
 from posqp.files.atomic import write_whole
 from posqp.files.result_table import result_table
 from posqp.problem import Problem
 from posqp.results import Result, plain
-from posqp.version import FORMAT
 
 RESULT_SUFFIXES = (".json", ".csv", ".npz", ".mat")
 _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

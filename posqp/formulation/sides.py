@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.data import Array, Data, Floats
+from posqp.core.data import Array, Data, Floats
 
 if TYPE_CHECKING:
     from posqp.problem import Problem

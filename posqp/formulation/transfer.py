@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.data import Array, Data, Floats, spelled
-from posqp.tolerances import IDLE_SHARE, ROUNDOFF, TARGET, TIE, VISIBLE
+from posqp.core.data import Array, Data, Floats, spelled
+from posqp.core.tolerances import IDLE_SHARE, ROUNDOFF, TARGET, TIE, VISIBLE
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field

@@ -8,12 +8,12 @@ from posqp.continuous import structure
 from posqp.continuous.check_times import GROWTH, MAX_GROWTHS, check_never, check_too_early, time_scale
 from posqp.continuous.refine import solve_refined
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
-from posqp.data import Floats
-from posqp.digits import rounded_down, rounded_up
-from posqp.errors import InputError
+from posqp.core.data import Floats
+from posqp.core.digits import rounded_down, rounded_up
+from posqp.core.errors import InputError
+from posqp.core.settings import Settings
 from posqp.problem import Problem
 from posqp.results import Horizon, Solution
-from posqp.settings import Settings
 
 _MARGINS = (1e-4, 1e-3, 1e-2)  # past the time that is ruled out. A wider one follows an undecided try
 _LEAST_MARGIN = 1e-10

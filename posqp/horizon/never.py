@@ -12,14 +12,14 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.arithmetic.precise import Field, to_fractions
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
+from posqp.core.settings import OutOfTime, Settings
+from posqp.core.tolerances import TIE
+from posqp.formulation.transfer import REASONS, Transfer
+from posqp.horizon.never_proof import Never, Recursion, past_limit
 from posqp.problem import Problem
 from posqp.results import Solution
-from posqp.settings import OutOfTime, Settings
 from posqp.solver import solve_with
-from posqp.studies.never_proof import Never, Recursion, past_limit
-from posqp.tolerances import TIE
-from posqp.transfer import REASONS, Transfer
 
 _SINGLE_STATES = 4  # how many of the most promising are tried at each depth
 _NUDGES = (1e-2, 1e-5, 1e-9)  # move a separator off the edge of a positive system's cone

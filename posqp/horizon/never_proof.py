@@ -16,18 +16,18 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.precise import Field, to_float, to_floats, to_fractions
-from posqp.data import Array, Data, Floats, spelled
+from posqp.core.data import Array, Data, Floats, spelled
+from posqp.core.settings import Settings
+from posqp.core.tolerances import TIE
+from posqp.core.witness import listing
+from posqp.formulation.sides import largest_numbers
+from posqp.formulation.transfer import REASONS
+from posqp.horizon.reach import Ceiling, Reach
 from posqp.problem import Problem
-from posqp.settings import Settings
-from posqp.studies.reach import Ceiling, Reach
 from posqp.systems.descriptor import DescriptorSystem
 from posqp.systems.explicit import ExplicitSystem
 from posqp.systems.fractional import FractionalSystem
-from posqp.systems.sides import largest_numbers
 from posqp.systems.stepped import SteppedSystem
-from posqp.tolerances import TIE
-from posqp.transfer import REASONS
-from posqp.witness import listing
 
 
 @dataclass(frozen=True, eq=False)

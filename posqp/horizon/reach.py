@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
-from posqp.data import Array, Data
-from posqp.signs import block_signs
+from posqp.arithmetic.signs import block_signs
+from posqp.core.data import Array, Data
 from posqp.systems.memory import propagate_precisely
 
 _LONGEST_CYCLE = 12  # every period up to here is tried on a free response

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, nearest_floats, read_count
-from posqp.errors import InputError
-from posqp.gramian import stops_procedure
+from posqp.core.data import Floats, nearest_floats, read_count
+from posqp.core.errors import InputError
+from posqp.core.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
+from posqp.core.witness import counted
+from posqp.formulation.transfer import REASONS, Transfer
+from posqp.horizon.never import Prover
+from posqp.horizon.never_proof import Never, can_wait
+from posqp.papers.closed_form import stops_procedure
 from posqp.problem import Problem
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 from posqp.results import Certificate, Horizon, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.solver import closed_form_with, solve_with, transfer_of
-from posqp.studies.never import Prover
-from posqp.studies.never_proof import Never, can_wait
 from posqp.systems.stepped import SteppedSystem
-from posqp.transfer import REASONS, Transfer
-from posqp.witness import counted
 
 DEFAULT_MAX_STEPS = 1000
 _PATIENCE = 6  # undecided horizons, after which the search stops looking for a way round them
@@ -47,7 +47,7 @@ def shortest_horizon(
         raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
     settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
     if not isinstance(problem.system, SteppedSystem):
-        from posqp.continuous.least_time import least_time
+        from posqp.horizon.least_time import least_time
 
         return least_time(problem, settings)
     with np.errstate(all="ignore"):

@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posqp import violations
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of, whitening
-from posqp.data import Array, Floats, nearest_float
+from posqp.arithmetic.signs import precisions
+from posqp.core.data import Array, Floats, nearest_float
+from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.core.tolerances import TARGET
+from posqp.core.witness import listing
+from posqp.formulation.transfer import Transfer
+from posqp.papers import violations
 from posqp.problem import Problem
-from posqp.qp.factors import Gram
-from posqp.qp.interior import by_blocks
-from posqp.qp.program import Program, afford, scaled
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.interior import by_blocks
+from posqp.qp.propose.program import Program, afford, scaled
 from posqp.qp.prove.admissible import Breaches, check_inputs
 from posqp.qp.prove.relaxed import Enclosure, Relaxation
 from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.results import ClosedForm
-from posqp.settings import Deadline, OutOfTime, Settings
-from posqp.signs import precisions
-from posqp.tolerances import TARGET
-from posqp.transfer import Transfer
-from posqp.witness import listing
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field

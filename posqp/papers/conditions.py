@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.data import Floats
-from posqp.gramian import Gramian, precise_gramian
+from posqp.arithmetic.signs import escalate, rounded_signs
+from posqp.core.data import Floats
+from posqp.core.settings import OutOfTime, Settings
+from posqp.core.witness import Condition
+from posqp.formulation.transfer import Transfer
+from posqp.papers.closed_form import Gramian, precise_gramian
 from posqp.problem import Problem
-from posqp.settings import OutOfTime, Settings
-from posqp.signs import escalate, rounded_signs
-from posqp.transfer import Transfer
-from posqp.witness import Condition
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field

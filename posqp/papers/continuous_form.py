@@ -8,14 +8,14 @@ from posqp.continuous.check_formula import check_formula
 from posqp.continuous.law import Law
 from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact, system_of
 from posqp.continuous.structure import lacks_a_direction
-from posqp.data import Floats
-from posqp.gramian import Gramian
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline, Settings
+from posqp.core.tolerances import TIE
+from posqp.formulation.transfer import Transfer
+from posqp.papers.closed_form import Gramian
 from posqp.problem import Problem
 from posqp.results import ClosedForm
-from posqp.settings import Deadline, Settings
-from posqp.systems.kernel_contour import UNLIMITED, Unresolved
-from posqp.tolerances import TIE
-from posqp.transfer import Transfer
+from posqp.systems.kernel.contour import UNLIMITED, Unresolved
 
 _SHOWN_INTERVALS = 400
 

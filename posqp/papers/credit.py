@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from posqp.core.witness import Condition
 from posqp.problem import Problem
-from posqp.witness import Condition
 
 _OF_THE_TARGET = ("reachable", "reachable_from_rest", "gramian_invertible", "gramian_inverse_nonnegative")
 

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.data import Data
-from posqp.gramian import formula
+from posqp.arithmetic.signs import ball_signs, column_signs
+from posqp.core.data import Data
+from posqp.core.settings import Settings
+from posqp.core.witness import Condition, all_nonnegative, listing, monomial_cover
+from posqp.formulation.transfer import Transfer
+from posqp.papers.closed_form import formula
 from posqp.problem import Problem
 from posqp.results import Part
-from posqp.settings import Settings
-from posqp.signs import ball_signs, column_signs
 from posqp.systems.discrete import DiscreteSystem
-from posqp.systems.pencil_exact import exact_product
-from posqp.transfer import Transfer
-from posqp.witness import Condition, all_nonnegative, listing, monomial_cover
+from posqp.systems.pencil.exact import exact_product
 
 if TYPE_CHECKING:
     from posqp.systems.descriptor import DescriptorSystem

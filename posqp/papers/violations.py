@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
+from posqp.core.witness import listing
+from posqp.formulation.transfer import Transfer
 from posqp.qp.prove.admissible import Breaches
 from posqp.systems.base import System
-from posqp.transfer import Transfer
-from posqp.witness import listing
 
 _CONSTRAINTS = {"negative": "u ≥ 0", "bound": "U", "start": "x0", "state_limit": "x_max"}
 

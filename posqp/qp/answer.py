@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Array, Floats
-from posqp.digits import rounded_down, rounded_up
+from posqp.arithmetic.signs import escalate
+from posqp.core.data import Array, Floats
+from posqp.core.digits import rounded_down, rounded_up
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.core.tolerances import VISIBLE
+from posqp.core.witness import listing
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.qp.outcome import Outcome
 from posqp.results import Certificate, Solution, Stage
-from posqp.settings import Deadline, OutOfTime
-from posqp.signs import escalate
-from posqp.tolerances import VISIBLE
-from posqp.transfer import Transfer
-from posqp.witness import listing
 
 _TIE_NOTE = " This rests on the rule for ties: it holds for data within rounding (1e-12) of yours."
 

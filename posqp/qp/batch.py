@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posqp.qp.factors import Gram
-from posqp.qp.guesses import first_guesses
-from posqp.qp.newton import newton_together
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Run
-from posqp.qp.program import Reduction, afford, scaled
+from posqp.qp.propose.double_precision import as_proposal, is_usable, rank_floor
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.newton import newton_together
+from posqp.qp.propose.program import Reduction, afford, scaled
+from posqp.qp.propose.warm_start import first_guesses
 from posqp.qp.prove.optimum import Optimum, check_optima
 from posqp.qp.prove.rows import Rows
-from posqp.qp.rounded import as_proposal, is_usable, rank_floor
 from posqp.results import Stage
-from posqp.settings import Deadline, OutOfTime
-from posqp.transfer import Transfer
 
 _GROUP_ENTRIES = 1_000_000  # in the inputs of all targets of a group
 _LARGEST_GROUP = 50

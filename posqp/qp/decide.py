@@ -15,18 +15,18 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.data import Array, Floats, nearest_float, nearest_floats, spelled
-from posqp.errors import InputError
+from posqp.arithmetic.signs import Unsettled
+from posqp.core.data import Array, Floats, nearest_float, nearest_floats, spelled
+from posqp.core.errors import InputError
+from posqp.core.settings import OutOfTime, Settings
+from posqp.core.tolerances import TIE
+from posqp.formulation.transfer import REASONS, Transfer
 from posqp.qp.ladder import Ladder, is_witness
 from posqp.qp.outcome import Log, Outcome
+from posqp.qp.propose.double_precision import DoubleSolver
 from posqp.qp.prove.optimum import Optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.qp.rounded import DoubleSolver
-from posqp.settings import OutOfTime, Settings
-from posqp.signs import Unsettled
-from posqp.tolerances import TIE
-from posqp.transfer import REASONS, Transfer
 
 _EXPLAINING_SHARE = 0.35  # of the time limit, for the first reason and the bound that is needed
 _SHARP_FACTOR = Fraction(1, 500_000)  # how far above bound_needed a factor is shown to be enough

@@ -11,23 +11,23 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.data import Array, Floats
-from posqp.qp.factors import Gram
-from posqp.qp.obstacles import exact_normal
+from posqp.arithmetic.signs import TINY, Unsettled, precisions
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log, Proposal
-from posqp.qp.program import Reduction, scaled
+from posqp.qp.propose.double_precision import DoubleSolver
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.obstacles import exact_normal
+from posqp.qp.propose.program import Reduction, scaled
 from posqp.qp.prove.optimum import Optimum, check_feasible, check_optimum
 from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.qp.rounded import DoubleSolver
-from posqp.settings import Deadline, OutOfTime, Settings
-from posqp.signs import TINY, Unsettled, precisions
-from posqp.transfer import Transfer
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
-    from posqp.qp.precise import PreciseSolver
-    from posqp.qp.ridge import RidgePath
+    from posqp.qp.propose.high_precision import PreciseSolver
+    from posqp.qp.propose.ridge import RidgePath
 
 _WORTH_A_PATH = 100  # entries of R, up to which the active-set method needs no start
 _RANGE_ENTRIES, _RANK_ENTRIES = 5_000, 1_000_000  # up to which a range is settled, and a full rank looked for
@@ -170,7 +170,7 @@ class Ladder:
         self, transfer: Transfer, optimal: bool, deadline: Deadline, edge_only: bool = False
     ) -> Proof | None:
         from posqp.arithmetic.precise import Ambiguous
-        from posqp.qp.changed_rows import ChangedRows
+        from posqp.qp.propose.changed_rows import ChangedRows
 
         for field in _many_bits(deadline)[:2]:
             solver = DoubleSolver(
@@ -193,7 +193,7 @@ class Ladder:
     ) -> tuple[Proof | None, bool, Floats | None]:
         """A proof if there is one, whether fractions could add nothing to it, and where the path ended."""
         from posqp.arithmetic.precise import Ambiguous
-        from posqp.qp.ridge import RidgePath
+        from posqp.qp.propose.ridge import RidgePath
 
         reduction, z = Reduction.of(scaled(transfer)[0], transfer), None
         for field in _many_bits(deadline) if reduction.program.equalities else ():
@@ -239,7 +239,7 @@ class Ladder:
         raise Unsettled("no finite precision settles it")
 
     def _solver(self) -> PreciseSolver:
-        from posqp.qp.precise import PreciseSolver
+        from posqp.qp.propose.high_precision import PreciseSolver
 
         self._precise = self._precise or PreciseSolver(self.log)
         return self._precise

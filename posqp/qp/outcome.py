@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
 from posqp.results import Stage
 
 

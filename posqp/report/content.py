@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import fraction_text
-from posqp.digits import DIGITS, rounded_up
+from posqp.core.data import fraction_text
+from posqp.core.digits import DIGITS, rounded_up
 from posqp.report.numbers import Digits, energy_text, study_table
 from posqp.report.subject import problem_keys
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution

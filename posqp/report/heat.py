@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.core.data import Floats
 from posqp.report import style
 
 _MOST_CELLS = 400  # along each axis: about the pixels of a panel

@@ -11,12 +11,12 @@ from importlib.metadata import version
 
 import numpy as np
 
+from posqp.core.version import __version__
 from posqp.problem import Problem
 from posqp.report import plots
 from posqp.report.content import Table, cell_text, excerpt, headline, numeric_columns, tables
 from posqp.report.subject import problem_keys, subject
 from posqp.results import Comparison, Horizon, Result, Solution
-from posqp.version import __version__
 
 _LIBRARIES = ("numpy", "scipy", "osqp", "cvxpy", "python-flint", "matplotlib")
 _MOST_NUMBERS = 400  # of one vector of the certificate

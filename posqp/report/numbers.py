@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from posqp.digits import proved_digits, rounded_up
+from posqp.core.digits import proved_digits, rounded_up
+from posqp.core.tolerances import REFINED_ENERGY
 from posqp.results import ClosedForm, Comparison, Result, Solution
-from posqp.tolerances import REFINED_ENERGY
 
 _RANGE_DIGITS = 3  # of each end, where not even two digits of a number are proved
 

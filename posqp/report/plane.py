@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.core.data import Floats
 from posqp.problem import Problem
 from posqp.report import style
 from posqp.report.regions import HELD_INTERVALS, Regions, regions

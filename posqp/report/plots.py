@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.files.atomic import write_whole
 from posqp.report import plane, study_plots, style, sweep_plots, trajectories
 from posqp.report.fonts import PaperFigure, add_fallbacks

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.core.data import Floats
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.solver import closed_form, transfer_of
-from posqp.transfer import Transfer
 
 HELD_INTERVALS = 200  # stand in for a continuous input
 _FAR = 1e6  # windows: where an unbounded set is cut off

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 
 if TYPE_CHECKING:
     from posqp.problem import Problem

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from posqp.digits import rounded_up
-from posqp.errors import InputError
+from posqp.core.digits import rounded_up
+from posqp.core.errors import InputError
+from posqp.core.settings import Deadline
 from posqp.report import style
 from posqp.report.style import Panel
 from posqp.results import Horizon
-from posqp.settings import Deadline
 from posqp.solver import closed_form, solve
 
 Rows = Sequence[Mapping[str, Any]]

@@ -7,10 +7,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from posqp.core.witness import counted, listing
 from posqp.problem import Problem
 from posqp.results import ClosedForm, Comparison, Result, Solution
 from posqp.systems.base import System
-from posqp.witness import counted, listing
 
 _MOST_ORDERS = 3
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats
+from posqp.core.data import Floats
 from posqp.report import style
 from posqp.report.study_plots import Rows, column, energy_lines, mark_missing
 from posqp.report.style import Panel

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 from posqp.comparator import compare
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.report.content import Table, cell_text, headline, is_number, numeric_columns, tables
 from posqp.report.subject import subject
 from posqp.results import Comparison, Result, Solution

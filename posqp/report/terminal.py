@@ -16,14 +16,14 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from posqp.data import fraction_text
-from posqp.digits import DIGITS, rounded_down, rounded_up
+from posqp.core.data import fraction_text
+from posqp.core.digits import DIGITS, rounded_down, rounded_up
+from posqp.core.witness import counted
 from posqp.problem import Problem
 from posqp.report.numbers import energy_text, gap_text, study_table
 from posqp.report.printable import printable
 from posqp.report.subject import problem_keys, subject
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
-from posqp.witness import counted
 
 _WIDTH = 100
 _MOST_STEPS = 14  # rows of a table of inputs

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
+from posqp.core.tolerances import TARGET, TIE
 from posqp.problem import Problem
 from posqp.report import heat, style
 from posqp.report.content import side_name
 from posqp.report.style import Panel
 from posqp.results import ClosedForm, Solution
-from posqp.tolerances import TARGET, TIE
 
 _MOST_INPUT_LINES = 4
 _MOST_MARKERS = 30

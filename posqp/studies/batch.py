@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Data, Floats, describe, read, read_flag
-from posqp.errors import InputError
-from posqp.labels import LAYOUTS, Matcher, as_names, labelled
+from posqp.core import limits
+from posqp.core.data import Data, Floats, describe, read, read_flag
+from posqp.core.errors import InputError
+from posqp.core.labels import LAYOUTS, Matcher, as_names, labelled
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.problem import Problem
-from posqp.qp.together import group_size, solve_together
+from posqp.qp.batch import group_size, solve_together
 from posqp.results import Result, Solution, plain
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import needs_grid, solve_with, transfer_of
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
 

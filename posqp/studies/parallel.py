@@ -16,9 +16,9 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from posqp.data import read_count
-from posqp.errors import Error, InputError
-from posqp.witness import counted
+from posqp.core.data import read_count
+from posqp.core.errors import Error, InputError
+from posqp.core.witness import counted
 
 MAX_PROBLEMS = 1_000_000  # in one batch or sweep
 _MAX_JOBS = 1_024

@@ -14,13 +14,13 @@ from functools import partial
 from itertools import islice, product
 from typing import Any
 
-from posqp import limits
 from posqp.comparator import compare
-from posqp.data import read, read_number
-from posqp.errors import Error, InputError
+from posqp.core import limits
+from posqp.core.data import read, read_number
+from posqp.core.errors import Error, InputError
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.problem import PROBLEM_KEYS, Problem
 from posqp.results import Result, plain
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, progress_bar, tally
 from posqp.studies.sweep_table import Row, SweepTable
 

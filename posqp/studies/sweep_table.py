@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.files.atomic import write_whole
 from posqp.files.writers import safe_cell
 

@@ -2,7 +2,7 @@
 
 import importlib
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
 from posqp.systems.base import System
 
 KINDS = {

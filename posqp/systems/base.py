@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Data, Floats, describe, read, read_one_or_each, read_vector
-from posqp.errors import InputError
-from posqp.labels import INPUTS, OUTPUTS, STATES, Matcher, SettledNames
-from posqp.witness import Condition
+from posqp.core import limits
+from posqp.core.data import Data, Floats, describe, read, read_one_or_each, read_vector
+from posqp.core.errors import InputError
+from posqp.core.labels import INPUTS, OUTPUTS, STATES, Matcher, SettledNames
+from posqp.core.witness import Condition
 
 if TYPE_CHECKING:
+    from posqp.core.settings import Settings
+    from posqp.formulation.transfer import Transfer
     from posqp.problem import Problem
     from posqp.results import Part
-    from posqp.settings import Settings
-    from posqp.transfer import Transfer
 
 Names = Iterable[str] | None
 

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from posqp import limits
 from posqp.continuous.response import Response, refuse_exact, with_limits
 from posqp.continuous.series import held_in_balls
-from posqp.data import Array, Floats, describe, entry_name, read, read_vector
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.data import Array, Floats, describe, entry_name, read, read_vector
+from posqp.core.errors import InputError
+from posqp.core.witness import Condition, all_nonnegative, listing, monomial_cover
 from posqp.systems.base import Names, System, Trajectory, read_orders
-from posqp.systems.kernel import Kernel
-from posqp.systems.kernel_contour import UNLIMITED
-from posqp.systems.kernel_table import Table
-from posqp.witness import Condition, all_nonnegative, listing, monomial_cover
+from posqp.systems.kernel.contour import UNLIMITED
+from posqp.systems.kernel.functions import Kernel
+from posqp.systems.kernel.table import Table
 
 if TYPE_CHECKING:
+    from posqp.core.settings import Deadline, Settings
+    from posqp.formulation.transfer import Transfer
     from posqp.problem import Problem
-    from posqp.settings import Deadline, Settings
-    from posqp.transfer import Transfer
 
 _DIRECT_CONVOLUTION = 4_000  # intervals. Beyond this the FFT's speed is worth its coarser rounding
 

@@ -9,30 +9,30 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from posqp import limits
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.precise import Field
-from posqp.data import Array, Data, Floats, describe
-from posqp.errors import InputError
-from posqp.labels import names_in
-from posqp.systems import descriptor_paper
+from posqp.core import limits
+from posqp.core.data import Array, Data, Floats, describe
+from posqp.core.errors import InputError
+from posqp.core.labels import names_in
+from posqp.core.tolerances import IDLE_SHARE, TARGET
+from posqp.formulation.sides import Sides
+from posqp.papers import descriptor as descriptor_paper
 from posqp.systems.base import Names, Trajectory, read_square
 from posqp.systems.discrete import run_recursion
-from posqp.systems.pencil import is_written, split
-from posqp.systems.pencil_enclosed import enclose
-from posqp.systems.pencil_form import Decomposition, Form
-from posqp.systems.pencil_rounded import scatter
-from posqp.systems.sides import Sides
+from posqp.systems.pencil.enclosed import enclose
+from posqp.systems.pencil.form import Decomposition, Form
+from posqp.systems.pencil.rounded import scatter
+from posqp.systems.pencil.split import is_written, split
 from posqp.systems.stepped import SteppedSystem
-from posqp.tolerances import IDLE_SHARE, TARGET
 
 if TYPE_CHECKING:
+    from posqp.core.settings import Settings
+    from posqp.core.witness import Condition
+    from posqp.formulation.transfer import Transfer
     from posqp.problem import Problem
     from posqp.results import Part
-    from posqp.settings import Settings
-    from posqp.transfer import Transfer
-    from posqp.witness import Condition
 
 _MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
 _MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs

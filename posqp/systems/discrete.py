@@ -8,9 +8,9 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import prefers_sparse
-from posqp.data import Data, Floats
+from posqp.core.data import Data, Floats
+from posqp.core.witness import Condition, all_nonnegative
 from posqp.systems.explicit import ExplicitSystem
-from posqp.witness import Condition, all_nonnegative
 
 
 class DiscreteSystem(ExplicitSystem):

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.data import Data
-from posqp.signs import column_signs, has_full_rank
+from posqp.arithmetic.signs import column_signs, has_full_rank
+from posqp.core.data import Data
+from posqp.core.witness import Condition, listing, monomial_cover
 from posqp.systems.stepped import SteppedSystem
-from posqp.witness import Condition, listing, monomial_cover
 
 if TYPE_CHECKING:
+    from posqp.core.settings import Settings
+    from posqp.formulation.transfer import Transfer
     from posqp.problem import Problem
-    from posqp.settings import Settings
-    from posqp.transfer import Transfer
 
 
 class ExplicitSystem(SteppedSystem):

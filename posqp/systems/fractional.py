@@ -8,11 +8,11 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import Ball, Doubles
-from posqp.data import Data, Floats
+from posqp.core.data import Data, Floats
+from posqp.core.witness import Condition, all_nonnegative
 from posqp.systems import memory
 from posqp.systems.base import Names, read_orders
 from posqp.systems.explicit import ExplicitSystem
-from posqp.witness import Condition, all_nonnegative
 
 
 class FractionalSystem(ExplicitSystem):

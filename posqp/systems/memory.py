@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import FAINT, Ball, least_nonzero, recursion_underflow
-from posqp.data import Array, Data, Floats
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Data, Floats
+from posqp.core.tolerances import ROUNDOFF
 
 _BLOCK = 32  # steps that advance together
 _DENSE_STATES = 16  # up to here, one matrix product solves a whole block

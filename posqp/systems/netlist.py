@@ -11,16 +11,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp import limits
 from posqp.arithmetic.precise import Field, to_fractions
-from posqp.data import Array, Data, read_number
-from posqp.errors import InputError
-from posqp.labels import STATES, Matcher, SettledNames
-from posqp.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime
+from posqp.core import limits
+from posqp.core.data import Array, Data, read_number
+from posqp.core.errors import InputError
+from posqp.core.labels import STATES, Matcher, SettledNames
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime
+from posqp.core.witness import listing
 from posqp.systems.base import Names, read_names, read_orders
 from posqp.systems.continuous import ContinuousSystem
 from posqp.systems.netlist_lines import element_lines, tell
-from posqp.witness import listing
 
 _GROUND = "0"
 _EXPONENTS = {

@@ -7,9 +7,9 @@ import re
 import reprlib
 from typing import NamedTuple
 
-from posqp import limits
-from posqp.errors import InputError
-from posqp.witness import listing
+from posqp.core import limits
+from posqp.core.errors import InputError
+from posqp.core.witness import listing
 
 _ANALYSES = {".tran", ".ac", ".dc", ".op", ".noise", ".tf", ".pz", ".sens", ".disto", ".control"}
 # None of these adds an element. A start belongs to the problem, as x0.

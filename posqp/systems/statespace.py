@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posqp.data import Floats, read_vector
-from posqp.errors import InputError, import_extra
+from posqp.core.data import Floats, read_vector
+from posqp.core.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from posqp.systems.base import System

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from posqp import limits
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.data import Data, Floats, read_count
+from posqp.core import limits
+from posqp.core.data import Data, Floats, read_count
+from posqp.formulation.sides import Sides, largest_numbers
+from posqp.formulation.transfer import Transfer, tie_scale
 from posqp.systems.base import System, Trajectory
-from posqp.systems.sides import Sides, largest_numbers
-from posqp.transfer import Transfer, tie_scale
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.data import Floats
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import TARGET, VISIBLE
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.qp.prove.rows import Rows
-from posqp.settings import Deadline
-from posqp.studies.rising import settle
-from posqp.studies.verification import Check
-from posqp.tolerances import TARGET, VISIBLE
-from posqp.transfer import Transfer
+from posqp.verification.result import Check
+from posqp.verification.rising import settle
 
 _NEGLIGIBLE = 1e-305  # a miss below every number that a user can write
 

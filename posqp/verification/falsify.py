@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, read
-from posqp.errors import InputError
+from posqp.core.data import Floats, read
+from posqp.core.errors import InputError
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.problem import Problem
 from posqp.results import Result
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import needs_grid
-from posqp.studies.printed import Printed
-from posqp.studies.shrink import complexity, shrink
-from posqp.studies.verify import Referee
+from posqp.verification.printed import Printed
+from posqp.verification.shrink import complexity, shrink
+from posqp.verification.verify import Referee
 
 _SKIPPED = ("skipped", "undecided")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from posqp import limits
-from posqp.data import Floats, read_count, read_flag
-from posqp.errors import InputError
+from posqp.core import limits
+from posqp.core.data import Floats, read_count, read_flag
+from posqp.core.errors import InputError
 from posqp.problem import Problem
 from posqp.systems import system_class
 from posqp.systems.base import System

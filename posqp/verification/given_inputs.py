@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, describe, read
-from posqp.errors import InputError
+from posqp.core.data import Floats, describe, read
+from posqp.core.errors import InputError
 from posqp.files.request import Request, abridged
 from posqp.files.result_table import STEP, TIME, TIME_TO_GO, bare_title, column_titles
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, reading
 from posqp.problem import Problem
 from posqp.results import Result
-from posqp.studies.printed import TEXT_SUFFIXES, Printed, read_printed
+from posqp.verification.printed import TEXT_SUFFIXES, Printed, read_printed
 
 _SAME_TIME = 1e-9  # as a share of tf: a spreadsheet keeps about ten digits
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from posqp.data import Data, Floats, read
+from posqp.core.data import Data, Floats, read
 from posqp.files.matrices import read_matrix
 from posqp.files.request import Request
 from posqp.files.text import find_file, read_text

@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from posqp.arithmetic.signs import precisions
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.formulation.transfer import Transfer
 from posqp.qp.prove.rows import Rows
-from posqp.settings import Deadline, OutOfTime
-from posqp.signs import precisions
-from posqp.transfer import Transfer
 
 _Answer = TypeVar("_Answer")
 

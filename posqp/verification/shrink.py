@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, read
-from posqp.errors import InputError
+from posqp.core.data import Floats, read
+from posqp.core.errors import InputError
+from posqp.core.settings import Settings
 from posqp.files.problems import from_dict
 from posqp.problem import Problem
-from posqp.settings import Settings
 from posqp.solver import transfer_of
 
 Keys = dict[str, Any]

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats, describe
-from posqp.errors import InputError
+from posqp.core.data import Floats, describe
+from posqp.core.errors import InputError
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.files.saved import read_saved
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.results import Result, Solution
-from posqp.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.solver import solve_with, transfer_of
-from posqp.studies.admissible import bounds_check, place, row_checks
-from posqp.studies.given_inputs import read_inputs
-from posqp.studies.printed import Printed, read_printed
-from posqp.studies.recheck import recheck
-from posqp.studies.verification import Check, Verification
-from posqp.tolerances import ENERGY, TARGET, TIE
-from posqp.transfer import Transfer
+from posqp.verification.admissible import bounds_check, place, row_checks
+from posqp.verification.given_inputs import read_inputs
+from posqp.verification.printed import Printed, read_printed
+from posqp.verification.recheck.saved import recheck
+from posqp.verification.result import Check, Verification
 
 
 def verify(

@@ -9,8 +9,8 @@ import second_method
 from posqp import FractionalSystem
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.arithmetic.precise import Field
-from posqp.data import Data
-from posqp.settings import Deadline
+from posqp.core.data import Data
+from posqp.core.settings import Deadline
 
 SEEDS = range(60)
 

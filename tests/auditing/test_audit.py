@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 import posqp
-from posqp.studies import claims_fractional
-from posqp.studies.audit import PAPERS
-from posqp.studies.claims import FAILS
+from posqp.auditing.audit import PAPERS
+from posqp.auditing.claim import FAILS
+from posqp.auditing.claims import fractional as claims_fractional
 
 
 @pytest.mark.parametrize("paper", PAPERS)

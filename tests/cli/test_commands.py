@@ -248,6 +248,6 @@ def test_a_protected_file_and_the_checked_inputs_are_spared(run):
 
 
 def test_the_help_of_audit_names_each_paper(run):
-    from posqp.studies.audit import PAPERS
+    from posqp.auditing.audit import PAPERS
 
     assert all(paper in run("audit", "--help")[1] for paper in PAPERS)

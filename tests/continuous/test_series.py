@@ -6,7 +6,7 @@ import pytest
 
 import posqp
 from posqp.arithmetic.precise import Field, to_floats
-from posqp.settings import Deadline
+from posqp.core.settings import Deadline
 
 
 @pytest.mark.parametrize("alpha", [1, 0.6, [0.5, 0.9]])

@@ -8,8 +8,8 @@ import pytest
 
 import posqp
 from posqp.arithmetic.precise import Field, to_fractions
-from posqp.data import Data
-from posqp.settings import Deadline, OutOfTime
+from posqp.core.data import Data
+from posqp.core.settings import Deadline, OutOfTime
 
 
 @pytest.mark.parametrize("shape", [(7, 2, 3), (2, 7, 3), (3, 2, 7)])

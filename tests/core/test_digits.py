@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from posqp.digits import proved_digits, rounded_down, rounded_up, strictly_above
+from posqp.core.digits import proved_digits, rounded_down, rounded_up, strictly_above
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from posqp import InputError
+from posqp.core.labels import as_names
 from posqp.files.matrices import read_matrix
-from posqp.labels import as_names
 
 VALUES = [[0.25, -1.5], [3, 1200.5]]
 NAMES = ("Zürich", "Genève")

@@ -8,10 +8,10 @@ import pytest
 import posqp
 from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem, Problem
 from posqp.arithmetic.precise import Field, to_float
-from posqp.data import Data
-from posqp.settings import Deadline, Settings
-from posqp.studies.never_proof import check_never
-from posqp.studies.reach import Reach
+from posqp.core.data import Data
+from posqp.core.settings import Deadline, Settings
+from posqp.horizon.never_proof import check_never
+from posqp.horizon.reach import Reach
 
 LEAKY = DiscreteSystem([[0.5]], [1])  # the steady state is 2u
 COUPLED = DiscreteSystem([[0.6, 0.1], [0.3, 0.8]], [1, 0])  # (4u, 6u), and x2 ≤ 3 x1 from rest

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import posqp
 from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem, Problem, shortest_horizon
-from posqp.studies import horizon
+from posqp.horizon import steps as horizon
 
 PAPER = DiscreteSystem([[0, 3], [2, 0]], [0, 1])
 TANK = DiscreteSystem([[1]], [1])

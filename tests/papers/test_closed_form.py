@@ -8,10 +8,10 @@ import pytest
 import posqp
 from posqp import DiscreteSystem, Problem
 from posqp.arithmetic import precise
-from posqp.data import Data
-from posqp.gramian import Gramian, stops_procedure
-from posqp.settings import Deadline, OutOfTime, Settings
-from posqp.signs import ball_signs, has_full_rank
+from posqp.arithmetic.signs import ball_signs, has_full_rank
+from posqp.core.data import Data
+from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.papers.closed_form import Gramian, stops_procedure
 from posqp.solver import transfer_of
 
 # The formula's u1 is only 4e-14, but 2^44 magnifies it into nearly all of x1.

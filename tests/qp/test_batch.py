@@ -56,7 +56,7 @@ def test_the_proofs_of_a_batch_pass_over_the_columns_together(monkeypatch):
 
 
 def test_a_wrong_proposal_in_a_batch_is_not_accepted(monkeypatch):
-    from posqp.qp import together
+    from posqp.qp import batch as together
 
     honest = together.newton_together
     monkeypatch.setattr(together, "newton_together", lambda *arguments: honest(*arguments)[::-1])

@@ -9,9 +9,9 @@ import second_method
 from scipy.optimize import linprog, minimize
 
 import posqp
+from posqp.core.settings import Settings
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log
-from posqp.settings import Settings
 
 HALVING = posqp.DiscreteSystem([[0.5]], [[1]])  # three steps reach u0/4 + u1/2 + u2
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import posqp
-from posqp.qp.factors import Gram
-from posqp.qp.newton import newton
+from posqp.core.settings import Deadline
 from posqp.qp.outcome import Run
-from posqp.qp.program import Program
-from posqp.settings import Deadline
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.newton import newton
+from posqp.qp.propose.program import Program
 
 STATES, STEPS = 100, 20
 RING = 0.8 * np.roll(np.eye(STATES), 1, 0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import posqp
-from posqp.qp import interior
+from posqp.qp.propose import interior
 
 
 def reached_by(inputs, spacing):

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 import posqp
 from posqp.arithmetic.precise import Field
 from posqp.cli import main
-from posqp.settings import Deadline
+from posqp.core.settings import Deadline
 from posqp.studies.parallel import Workers
 
 PAPER = Path(__file__).parents[2] / "examples" / "bounded_paper.toml"

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import posqp
-from posqp.studies.families import STRUCTURES
 from posqp.systems import KINDS
+from posqp.verification.families import STRUCTURES
 
 
 def least_norm(problem):

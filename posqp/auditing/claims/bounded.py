@@ -4,11 +4,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, flat, shown
 from posqp.comparator import compare
+from posqp.horizon.steps import shortest_horizon
 from posqp.problem import Problem
 from posqp.solver import closed_form, solve
-from posqp.studies.claims import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, flat, shown
-from posqp.studies.horizon import shortest_horizon
 from posqp.systems.discrete import DiscreteSystem
 
 PAPER = Paper(

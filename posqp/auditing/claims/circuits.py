@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from posqp.auditing.claim import HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, close, shown
 from posqp.comparator import compare
-from posqp.data import Floats
-from posqp.digits import proved_digits, rounded_up
+from posqp.core.data import Floats
+from posqp.core.digits import proved_digits, rounded_up
+from posqp.core.tolerances import REFINED_ENERGY
 from posqp.problem import Problem
 from posqp.solver import closed_form, solve
-from posqp.studies.claims import HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, close, shown
 from posqp.systems.continuous import ContinuousSystem
-from posqp.tolerances import REFINED_ENERGY
 
 PAPER = Paper("Minimum energy control of fractional positive electrical circuits")
 _TERMS = 40  # in each direction of the double series, ample at t = 1/2

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from posqp.auditing.claim import HOLDS, MISPRINT, Evidence, Paper, close, flat, shown
 from posqp.comparator import compare
 from posqp.problem import Problem
-from posqp.studies.claims import HOLDS, MISPRINT, Evidence, Paper, close, flat, shown
 from posqp.systems.fractional import FractionalSystem
 
 PAPER = Paper("Minimum energy control problem of positive fractional discrete-time systems")

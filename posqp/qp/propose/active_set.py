@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, middle
-from posqp.data import Array
+from posqp.core.data import Array
 
 FREE, LOW, HIGH, ROW = 0, 1, 2, 3  # where a variable sits. LOW, HIGH and ROW also name kinds of constraint
 

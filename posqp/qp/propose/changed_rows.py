@@ -9,9 +9,9 @@ import numpy as np
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, least_eigenvalue, preconditioner
 from posqp.arithmetic.precise import Ambiguous, Field, midpoints, to_floats, to_fractions
-from posqp.data import Array, Floats, nearest_floats
-from posqp.qp.program import Reduction
-from posqp.transfer import Transfer
+from posqp.core.data import Array, Floats, nearest_floats
+from posqp.formulation.transfer import Transfer
+from posqp.qp.propose.program import Reduction
 
 
 class ChangedRows:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from posqp.data import Floats
-from posqp.qp.program import Program, afford
-from posqp.settings import Deadline
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline
+from posqp.qp.propose.program import Program, afford
 
 _ROUNDS = 6  # of adding the columns that a direction found on a sample leans toward
 _SAMPLE = 3  # columns for each row

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from posqp.data import Array, Floats
-from posqp.qp import cone, external, interior, obstacles
-from posqp.qp.factors import Gram
-from posqp.qp.newton import newton
+from posqp.arithmetic.signs import TINY
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Settings
+from posqp.core.tolerances import NOISE
+from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log, Proposal
-from posqp.qp.polish import polish
-from posqp.qp.program import Point, Program, Reduction, afford, scaled
-from posqp.settings import Settings
-from posqp.signs import TINY
-from posqp.tolerances import NOISE
-from posqp.transfer import Transfer
+from posqp.qp.propose import cone, external, interior, obstacles
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.newton import newton
+from posqp.qp.propose.polish import polish
+from posqp.qp.propose.program import Point, Program, Reduction, afford, scaled
 
 if TYPE_CHECKING:
-    from posqp.qp.changed_rows import ChangedRows
+    from posqp.qp.propose.changed_rows import ChangedRows
 
 _SHORT_PATH = 20_000  # entries of R, up to which many bits cost less than the interior-point method
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from posqp.arithmetic.factors import cholesky, inverse_of
-from posqp.data import Array, Floats
-from posqp.qp.factors import Gram
-from posqp.qp.program import Program
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Floats
+from posqp.core.tolerances import ROUNDOFF
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.program import Program
 
 _FEWEST_ROWS = 80  # below which a fresh factor is as fast
 MOST_LEFT_OUT = 0.6  # for each row

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Floats
-from posqp.qp.apart import call_apart
-from posqp.qp.interior import normalised
+from posqp.core.data import Floats
+from posqp.core.settings import Deadline, OutOfTime
 from posqp.qp.outcome import Run
-from posqp.qp.program import Point, Program
-from posqp.settings import Deadline, OutOfTime
+from posqp.qp.propose.interior import normalised
+from posqp.qp.propose.process import call_apart
+from posqp.qp.propose.program import Point, Program
 
 _OSQP_WORK = 6e7  # matrix entries that its iterations may visit. Refinement is faster from there on
 _LONGEST_WAIT = 2.0  # seconds for which a solver may keep this process from seeing Ctrl-C

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from posqp.arithmetic.factors import cholesky, inverse_of, whitening
-from posqp.data import Array, Floats
-from posqp.qp.program import Program
+from posqp.core.data import Array, Floats
+from posqp.qp.propose.program import Program
 
 _PIECE = 100_000  # entries gathered at a time, so that they stay in the cache
 

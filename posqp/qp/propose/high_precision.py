@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, middle, to_fraction, to_fractions
-from posqp.data import Array, Floats
-from posqp.qp.active_set import FREE, HIGH, LOW, ActiveSet, Finding, PreciseProgram, WorkingSet
+from posqp.core.data import Array, Floats
+from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log, Proposal, Run
-from posqp.transfer import Transfer
+from posqp.qp.propose.active_set import FREE, HIGH, LOW, ActiveSet, Finding, PreciseProgram, WorkingSet
 
 _PRICE = 1000  # of a full tie's move, in units of the energy: high, so that the nearest data are taken
 _TIE_TAKEN = 0.995  # the checker accepts a move of up to 1 tie, and a separator that survives 0.99

@@ -12,11 +12,11 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import damped_cholesky, solve_factored
-from posqp.data import Array, Floats
-from posqp.qp.factors import gram_of, rough_whitening
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
 from posqp.qp.outcome import Run
-from posqp.qp.program import Point, Program, afford
-from posqp.settings import Deadline
+from posqp.qp.propose.gram import gram_of, rough_whitening
+from posqp.qp.propose.program import Point, Program, afford
 
 _MAX_ITERATIONS = 120
 

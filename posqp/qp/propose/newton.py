@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 
 from posqp.arithmetic.factors import damped_cholesky, solve_factored, whitening
-from posqp.data import Array, Floats
-from posqp.qp.downdate import downdate
-from posqp.qp.factors import Gram
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import TARGET
 from posqp.qp.outcome import Run
-from posqp.qp.program import Point, Program, afford
-from posqp.settings import Deadline
-from posqp.tolerances import TARGET
+from posqp.qp.propose.downdate import downdate
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.program import Point, Program, afford
 
 _MAX_ITERATIONS = 80
 _ROW_MISS = TARGET / 100

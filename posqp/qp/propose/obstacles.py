@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.arithmetic.factors import solve_factored, whitening
-from posqp.data import Array, Floats
-from posqp.qp import interior
-from posqp.qp.factors import Gram
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
+from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log
-from posqp.qp.program import Point, Program, afford
-from posqp.settings import Deadline
-from posqp.tolerances import ROUNDOFF
-from posqp.transfer import Transfer
+from posqp.qp.propose import interior
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.program import Point, Program, afford
 
 
 def least_squares(

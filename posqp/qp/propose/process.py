@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from posqp.settings import Deadline, OutOfTime
+from posqp.core.settings import Deadline, OutOfTime
 
 _Answer = TypeVar("_Answer")
 _START_SECONDS = 0.3  # to load Python and NumPy

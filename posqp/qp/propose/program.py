@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.data import Array, Floats
-from posqp.settings import Deadline
-from posqp.tolerances import ROUNDOFF
-from posqp.transfer import Transfer
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
+from posqp.formulation.transfer import Transfer
 
 _BLAS_RATE = 1e10  # multiplications a second
 _GRACE = 0.1  # seconds. A step this short is taken even when the time is up

@@ -18,13 +18,13 @@ import numpy as np
 
 from posqp.arithmetic.factors import cholesky, inverse_of, least_eigenvalue, solve_factored
 from posqp.arithmetic.precise import Ambiguous, Field, midpoints, to_floats, unpack
-from posqp.data import Array, Floats
-from posqp.qp import cone
-from posqp.qp.changed_rows import for_all_rows
-from posqp.qp.interior import longest_step
+from posqp.core.data import Array, Floats
+from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Proposal, Run
-from posqp.qp.program import Reduction, afford
-from posqp.transfer import Transfer
+from posqp.qp.propose import cone
+from posqp.qp.propose.changed_rows import for_all_rows
+from posqp.qp.propose.interior import longest_step
+from posqp.qp.propose.program import Reduction, afford
 
 _MAX_STEPS = 80  # at one ridge
 _WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed

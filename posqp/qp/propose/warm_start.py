@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from posqp.arithmetic.factors import cholesky, inverse_of
-from posqp.data import Array, Floats
-from posqp.qp.downdate import MOST_LEFT_OUT
-from posqp.qp.factors import Gram, gram_of
-from posqp.qp.program import Program
+from posqp.core.data import Array, Floats
+from posqp.qp.propose.downdate import MOST_LEFT_OUT
+from posqp.qp.propose.gram import Gram, gram_of
+from posqp.qp.propose.program import Program
 
 _ROUNDS = 3  # each in the metric of the columns that were free, on average, after the last
 _STEPS = 24

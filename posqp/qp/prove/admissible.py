@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.data import Array, Floats, spelled
+from posqp.core.data import Array, Floats, spelled
+from posqp.core.tolerances import TARGET
 from posqp.qp.prove.rows import Rows
-from posqp.tolerances import TARGET
 
 
 @dataclass(frozen=True, eq=False)

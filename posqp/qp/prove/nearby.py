@@ -17,8 +17,8 @@ import numpy as np
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES, UNDERFLOW, Ball
 from posqp.arithmetic.factors import cholesky, least_eigenvalue, preconditioner
-from posqp.data import Array, Floats
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Floats
+from posqp.core.tolerances import ROUNDOFF
 
 _ROUNDS = 4  # of adding rows that the move would break
 _SAMPLE = 2  # a sample of the unknowns has this many late ones, and as many others, for each row

@@ -22,10 +22,10 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, UNDERFLOW, Ball
-from posqp.data import Array, Data, Floats
+from posqp.core.data import Array, Data, Floats
+from posqp.core.tolerances import ENERGY, ROUNDOFF, TARGET, TIE, VISIBLE
 from posqp.qp.prove.nearby import Move, is_worth_sampling, length, nearby_solution
 from posqp.qp.prove.rows import Point, Rows
-from posqp.tolerances import ENERGY, ROUNDOFF, TARGET, TIE, VISIBLE
 
 _LONGEST_MOVE = ENERGY / 16  # beside the root of the energy
 _RETREAT = 1.5 * TIE  # from a strict bound: enough to be clear of it

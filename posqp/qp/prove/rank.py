@@ -6,8 +6,8 @@ A minor of R that is not 0 modulo a prime is not 0. That holds however ill condi
 from __future__ import annotations
 
 from posqp.arithmetic.residues import Residues
-from posqp.settings import Deadline
-from posqp.transfer import Transfer
+from posqp.core.settings import Deadline
+from posqp.formulation.transfer import Transfer
 
 
 def has_independent_rows(transfer: Transfer, deadline: Deadline) -> bool:

@@ -17,10 +17,10 @@ from functools import cached_property
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, UNDERFLOW, Ball
-from posqp.data import Array, Floats
+from posqp.core.data import Array, Floats
+from posqp.core.tolerances import ENERGY
 from posqp.qp.prove.nearby import is_worth_sampling, length, nearby_solution
 from posqp.qp.prove.rows import Rows
-from posqp.tolerances import ENERGY
 
 _PROBE = 2.0**-60  # of each row's size
 _SAMPLE_LOSS = 300  # a sample of the columns that gives a looser bound than this is not used

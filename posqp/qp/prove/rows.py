@@ -9,9 +9,9 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.data import Array, Floats, nearest_floats
-from posqp.tolerances import NOISE, ROUNDOFF
-from posqp.transfer import Transfer
+from posqp.core.data import Array, Floats, nearest_floats
+from posqp.core.tolerances import NOISE, ROUNDOFF
+from posqp.formulation.transfer import Transfer
 
 
 @dataclass(frozen=True, eq=False)

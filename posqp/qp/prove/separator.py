@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.data import Array, Floats, nearest_floats
+from posqp.core.data import Array, Floats, nearest_floats
+from posqp.core.tolerances import NOISE, TARGET, TIE
 from posqp.qp.prove.nearby import nearby_solution, within
 from posqp.qp.prove.rows import Rows, has_clear_rank
-from posqp.tolerances import NOISE, TARGET, TIE
 
 _TURN = 1e-4  # how far y may move, beside its size
 _REFUTED_TIE = 0.99  # of a tie. Solvers aim between this and 1, so that one of the two tests can succeed

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from posqp.data import Floats
-from posqp.systems.kernel_contour import gauss
-from posqp.systems.kernel_series import Series
-from posqp.systems.kernel_table import NODES, Table
+from posqp.core.data import Floats
+from posqp.systems.kernel.contour import gauss
+from posqp.systems.kernel.series import Series
+from posqp.systems.kernel.table import NODES, Table
 
 _CELLS = 8  # on each panel
 

@@ -8,10 +8,10 @@ from functools import cache
 
 import numpy as np
 
-from posqp.data import Array, Floats
-from posqp.errors import InputError
-from posqp.settings import Deadline
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Floats
+from posqp.core.errors import InputError
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
 
 _RULES = (20, 16)  # Gauss nodes on each piece of the path. The second rule measures the first one's error
 _FADED = 42.0  # exp(−42) is below the rounding of doubles

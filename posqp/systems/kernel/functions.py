@@ -7,11 +7,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from posqp.data import Array, Floats
-from posqp.settings import Deadline
-from posqp.systems.kernel_contour import UNLIMITED, Unresolved, find_poles, invert
-from posqp.systems.kernel_early import EARLY, power_series
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
+from posqp.systems.kernel.contour import UNLIMITED, Unresolved, find_poles, invert
+from posqp.systems.kernel.early import EARLY, power_series
 
 _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
 _LOPSIDED = 1e3  # the fall in the norm of A for which states are rescaled

@@ -9,10 +9,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.data import Array, Floats
-from posqp.settings import Deadline
-from posqp.systems.kernel_contour import Unresolved, gauss
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
+from posqp.systems.kernel.contour import Unresolved, gauss
 
 _MAX_TERMS = 5_000
 _CANCELLED = 64 * ROUNDOFF  # a sum this far below its terms is a zero of the data, such as C B = 0

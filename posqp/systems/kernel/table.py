@@ -11,12 +11,12 @@ from operator import itemgetter
 import numpy as np
 from numpy.polynomial import legendre
 
-from posqp.data import Array, Floats
-from posqp.settings import Deadline
-from posqp.systems.kernel import Kernel
-from posqp.systems.kernel_contour import UNLIMITED, Unresolved, gauss
-from posqp.systems.kernel_series import Series
-from posqp.tolerances import ROUNDOFF
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF
+from posqp.systems.kernel.contour import UNLIMITED, Unresolved, gauss
+from posqp.systems.kernel.functions import Kernel
+from posqp.systems.kernel.series import Series
 
 NODES = 20  # match τ^(α−1) to rounding on a panel from τ to 2τ
 _SERIES_BELOW = 1e-20  # of the shortest time scale: what the series leaves out is then below 1e-10 of W

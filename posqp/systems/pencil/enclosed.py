@@ -13,10 +13,10 @@ import numpy as np
 import scipy.linalg
 
 from posqp.arithmetic.precise import Ambiguous, Field, to_floats
-from posqp.data import Array, Data, Floats
-from posqp.settings import Deadline
-from posqp.systems.pencil_exact import assemble
-from posqp.systems.pencil_form import Blocks, Form
+from posqp.core.data import Array, Data, Floats
+from posqp.core.settings import Deadline
+from posqp.systems.pencil.exact import assemble
+from posqp.systems.pencil.form import Blocks, Form
 
 _BITS = 320
 _NARROW = 1e-40  # the widest ball beside its matrix's largest entry: far below any effect of rounded data

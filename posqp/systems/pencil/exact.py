@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from posqp import limits
 from posqp.arithmetic.precise import Ambiguous, Field, to_float, to_fraction
-from posqp.data import Array, Data
-from posqp.errors import Error, InputError
-from posqp.settings import Deadline
-from posqp.systems.pencil_form import Blocks, Form, singular_pencil
+from posqp.core import limits
+from posqp.core.data import Array, Data
+from posqp.core.errors import Error, InputError
+from posqp.core.settings import Deadline
+from posqp.systems.pencil.form import Blocks, Form, singular_pencil
 
 _FRACTIONS = Field(None, Deadline(math.inf, 0.0))  # the caller limits the size, so that no clock decides
 _dot = _FRACTIONS.dot

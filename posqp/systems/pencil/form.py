@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posqp.data import Array, Data, Floats
-from posqp.errors import InputError
+from posqp.core.data import Array, Data, Floats
+from posqp.core.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

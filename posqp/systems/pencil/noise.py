@@ -11,10 +11,10 @@ from typing import Any
 import flint
 import numpy as np
 
-from posqp.data import Data, Floats
-from posqp.systems.pencil_exact import exact_ahead, exact_inverse
-from posqp.systems.pencil_form import Form
-from posqp.tolerances import TIE
+from posqp.core.data import Data, Floats
+from posqp.core.tolerances import TIE
+from posqp.systems.pencil.exact import exact_ahead, exact_inverse
+from posqp.systems.pencil.form import Form
 
 _PRIME = 2**61 - 1
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from posqp.data import Data, Floats
-from posqp.errors import InputError
-from posqp.systems.pencil_form import Form, Rounding, singular_pencil
-from posqp.tolerances import ROUNDOFF, TIE
+from posqp.core.data import Data, Floats
+from posqp.core.errors import InputError
+from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.systems.pencil.form import Form, Rounding, singular_pencil
 
 # Relative singular values. Zero is at most TIE on the first stair. Each stair amplifies the rounding, so on
 # later ones it is at most _NEGLIGIBLE. Between zero and _CLEAR, a rank is too close to call.

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from posqp.data import Array, Data
-from posqp.errors import InputError
-from posqp.systems.pencil_enclosed import nearest_form
-from posqp.systems.pencil_exact import exact_form
-from posqp.systems.pencil_form import Form
-from posqp.systems.pencil_noise import without_rounding
-from posqp.systems.pencil_rounded import rounded_form
+from posqp.core.data import Array, Data
+from posqp.core.errors import InputError
+from posqp.systems.pencil.enclosed import nearest_form
+from posqp.systems.pencil.exact import exact_form
+from posqp.systems.pencil.form import Form
+from posqp.systems.pencil.noise import without_rounding
+from posqp.systems.pencil.rounded import rounded_form
 
 _EXACT_WORK = 1e10  # a few seconds, in the measure of `_is_affordable`
 _GROWTH = 1.75  # of an operation's cost with the numbers' length

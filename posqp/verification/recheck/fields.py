@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from posqp.data import Array, Floats, describe, nearest_floats
-from posqp.errors import InputError
-from posqp.studies.verification import Check
-from posqp.tolerances import TIE
-from posqp.transfer import Transfer
+from posqp.core.data import Array, Floats, describe, nearest_floats
+from posqp.core.errors import InputError
+from posqp.core.tolerances import TIE
+from posqp.formulation.transfer import Transfer
+from posqp.verification.result import Check
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from posqp.comparator import beside_formula
-from posqp.data import read_count
-from posqp.gramian import stops_procedure
+from posqp.core.data import read_count
+from posqp.core.settings import Settings
+from posqp.core.tolerances import ENERGY, REFINED_ENERGY
+from posqp.formulation.transfer import Transfer
+from posqp.papers.closed_form import stops_procedure
 from posqp.problem import Problem
 from posqp.results import Certificate, ClosedForm, Solution, plain
-from posqp.settings import Settings
 from posqp.solver import needs_grid, transfer_of
-from posqp.studies.saved_fields import Fields, agreement
-from posqp.studies.verification import Findings
-from posqp.tolerances import ENERGY, REFINED_ENERGY
-from posqp.transfer import Transfer
+from posqp.verification.recheck.fields import Fields, agreement
+from posqp.verification.result import Findings
 
 _AGAIN = "what is computed again"
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from posqp.data import read_count
+from posqp.core.data import read_count
+from posqp.core.settings import Settings
+from posqp.horizon.never_proof import can_wait, check_never
 from posqp.problem import Problem
-from posqp.settings import Settings
-from posqp.studies.never_proof import can_wait, check_never
-from posqp.studies.saved_fields import Fields, agreement, is_rounding_of
-from posqp.studies.verification import Findings
 from posqp.systems.stepped import SteppedSystem
+from posqp.verification.recheck.fields import Fields, agreement, is_rounding_of
+from posqp.verification.result import Findings
 
 
 def proof_of_never(problem: Problem, document: Fields) -> Fields | None:

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.data import Array, Floats
-from posqp.digits import rounded_down
+from posqp.arithmetic.signs import escalate
+from posqp.core.data import Array, Floats
+from posqp.core.digits import rounded_down
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.qp.ladder import is_plainly_degenerate
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
-from posqp.settings import Deadline, OutOfTime
-from posqp.signs import escalate
-from posqp.studies.admissible import bounds_check, row_checks
-from posqp.studies.rising import settle
-from posqp.studies.saved_fields import Fields, agreement, by_row, is_rounding_of
-from posqp.studies.verification import Findings
-from posqp.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
-from posqp.transfer import Transfer
+from posqp.verification.admissible import bounds_check, row_checks
+from posqp.verification.recheck.fields import Fields, agreement, by_row, is_rounding_of
+from posqp.verification.result import Findings
+from posqp.verification.rising import settle
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from posqp.errors import InputError
+from posqp.core.errors import InputError
+from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.core.tolerances import TIE
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
 from posqp.files.text import require_file
+from posqp.formulation.transfer import REASONS, Transfer
 from posqp.problem import Problem
 from posqp.results import Result
-from posqp.settings import Deadline, OutOfTime, Settings
 from posqp.solver import needs_grid, transfer_of
-from posqp.studies.recheck_holders import check_comparison, check_horizon
-from posqp.studies.recheck_never import check_saved_never, proof_of_never
-from posqp.studies.recheck_optimum import SavedOptimum
-from posqp.studies.recheck_separator import SavedSeparator
-from posqp.studies.saved_fields import Fields, agreement
-from posqp.studies.verification import Findings, Verification
-from posqp.tolerances import TIE
-from posqp.transfer import REASONS, Transfer
+from posqp.verification.recheck.fields import Fields, agreement
+from posqp.verification.recheck.holders import check_comparison, check_horizon
+from posqp.verification.recheck.never import check_saved_never, proof_of_never
+from posqp.verification.recheck.optimum import SavedOptimum
+from posqp.verification.recheck.separator import SavedSeparator
+from posqp.verification.result import Findings, Verification
 
 _HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution"}
 _FOREIGN = {  # fields that only the other status has

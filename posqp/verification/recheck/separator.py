@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from posqp.data import Array
+from posqp.core.data import Array
+from posqp.core.settings import Deadline
+from posqp.core.tolerances import ENERGY, TIE
+from posqp.formulation.transfer import REASONS, Transfer
 from posqp.problem import Problem
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.settings import Deadline
-from posqp.studies.rising import settle
-from posqp.studies.saved_fields import Fields, agreement, by_row, is_rounding_of
-from posqp.studies.verification import Findings
-from posqp.tolerances import ENERGY, TIE
-from posqp.transfer import REASONS, Transfer
+from posqp.verification.recheck.fields import Fields, agreement, by_row, is_rounding_of
+from posqp.verification.result import Findings
+from posqp.verification.rising import settle
 
 _ENOUGH = 1e-5  # how far above bound_needed a factor must be enough
 _CLEAR_PULL = 1e-3  # of an input's terms: more than the checker can turn a rounded separator by

@@ -10,9 +10,9 @@ import osqp
 import pytest
 
 import posqp
-from posqp.qp import external
-from posqp.qp.apart import call_apart
-from posqp.settings import Deadline, OutOfTime
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.qp.propose import external
+from posqp.qp.propose.process import call_apart
 
 # x = u[0]/4 + u[1]/2 + u[2], so the least energy is 1 / (1/16 + 1/4 + 1).
 HALVING = posqp.Problem(posqp.DiscreteSystem([[0.5]], [1]), [1], 3)

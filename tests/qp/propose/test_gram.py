@@ -5,9 +5,9 @@ import pytest
 
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of
-from posqp.qp.downdate import downdate
-from posqp.qp.factors import Gram
-from posqp.qp.program import Program
+from posqp.qp.propose.downdate import downdate
+from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.program import Program
 
 ROWS, COUNT = 80, 200
 

@@ -8,10 +8,10 @@ import pytest
 from posqp import DiscreteSystem, Problem
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.arithmetic.precise import Field
+from posqp.core.settings import Deadline
 from posqp.qp.prove.optimum import check_feasible, check_optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
-from posqp.settings import Deadline
 from posqp.solver import transfer_of
 
 LINE = Problem(DiscreteSystem(0, [[1, 2]]), [5], 1, U=3)

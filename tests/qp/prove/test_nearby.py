@@ -6,8 +6,8 @@ import pytest
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.arithmetic.precise import Field
+from posqp.core.settings import Deadline
 from posqp.qp.prove.nearby import nearby_solution
-from posqp.settings import Deadline
 
 ROWS, COUNT = 30, 80
 EXACTLY = np.zeros(ROWS), np.zeros(ROWS)

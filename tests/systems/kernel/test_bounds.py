@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from posqp import ContinuousSystem
-from posqp.systems.kernel_bounds import Bounds
+from posqp.systems.kernel.bounds import Bounds
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.7])

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import posqp
-from posqp.systems import kernel_table
-from posqp.systems.kernel import Kernel
-from posqp.systems.kernel_contour import find_poles, invert
+from posqp.systems.kernel import table as kernel_table
+from posqp.systems.kernel.contour import find_poles, invert
+from posqp.systems.kernel.functions import Kernel
 
 
 @pytest.mark.parametrize("free", [False, True])

@@ -1,0 +1,1 @@
+"""The papers' claims, each confirmed or refuted by computation."""

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, limits, tolerances, the user's numbers and labels, and the deadline."""

@@ -1,0 +1,1 @@
+"""The fewest steps, the least time, and proofs that there is neither."""

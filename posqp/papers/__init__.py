@@ -1,0 +1,1 @@
+"""The papers' closed form, and each paper's conditions with their sources."""

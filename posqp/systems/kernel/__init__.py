@@ -1,0 +1,1 @@
+"""The matrix functions of a continuous system."""

@@ -1,0 +1,1 @@
+"""The Weierstrass form of a pencil."""

@@ -1,0 +1,1 @@
+"""Judging others' answers, formulas and saved results."""

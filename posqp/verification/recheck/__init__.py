@@ -1,0 +1,1 @@
+"""A saved result, checked again from its own problem and certificate."""
