@@ -25,7 +25,7 @@ def cholesky(W: Floats, ridge: Floats | float = 0.0) -> Floats | None:
             lower, failed = np.linalg.cholesky(shifted.T, upper=True).T, False
         except np.linalg.LinAlgError:
             return None
-    return None if failed or not math.isfinite(lower[-1, -1]) else lower
+    return None if failed or not math.isfinite(lower.trace()) else lower
 
 
 def damped_cholesky(W: Floats, ridge: Floats) -> Floats:

@@ -307,7 +307,7 @@ def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadli
     over[: transfer.equalities] = np.abs(over[: transfer.equalities])
     if not (np.all(over <= 1e-9 * transfer.row_scales(u)) and is_plainly_degenerate(transfer, proposal)):
         return None
-    arithmetics: list[Any] = [DOUBLES, Field(192, deadline)]
+    arithmetics: list[Any] = [DOUBLES, Field(192, deadline)] if transfer.finer else [DOUBLES]
     for arithmetic in arithmetics:
         with suppress(OutOfTime, Ambiguous), arithmetic.active():
             if proof := check_optimum(Rows.of(transfer, arithmetic), u, proposal.multiplier, tie=True):

@@ -78,3 +78,19 @@ def test_rounded_descriptor_data_keep_a_reachable_target():
     system = DescriptorSystem(L @ np.diag([1, 0]), L @ np.diag([0.5, -1]), L @ [0.3, 0])
     found = posqp.solve(Problem(system, xf=[1, 0], steps=3))
     assert found.energy == pytest.approx(16 / (0.09 * 21))
+
+
+def test_a_target_that_the_free_response_meets_needs_no_input():
+    # Each row asks for 0 of inputs that can only add, so no row is left for a solver.
+    found = posqp.solve(
+        Problem(DiscreteSystem(np.eye(6) / 2, "identity"), xf=[0.125] * 6, x0=[1] * 6, steps=3)
+    )
+    assert (found.status, found.energy) == ("optimal", 0)
+
+
+def test_an_optimum_that_doubles_cannot_hold_is_not_called_optimal():
+    # u[k] = 1.05 / 2^k undoes x0 with the energy 1.47, but 2^60 magnifies its rounding into a visible miss.
+    problem = Problem(DiscreteSystem([[2]], [-1]), xf=[0], x0=[0.7], steps=60)
+    found = posqp.solve(problem)
+    assert found.status == "undecided" and "1.470000" in found.message and "cannot hold" in found.message
+    assert float(posqp.solve(problem, exact=True).energy_exact) == pytest.approx(1.47)

@@ -8,7 +8,7 @@ from flint import fmpq
 
 # What the manual promises.
 TIE = fmpq(1, 10**12)
-TARGET, GRID_TARGET = 1e-8, 1e-6
+TARGET, GRID_TARGET, VISIBLE = 1e-8, 1e-6, 1e-6
 ENERGY, GRID_ENERGY = 1e-6, 1e-4
 BOUND_NEEDED = 1e-5
 

@@ -228,7 +228,9 @@ def infeasible_findings(referee, solution):
         yield wrong("reason does not apply", solution.reason)
     elif found != "missed":
         yield unjudged("infeasible by less than the referee can see", solution.reason)
-    if reason != REASONS[0]:
+    if getattr(solution, "first_reason", None) is False:
+        yield Finding("undecided", "whether the reason is the first", reason)
+    elif reason != REASONS[0]:
         earlier = REASONS[REASONS.index(reason) - 1]
         found = referee.reachability(earlier)
         if found == "missed" and held and earlier != REASONS[0]:

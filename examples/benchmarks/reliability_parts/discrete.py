@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from flint import fmpq
 
-from .case import BOUND_NEEDED, ENERGY, TARGET, TIE, Finding, binary, exact, shown, unjudged, wrong
+from .case import BOUND_NEEDED, ENERGY, TARGET, TIE, VISIBLE, Finding, binary, exact, shown, unjudged, wrong
 from .exact_qp import feasible, least_energy, solved, unweighted
 from .rows import program_of, rows_of, simulate
 
 MAX_STEPS = 10
 NEVER_TRIED = (*range(1, MAX_STEPS + 1), 16, 24)
-ENERGY, TARGET, BOUND_NEEDED = exact([ENERGY, TARGET, BOUND_NEEDED])
+ENERGY, TARGET, VISIBLE, BOUND_NEEDED = exact([ENERGY, TARGET, VISIBLE, BOUND_NEEDED])
 HAIR = fmpq(1, 10**2000)  # u < U is taken as u ≤ U (1 − HAIR), far below any number drawn
 
 # Each reason with the rows and bounds that are in force when it is the first to apply.
@@ -77,7 +77,8 @@ def input_findings(case, rows, solution):
             yield wrong("input breaks its bounds", shown(value))
     for row in rows:
         excess = row.excess(row.free + row.effect @ u)
-        if excess > row.size * TARGET and row.size:
+        terms = abs(row.free) + abs(row.effect) @ abs(u)
+        if excess > min(TARGET * max(row.size, terms), VISIBLE * row.size) and row.size:
             yield wrong(f"input misses its {row.group}", f"by {shown(excess)}, beside {shown(row.size)}")
             break
     energy = program.energy(u)
@@ -144,7 +145,9 @@ def touching_findings(case, rows, solution):
 def reason_findings(case, rows, solution):
     reason, order = solution.reason, list(STAGES)
     earlier = order[order.index(reason) - 1] if reason != order[0] else None
-    if earlier and not stage_is_open(case, rows, earlier, 1):
+    if getattr(solution, "first_reason", None) is False:
+        yield Finding("undecided", "whether the reason is the first", reason)
+    elif earlier and not stage_is_open(case, rows, earlier, 1):
         yield wrong("reason is not the first that applies", f"{reason}, but {earlier} or one before")
     if not stage_is_open(case, rows, reason, 1):
         return
@@ -166,7 +169,8 @@ def bound_findings(case, rows, solution):
     if not stage_is_open(case, rows, "bound_too_low", 1, factor=needed * (1 + 2 * BOUND_NEEDED)):
         yield wrong("bound_needed is not enough", shown(needed))
     lower = needed * (1 - 2 * BOUND_NEEDED)
-    if stage_is_open(case, rows, "bound_too_low", factor=lower):
+    stage = "state_limit" if solution.reason == "touches_bound" else "bound_too_low"
+    if stage_is_open(case, rows, stage, factor=lower):
         yield wrong("bound_needed is more than enough", shown(needed))
     elif not stage_is_open(case, rows, "outside_cone") and stage_is_open(
         case, rows, "bound_too_low", 1, factor=lower

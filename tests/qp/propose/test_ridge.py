@@ -1,0 +1,73 @@
+"""Problems too ill conditioned for doubles, against the exact solver and linear algebra in fractions."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import second_method
+
+import posqp
+
+
+def rod(n, ends):
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    return posqp.DiscreteSystem((np.eye(n) + 0.4 * A).round(1), 0.4 * np.eye(n)[:, [0, -1][:ends]])
+
+
+def reach(system, steps):
+    A, blocks = second_method.fractions(system.A), [second_method.fractions(system.B)]
+    for _ in range(steps - 1):
+        blocks.insert(0, A @ blocks[0])
+    return np.hstack(blocks)
+
+
+@pytest.mark.parametrize("U", [None, 1])
+def test_a_planted_optimum_is_found_without_the_active_set_method(U):
+    # u = clip(Rᵀy) is the optimum for its own target, whatever y is.
+    system, rng = rod(24, 1), np.random.default_rng(0)
+    R = reach(system, 90)
+    chosen = np.round(89 - 89 * np.linspace(0, 1, 24) ** 2 * 0.74 - np.arange(24)).astype(int)
+    u = np.clip(
+        second_method.some_solution(R[:, chosen].T, second_method.fractions(rng.integers(1, 9, 24) / 10)) @ R,
+        0,
+        U,
+    )
+    found = posqp.solve(posqp.Problem(system, R @ u, 90, U=U, strict=False))
+    assert (found.status, found.tie) == ("optimal", False)
+    assert found.energy == pytest.approx(float(u @ u), rel=1e-6)
+    assert not any(stage.solver.startswith("active set,") for stage in found.stages)
+
+
+def test_a_target_that_was_computed_in_doubles_is_reached_within_a_tie():
+    # R is square and invertible, and the one input that meets the rounded target has a negative entry.
+    system, planted = rod(40, 1), np.linspace(0.2, 0.8, 40)[:, None]
+    R = reach(system, 40)
+    target = system.simulate(planted).x[-1]
+    found = posqp.solve(posqp.Problem(system, target, 40))
+    exact = second_method.some_solution(R, second_method.fractions(target))
+    assert (found.status, found.tie) == ("optimal", min(exact) < 0)
+    reached = R @ np.array([Fraction(x) for x in found.u.ravel()])
+    np.testing.assert_allclose(reached.astype(float), target, rtol=2e-12)
+
+
+def test_the_bound_needed_by_an_ill_conditioned_rod():
+    # R is square and invertible, so the planted input is the only one.
+    system, planted = rod(20, 1), second_method.fractions(np.linspace(0.5, 2.4, 20).round(1))
+    found = posqp.solve(posqp.Problem(system, reach(system, 20) @ planted, 20, U=1))
+    assert (found.reason, found.first_reason) == ("bound_too_low", True)
+    assert found.bound_needed == pytest.approx(2.4, rel=1e-5)
+
+
+def test_a_symmetry_puts_a_target_outside_the_range():
+    # The two neighbours of the driven node of a ring stay equal.
+    ring = posqp.DiscreteSystem((np.roll(np.eye(16), 1, 0) + np.roll(np.eye(16), -1, 0)) / 3, np.eye(16)[0])
+    found = posqp.solve(posqp.Problem(ring, np.arange(1, 17), 30))
+    assert (found.reason, found.first_reason) == ("outside_range", True)
+    assert not (found.certificate.separator_exact @ reach(ring, 30)).any()
+
+
+def test_a_reason_that_may_not_be_the_first_says_so():
+    ring = posqp.DiscreteSystem((np.roll(np.eye(80), 1, 0) + np.roll(np.eye(80), -1, 0)) / 3, np.eye(80)[0])
+    found = posqp.solve(posqp.Problem(ring, np.arange(1, 81), 120))
+    assert (found.reason, found.first_reason) == ("outside_cone", False)
+    assert "was not settled" in found.message
