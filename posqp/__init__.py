@@ -28,7 +28,7 @@ _HOMES = {
     "solve_many": "studies.batch",
     "falsify": "verification.falsify",
     "random_problems": "verification.families",
-    "shortest_horizon": "horizon.steps",
+    "shortest_horizon": "solver",
     "sweep": "studies.sweep",
     "verify": "verification.verify",
     "ContinuousSystem": "systems.continuous",
@@ -44,7 +44,6 @@ if TYPE_CHECKING:
     from posqp.files.libraries import from_network as from_network
     from posqp.files.libraries import from_statespace as from_statespace
     from posqp.files.problems import load as load
-    from posqp.horizon.steps import shortest_horizon as shortest_horizon
     from posqp.problem import Problem as Problem
     from posqp.report.saving import save as save
     from posqp.results import ClosedForm as ClosedForm
@@ -52,6 +51,7 @@ if TYPE_CHECKING:
     from posqp.results import Horizon as Horizon
     from posqp.results import Solution as Solution
     from posqp.solver import closed_form as closed_form
+    from posqp.solver import shortest_horizon as shortest_horizon
     from posqp.solver import solve as solve
     from posqp.studies.batch import solve_many as solve_many
     from posqp.studies.sweep import sweep as sweep

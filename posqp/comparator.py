@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from posqp.core.data import Array
 from posqp.core.digits import proved_digits
-from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.core.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
 from posqp.core.witness import Condition, listing
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
+from posqp.papers.closed_form import uncomputed
 from posqp.papers.conditions import gramian_conditions
 from posqp.papers.credit import beyond_the_theorem, credited
+from posqp.papers.paper import paper_of
 from posqp.problem import Problem
-from posqp.results import ClosedForm, Comparison, Solution
-from posqp.solver import closed_form_with, needs_grid, solve_with, transfer_of
+from posqp.results import ClosedForm, Comparison, Solution, energy_bounds
+from posqp.solver import closed_form_with, needs_grid, solve_with, unformulated
 
 _OVERTIME = 0.15  # of the time limit, for the closed form and the conditions
 _FAULTS = {
@@ -37,8 +39,14 @@ def compare(
     OSQP gets no hint from the closed form, so the two sides are independent. The arguments are `solve`'s.
     """
     settings = Settings.read(solver, exact, time_limit)
-    refined = needs_grid(problem)
-    transfer = None if refined or (problem.steps is None and problem.tf is None) else transfer_of(problem)
+    transfer = None
+    if not needs_grid(problem) and (problem.steps or problem.intervals):
+        try:
+            transfer = formulate(problem, settings.deadline)
+        except OutOfTime as error:
+            return _judged(
+                unformulated(problem, error), uncomputed(problem, error), _untested(problem, error)
+            )
     return beside_formula(problem, solve_with(problem, settings, transfer), settings, transfer)
 
 
@@ -46,23 +54,38 @@ def beside_formula(
     problem: Problem, qp: Solution, settings: Settings, transfer: Transfer | None
 ) -> Comparison:
     """All of a comparison that needs no solver."""
-    refined = needs_grid(problem)
-    if refined:
-        from posqp.papers.continuous_form import quadrature_transfer
-
-        transfer = quadrature_transfer(problem)
-    elif transfer is None:
-        # Where no horizon was found, the conditions are shown at n + 1 steps, as in the papers' tests.
-        problem = problem.replace(steps=qp.problem.steps or problem.system.n + 1)
-        transfer = transfer_of(problem)
     # A QP that used up the time must not cost the other two their answers.
     settings = replace(settings, deadline=settings.deadline.extended(_OVERTIME))
+    refined = needs_grid(problem)
+    try:
+        if refined:
+            from posqp.papers.continuous_form import quadrature_transfer
+
+            transfer = quadrature_transfer(problem, settings.deadline)
+        elif transfer is None:
+            # Where no horizon was found, the conditions are shown at n + 1 steps, as in the papers' tests.
+            problem = problem.replace(steps=qp.problem.steps or problem.system.n + 1)
+            transfer = formulate(problem, settings.deadline)
+    except OutOfTime as error:
+        return _judged(qp, uncomputed(problem, error), _untested(problem, error))
     formula = closed_form_with(problem, settings, None if refined else transfer)
-    system: Any = problem.system
-    with np.errstate(all="ignore"):
-        own = system._conditions(problem, transfer, settings)
-    conditions = {"positive": system.positivity(), "reachable": own["reachable"]}
-    conditions |= {**gramian_conditions(problem, transfer, settings), **own}
+    try:
+        with np.errstate(all="ignore"):
+            own = paper_of(problem).conditions(problem, transfer, settings)
+    except OutOfTime as error:
+        return _judged(qp, formula, _untested(problem, error))
+    conditions = {"positive": problem.system.positivity(), "reachable": own["reachable"]}
+    return _judged(qp, formula, conditions | gramian_conditions(problem, transfer, settings) | own)
+
+
+def _untested(problem: Problem, error: OutOfTime) -> dict[str, Condition]:
+    sources = paper_of(problem).sources
+    untested = {name: Condition(None, f"not tested, because {error}", sources[name]) for name in sources}
+    return {"positive": problem.system.positivity(), **untested}
+
+
+def _judged(qp: Solution, formula: ClosedForm, conditions: Mapping[str, Condition]) -> Comparison:
+    problem, refined = formula.problem, needs_grid(formula.problem)
     verdict = _verdict(qp, formula, REFINED_ENERGY if refined else ENERGY)
     predicted = _predicted(problem, conditions)
     at_zero, at_bound = _on_bounds(qp)
@@ -100,7 +123,7 @@ def _verdict(qp: Solution, formula: ClosedForm, tolerance: float) -> str:
 
 
 def _predicted(problem: Problem, conditions: Mapping[str, Condition]) -> bool | None:
-    assumed = [conditions[name].holds for name in problem.system._assumptions]
+    assumed = [conditions[name].holds for name in paper_of(problem).assumptions]
     if False in assumed or beyond_the_theorem(problem):
         return False
     return None if None in assumed else True
@@ -112,7 +135,7 @@ def _energy_gap(qp: Solution, formula: ClosedForm) -> float | None:
         return None
     if qp.energy_exact is not None and formula.energy_exact is not None:
         return float(qp.energy_exact - formula.energy_exact)
-    low, high = qp._energy_bounds()
+    low, high = energy_bounds(qp)
     if low * (1 - TARGET) <= formula.energy <= high * (1 + TARGET):
         return 0.0
     return qp.energy - formula.energy
@@ -121,7 +144,7 @@ def _energy_gap(qp: Solution, formula: ClosedForm) -> float | None:
 def _extra_cost(qp: Solution, formula: ClosedForm, gap: float | None) -> str:
     if not gap or not formula.energy or gap < ENERGY * formula.energy:
         return ""
-    low, high = (100 * (energy / formula.energy - 1) for energy in qp._energy_bounds())
+    low, high = (100 * (energy / formula.energy - 1) for energy in energy_bounds(qp))
     percent = f"{high:.3g}" if f"{low:.3g}" == f"{high:.3g}" else proved_digits(low, high, 3)
     return f" The true optimum costs {percent}% more."
 
@@ -157,7 +180,7 @@ def _explanation(
     verdict: str,
     formula: ClosedForm,
 ) -> str:
-    theorem, assumptions = problem.system._theorem, problem.system._assumptions
+    theorem, assumptions = paper_of(problem).theorem, paper_of(problem).assumptions
     if predicted is None:
         return f"Whether {theorem} applies could not be decided."
     if not predicted:

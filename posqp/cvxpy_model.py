@@ -15,10 +15,12 @@ from posqp.core import limits
 from posqp.core.data import Floats
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.problem import Problem
+from posqp.formulation.formulate import formulate
+from posqp.problem import Problem, statement_of
 from posqp.qp.outcome import Log
 from posqp.results import Certificate, Solution
-from posqp.solver import solve, transfer_of
+from posqp.solver import solve
+from posqp.systems.base import dynamics_of
 
 # OSQP's defaults accept inputs that are visibly out of bounds.
 _OSQP_OPTIONS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000, "polishing": True}
@@ -33,10 +35,10 @@ class CvxpyModel:
 
     def __init__(self, problem: Problem) -> None:
         if problem.steps is None and problem.intervals is None:
-            key = "steps" if "steps" in problem.system._problem_keys else "intervals"
+            key = "steps" if "steps" in dynamics_of(problem.system).problem_keys else "intervals"
             raise InputError(f"{key}: found none, expected a number, since a cvxpy model has a fixed size")
         self.problem = problem
-        transfer = self._transfer = transfer_of(problem)
+        transfer = self._transfer = formulate(problem)
         if not (np.isfinite(transfer.columns.mid).all() and np.isfinite(transfer.rhs.mid).all()):
             raise InputError("to_cvxpy: found a response too large for doubles, expected a shorter horizon")
         self.u: Any = cp.Variable(transfer.bound.shape, name="u")
@@ -52,15 +54,15 @@ class CvxpyModel:
     def x(self) -> Any:
         """The states as an affine expression in `u`. It is built on first use, since it can be large."""
         problem, (count, m) = self.problem, self.u.shape
-        system, lead = problem.system, problem.system._lead
-        free = system._states(problem, np.zeros((count, m)))
+        lead = dynamics_of(problem.system).lead
+        free = statement_of(problem).states(np.zeros((count, m)))
         entries = "entries in the map from inputs to states"
         limits.require_at_most("x", free.size * count * m, limits.MAX_LIMIT_ENTRIES, entries)
         at_rest, response = problem.replace(x0=None), np.zeros((*free.shape, count, m))
         for step, j in np.ndindex(lead + 1, m):
             pulse = np.zeros((count, m))
             pulse[step, j] = 1
-            response[..., step, j] = system._states(at_rest, pulse)
+            response[..., step, j] = statement_of(at_rest).states(pulse)
         for step in range(lead + 1, count):  # a later pulse has the same response, delayed
             response[1:, :, step] = response[:-1, :, step - 1]
         forced = sparse.csr_array(response.reshape(free.size, -1)) @ self._flat
@@ -177,7 +179,7 @@ class CvxpyModel:
             message=message,
             energy=energy,
             u=u.copy(),
-            x=problem.system._states(problem, u),
-            time_to_go=problem._edges(),
+            x=statement_of(problem).states(u),
+            time_to_go=statement_of(problem).edges(),
             certificate=Certificate(lower_bound=floor, target_miss=miss),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from posqp.core.errors import InputError
 from posqp.core.labels import carried
 from posqp.core.tolerances import TIE
 from posqp.core.version import FORMAT
-from posqp.systems.base import Frozen, System
+from posqp.systems.base import Frozen, System, dynamics_of, keys_of
 
 if TYPE_CHECKING:
     from posqp.cvxpy_model import CvxpyModel
@@ -31,6 +32,53 @@ PROBLEM_KEYS = (
     "x_max",
     "normalize",
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """What the rest of the package may ask of a problem: its numbers as the user wrote them."""
+
+    system: System
+    data: dict[str, Data]  # without an x0 of zeros
+    intervals: int | None
+
+    @property
+    def x0(self) -> Data:
+        return self.data.get("x0") or Data(np.zeros(self.system.n))
+
+    @property
+    def target_key(self) -> str:
+        return "xf" if "xf" in self.data else "yf"
+
+    @property
+    def target(self) -> Data:
+        return self.data[self.target_key]
+
+    @property
+    def target_names(self) -> tuple[str, ...]:
+        return self.system.state_names if "xf" in self.data else self.system.output_names
+
+    @property
+    def weight(self) -> Data:
+        """The diagonal of Q, or all of Q where it is not diagonal."""
+        weight = self.data.get("Q") or Data(np.ones(self.system.m))
+        return weight if weight.shape else weight.rearranged(lambda a: np.full(self.system.m, a))
+
+    def edges(self) -> Floats | None:
+        """The time to go at the edges of `intervals`."""
+        if "tf" not in self.data or self.intervals is None:
+            return None
+        return np.linspace(float(self.data["tf"].value), 0, self.intervals + 1)
+
+    def bound(self, count: int) -> Data:
+        """U for each of `count` steps and each input, inf where there is none."""
+        bound = self.data.get("U") or Data(np.array(np.inf))
+        return bound.rearranged(lambda a: np.broadcast_to(a, (count, self.system.m)))
+
+    def states(self, u: Floats) -> Floats:
+        """Those that the inputs produce from x0, in doubles."""
+        tf = float(self.data["tf"].value) if "tf" in self.data else None
+        return dynamics_of(self.system).states(u, self.x0.value, tf)
 
 
 class Problem(Frozen):
@@ -78,7 +126,7 @@ class Problem(Frozen):
     strict: bool
     start: str
     x_max: Floats | None
-    _data: dict[str, Data]
+    _statement: Statement
 
     def __init__(
         self,
@@ -107,7 +155,7 @@ class Problem(Frozen):
         if start not in (None, "full", "slow"):
             raise InputError(f'start: found {start!r}, expected "full" or "slow"')
         strict = read_flag("strict", strict)
-        by_name = system._matcher().by_name
+        by_name = dynamics_of(system).matcher().by_name
         x0, x_max = by_name("x0", x0), by_name("x_max", x_max)
         Q, U = by_name("Q", Q), by_name("U", U)
         data = _read_target(system, by_name("xf", xf), by_name("yf", yf))
@@ -128,8 +176,10 @@ class Problem(Frozen):
         if U is not None:
             data["U"] = _read_bound(U, system, steps or intervals, strict)
         bound = data["U"].value if "U" in data else None
+        if read_flag("normalize", normalize):
+            system = normalized(system)
         vars(self).update(
-            system=_normalized(system) if read_flag("normalize", normalize) else system,
+            system=system,
             xf=data["xf"].value if "xf" in data else None,
             yf=data["yf"].value if "yf" in data else None,
             x0=data["x0"].value if "x0" in data else Data(np.zeros(system.n)).value,
@@ -140,25 +190,27 @@ class Problem(Frozen):
             strict=strict,
             start=start or "full",
             x_max=x_limit,
-            _data=data,
+            _statement=Statement(system, data, intervals),
         )
 
     @property
     def Q(self) -> Floats:
-        weight = self._weight.value
+        weight = self._statement.weight.value
         return weight if weight.ndim == 2 else np.diag(weight)
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed, the system's (such as `alpha`) among them. None removes one."""
         system = other = changes.pop("system", self.system)
-        for key in changes.keys() - {*PROBLEM_KEYS, *system._keys, *system._optional_keys}:
+        for key in changes.keys() - set(PROBLEM_KEYS).union(*keys_of(type(system))):
             raise InputError(f"{key}: found a key that a {system.kind} problem does not have")
         if of_system := {key: changes.pop(key) for key in list(changes) if key not in PROBLEM_KEYS}:
             system = system.replace(**of_system)
-        arguments: dict[str, Any] = {**self._data, **self._options()}
+        arguments: dict[str, Any] = {**self._statement.data, **self._options()}
         if other is not self.system:
-            old, new = self.system._given_names, other._given_names
-            arguments.update({key: carried(key, data, old, new) for key, data in self._data.items()})
+            old, new = dynamics_of(self.system).given_names, dynamics_of(other).given_names
+            arguments.update(
+                {key: carried(key, data, old, new) for key, data in self._statement.data.items()}
+            )
         if changes.get("xf") is not None or changes.get("yf") is not None:
             arguments.update(xf=None, yf=None)
         return Problem(system, **{**arguments, **changes})
@@ -168,9 +220,9 @@ class Problem(Frozen):
         return {
             "format": FORMAT,
             "kind": self.system.kind,
-            **{key: data.plain() for key, data in self.system._data.items()},
-            **{key: list(names) for key, names in self.system._given_names.items()},
-            **{key: data.plain() for key, data in self._data.items()},
+            **{key: data.plain() for key, data in dynamics_of(self.system).data.items()},
+            **{key: list(names) for key, names in dynamics_of(self.system).given_names.items()},
+            **{key: data.plain() for key, data in self._statement.data.items()},
             **self._options(),
         }
 
@@ -184,46 +236,25 @@ class Problem(Frozen):
         return isinstance(other, Problem) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        return hash((self.system.kind, self.steps, *self._target.value.tolist()))
+        return hash((self.system.kind, self.steps, *self._statement.target.value.tolist()))
 
     def __repr__(self) -> str:
         horizon = f"steps={self.steps}" if self.tf is None else f"tf={self.tf:g}"
-        target = np.array2string(self._target.value, separator=", ", threshold=8)
-        return f"Problem({self.system!r}, {self._target_key}={target}, {horizon})"
+        target = np.array2string(self._statement.target.value, separator=", ", threshold=8)
+        return f"Problem({self.system!r}, {self._statement.target_key}={target}, {horizon})"
 
     def _options(self) -> dict[str, Any]:
         options = {"steps": self.steps, "intervals": self.intervals, "start": self.start}
-        kept = {key: value for key, value in options.items() if value and key in self.system._problem_keys}
+        kept = {
+            key: value
+            for key, value in options.items()
+            if value and key in dynamics_of(self.system).problem_keys
+        }
         return {**kept, "strict": self.strict}
 
-    @property
-    def _target_key(self) -> str:
-        return "xf" if self.yf is None else "yf"
 
-    @property
-    def _target(self) -> Data:
-        return self._data[self._target_key]
-
-    @property
-    def _target_names(self) -> tuple[str, ...]:
-        return self.system.state_names if self.yf is None else self.system.output_names
-
-    @property
-    def _weight(self) -> Data:
-        """The diagonal of Q, or all of Q where it is not diagonal."""
-        weight = self._data.get("Q") or Data(np.ones(self.system.m))
-        return weight if weight.shape else weight.rearranged(lambda a: np.full(self.system.m, a))
-
-    def _edges(self) -> Floats | None:
-        """The time to go at the edges of `intervals`."""
-        return (
-            None if self.tf is None or self.intervals is None else np.linspace(self.tf, 0, self.intervals + 1)
-        )
-
-    def _bound(self, count: int) -> Data:
-        """U for each of `count` steps and each input, inf where there is none."""
-        bound = self._data.get("U") or Data(np.array(np.inf))
-        return bound.rearranged(lambda a: np.broadcast_to(a, (count, self.system.m)))
+def statement_of(problem: Problem) -> Statement:
+    return problem._statement
 
 
 def require_size(system: System, key: str, count: int, x_max: Floats | None = None) -> None:
@@ -236,13 +267,11 @@ def require_size(system: System, key: str, count: int, x_max: Floats | None = No
 
 
 def _require_applicable(system: System, **options: object) -> None:
-    for key, value in options.items():
-        if value is not None and key not in system._problem_keys:
-            raise InputError(
-                f"{key}: found on a {system.kind} system, whose horizon is given by {system._problem_keys[0]}"
-                if key != "start"
-                else f"start: found on a {system.kind} system, expected only on a descriptor system"
-            )
+    known = dynamics_of(system).problem_keys
+    for key in (key for key, value in options.items() if value is not None and key not in known):
+        if key == "start":
+            raise InputError(f"start: found on a {system.kind} system, expected only on a descriptor system")
+        raise InputError(f"{key}: found on a {system.kind} system, whose horizon is given by {known[0]}")
 
 
 def _read_target(system: System, xf: object, yf: object) -> dict[str, Data]:
@@ -251,7 +280,7 @@ def _read_target(system: System, xf: object, yf: object) -> dict[str, Data]:
         raise InputError(f"xf: found {found}, expected xf for the state or yf for the output C x")
     if yf is None:
         return {"xf": read_vector("xf", xf, system.n, "state")}
-    if "C" not in system._data:
+    if "C" not in dynamics_of(system).data:
         raise InputError("yf: found an output target but no C, expected C in the system, or xf")
     return {"yf": read_vector("yf", yf, len(system.output_names), "row of C")}
 
@@ -300,7 +329,7 @@ def _positive_definite(weight: Data) -> Data:
 
 def _read_bound(U: object, system: System, count: int | None, strict: bool) -> Data:
     bound, m = read("U", U, infinite=True), system.m
-    rows = None if count is None else count + system._lead
+    rows = None if count is None else count + dynamics_of(system).lead
     size, flat = bound.value.size, bound.value.size == max(bound.shape, default=1)
     if size == 1 or (flat and size == m):
         bound = read_one_or_each("U", bound, m, "input", infinite=True)
@@ -318,8 +347,8 @@ def _read_bound(U: object, system: System, count: int | None, strict: bool) -> D
     return bound
 
 
-def _normalized(system: System) -> System:
+def normalized(system: System) -> System:
     """A / (1 + ρ(A)), less the identity in continuous time: the convention for network data."""
     A = system.A
     radius = np.abs(np.linalg.eigvalsh(A) if np.array_equal(A, A.T) else np.linalg.eigvals(A)).max()
-    return system.replace(A=A / (1 + radius) - np.eye(system.n) * ("tf" in system._problem_keys))
+    return system.replace(A=A / (1 + radius) - np.eye(system.n) * ("tf" in dynamics_of(system).problem_keys))

@@ -116,6 +116,12 @@ class Result:
         return fragment(self)
 
 
+def own_table(study: Any) -> tuple[list[str], list[list[Any]]]:
+    """The header and rows of a batch, a sweep or a check."""
+    table: tuple[list[str], list[list[Any]]] = study._table()
+    return table
+
+
 @dataclass(frozen=True)
 class Stage:
     """One solver's run, with its own word on the outcome, which is never taken as the answer."""
@@ -189,13 +195,14 @@ class Solution(Result):
     u_exact: Array | None = None
     problem: Problem
 
-    def _energy_bounds(self) -> tuple[float, float]:
-        """The proved lower bound and the energy of `u`, in order: the least energy lies between them."""
-        assert self.energy is not None
-        lower = None if self.certificate is None else self.certificate.lower_bound
-        if lower is None or self.energy_exact is not None:
-            return self.energy, self.energy
-        return min(lower, self.energy), max(lower, self.energy)
+
+def energy_bounds(solution: Solution) -> tuple[float, float]:
+    """The proved lower bound and the energy of `u`, in order: the least energy lies between them."""
+    assert solution.energy is not None
+    lower = None if solution.certificate is None else solution.certificate.lower_bound
+    if lower is None or solution.energy_exact is not None:
+        return solution.energy, solution.energy
+    return min(lower, solution.energy), max(lower, solution.energy)
 
 
 @dataclass(frozen=True, eq=False)

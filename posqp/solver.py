@@ -1,19 +1,27 @@
-"""`solve` and `closed_form`: from a Problem to a result, for every kind."""
+"""`solve`, `closed_form` and `shortest_horizon`: from a Problem to a result, for every kind."""
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
+from posqp.core.data import read_count
 from posqp.core.errors import InputError
-from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.core.settings import DEFAULT_MAX_STEPS, DEFAULT_TIME_LIMIT, OutOfTime, Settings
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.papers.closed_form import formula
+from posqp.papers.closed_form import formula, uncomputed
+from posqp.papers.paper import paper_of
 from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, require_exact_form
 from posqp.qp.outcome import Log
-from posqp.results import ClosedForm, Solution
+from posqp.results import ClosedForm, Horizon, Solution
+from posqp.systems.base import dynamics_of
+from posqp.systems.stepped import SteppedDynamics
 
 
 def solve(
@@ -34,6 +42,30 @@ def closed_form(
     return closed_form_with(problem, Settings.read("auto", exact, time_limit))
 
 
+def shortest_horizon(
+    problem: Problem,
+    solver: str = "auto",
+    *,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    exact: bool = False,
+    time_limit: float = DEFAULT_TIME_LIMIT,
+) -> Horizon:
+    """The fewest steps, or the least time, in which an admissible input reaches the target.
+
+    The problem's own horizon is ignored. See docs/horizon.md.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
+    if isinstance(dynamics_of(problem.system), SteppedDynamics):
+        from posqp.horizon.steps import fewest_steps
+
+        return fewest_steps(problem, settings, limit, solve_with)
+    from posqp.horizon.least_time import least_time
+
+    return least_time(problem, settings)
+
+
 def solve_with(
     problem: Problem, settings: Settings, transfer: Transfer | None = None, solved: Solved | None = None
 ) -> Solution:
@@ -44,8 +76,11 @@ def solve_with(
     if problem.steps is None and problem.tf is None:
         from posqp.horizon.steps import fewest_steps_solution
 
-        return fewest_steps_solution(problem, settings)
-    transfer, log = transfer or transfer_of(problem), Log()
+        return fewest_steps_solution(problem, settings, solve_with)
+    try:
+        transfer, log = transfer or formulate(problem, settings.deadline), Log()
+    except OutOfTime as error:
+        return unformulated(problem, error)
     if solved is not None:
         log.stages.append(solved.stage)
     outcome = decide(transfer, settings, log, solved and solved.optimum)
@@ -59,9 +94,21 @@ def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | 
         return continuous_formula(problem, settings)
     if problem.steps is None and problem.tf is None:
         raise InputError("steps: found none, expected the horizon of the closed form")
-    transfer = transfer or transfer_of(problem)
+    try:
+        transfer = transfer or formulate(problem, settings.deadline)
+    except OutOfTime as error:
+        return uncomputed(problem, error)
     require_exact_form(transfer, settings)
-    return formula(problem, transfer, settings)
+    found = formula(problem, transfer, settings)
+    if parts := paper_of(problem).parts:
+        with suppress(OutOfTime), np.errstate(all="ignore"):
+            return replace(found, parts=parts(problem, settings))
+    return found
+
+
+def unformulated(problem: Problem, error: OutOfTime) -> Solution:
+    message = f"posqp could not compute the response: {error}. A larger time_limit may settle it."
+    return Solution(status="undecided", message=message, steps=problem.steps, problem=problem)
 
 
 def needs_grid(problem: Problem) -> bool:
@@ -70,11 +117,6 @@ def needs_grid(problem: Problem) -> bool:
         raise InputError(
             f"problem: found {type(problem).__name__}, expected a Problem; posqp.load reads a file"
         )
-    if "tf" in problem.system._problem_keys and problem.tf is None:
+    if "tf" in dynamics_of(problem.system).problem_keys and problem.tf is None:
         raise InputError("tf: found none, expected the final time; shortest_horizon finds the least one")
     return problem.tf is not None and problem.intervals is None
-
-
-def transfer_of(problem: Problem, like: Transfer | None = None) -> Transfer:
-    with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
-        return problem.system._transfer(problem, like)

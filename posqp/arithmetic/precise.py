@@ -49,12 +49,12 @@ class Field:
     deadline: Deadline = field(compare=False)
 
     @property
-    def exact(self) -> bool:
+    def rational(self) -> bool:
         return self.bits is None
 
     @property
     def name(self) -> str:
-        return "rational" if self.exact else f"{self.bits} bits"
+        return "rational" if self.rational else f"{self.bits} bits"
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -97,7 +97,7 @@ class Field:
         return np.concatenate(parts, axis)
 
     def matrix(self, array: Array) -> Any:
-        return (flint.fmpq_mat if self.exact else flint.arb_mat)(*array.shape, array.ravel().tolist())
+        return (flint.fmpq_mat if self.rational else flint.arb_mat)(*array.shape, array.ravel().tolist())
 
     def dot(self, left: Array, right: Array) -> Array:
         if not (left.size and right.size):
@@ -131,7 +131,7 @@ class Field:
 
     def excess(self, values: Array) -> Array:
         zero = self.number(0)
-        tops = [zero if x <= 0 else x if self.exact else x.upper() for x in values.flat]
+        tops = [zero if x <= 0 else x if self.rational else x.upper() for x in values.flat]
         return np.array(tops, dtype=object).reshape(values.shape)
 
     def bounds(self, values: Array) -> tuple[Floats, Floats]:
@@ -140,16 +140,16 @@ class Field:
 
     def interval(self, value: Array) -> tuple[Fraction, Fraction] | None:
         number = value.item()
-        if not (self.exact or number.is_finite()):
+        if not (self.rational or number.is_finite()):
             return None
-        radius = 0 if self.exact else to_fraction(number.rad())
+        radius = 0 if self.rational else to_fraction(number.rad())
         return to_fraction(number) - radius, to_fraction(number) + radius
 
     def in_doubles(self, values: Array) -> Ball:
         self.deadline.spend(values.size * 1e-6)
         mid = to_floats(values)
         radius: Floats = np.zeros(mid.shape)
-        if not self.exact:
+        if not self.rational:
             radius = np.fromiter(map(float, map(flint.arb.rad, values.flat)), float).reshape(mid.shape)
         faint = np.abs(mid) + radius < FAINT
         faint[faint] = [not x == 0 for x in values[faint]]  # noqa: SIM201, since a ball around 0 is not != 0
@@ -219,14 +219,14 @@ class Field:
         """`left` and `right` are the lengths of the factors' numbers."""
         seconds = rows * inner * columns * 4e-9 * (4 + math.pow(left * right, 0.75))
         seconds += (rows * inner + inner * columns + rows * columns) * _ENTRY_SECONDS
-        if self.exact:  # each entry of the product is reduced to lowest terms
+        if self.rational:  # each entry of the product is reduced to lowest terms
             seconds += rows * columns * 6e-8 * math.pow(left + right, 1.5)
         return seconds
 
     def _elimination_seconds(self, matrix: Array, sides: int) -> float:
         """`matrix` includes its right sides."""
         n, words = int(min(matrix.shape)), self._words(matrix)
-        if not self.exact:
+        if not self.rational:
             return 2 * self._product_seconds(n, n, n + sides, words, words)
         reading = matrix.size * (_ENTRY_SECONDS + 4e-9 * n * words)
         return reading + 4e-9 * n**3 * (4 + words**2) + 1e-7 * n * sides * math.pow(n * words, 1.5)

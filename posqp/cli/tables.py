@@ -24,6 +24,8 @@ from posqp.cli.common import (
     solver_options,
 )
 from posqp.core.errors import InputError, import_extra
+from posqp.problem import statement_of
+from posqp.systems.base import dynamics_of
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
@@ -83,7 +85,7 @@ def _run_options(args: Namespace) -> Iterator[dict[str, Any]]:
 
 def _batch(args: Namespace) -> int:
     problem = read_problem(args)
-    targets = _read_rows("--targets", args.targets, problem, problem._target_key)
+    targets = _read_rows("--targets", args.targets, problem, statement_of(problem).target_key)
     starts = None if args.starts is None else _read_rows("--starts", args.starts, problem, "x0")
     with _run_options(args) as options:
         batch = posqp.solve_many(problem, targets, starts, pairs=args.pairs, **options)
@@ -95,7 +97,7 @@ def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:
     from posqp.files.matrices import read_matrix
     from posqp.files.request import Request
 
-    return read_matrix(spec, Path(), key, Request.of(key, like, names=problem.system._names))
+    return read_matrix(spec, Path(), key, Request.of(key, like, names=dynamics_of(problem.system).names))
 
 
 def _sweep(args: Namespace) -> int:

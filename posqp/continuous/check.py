@@ -17,12 +17,12 @@ import numpy as np
 from posqp.continuous import grid, structure
 from posqp.continuous.peaks import Crossings, held_crossings, near_limits
 from posqp.continuous.rates import needs_impulse, nonpositive_until
-from posqp.continuous.response import UNCOMPUTABLE, Response, explained, largest_datum, system_of
 from posqp.continuous.switching import Switching
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
-from posqp.problem import Problem
+from posqp.formulation.response import UNCOMPUTABLE, Response, continuous_dynamics, explained, largest_datum
+from posqp.problem import Problem, statement_of
 
 FACTOR = 1e-5  # how far bound_needed may lie from the factor that its separator proves
 MISS_COST = REFINED_ENERGY / 10  # the share of the energy that the miss of the target may be worth
@@ -80,7 +80,11 @@ def check_optimum(
     """
     if fault := _malformed(problem, time_to_go, multiplier, limit_multiplier):
         return Finding(False, fault)
-    response, edges, U = Response.of(problem, deadline), time_to_go[::-1], problem._bound(1).value[0]
+    response, edges, U = (
+        Response.of(problem, deadline),
+        time_to_go[::-1],
+        statement_of(problem).bound(1).value[0],
+    )
     if u.shape != (len(edges) - 1, len(U)) or not np.all((u >= 0) & (u < U if problem.strict else u <= U)):
         return Finding(False, "an input breaks its bounds")
     held = u[::-1]
@@ -117,7 +121,7 @@ def _miss(response: Response, edges: Floats, held: Floats) -> tuple[float, float
     problem, table = response.problem, response.table
     missed = np.abs(np.einsum("krm,km->r", table.integrals(edges), held) - response.d)
     error = np.einsum("krm,km->r", table.integral_errors(edges), held) + response.d_error
-    whole = system_of(problem)._table(response.tf, response.deadline)
+    whole = continuous_dynamics(problem).table(response.tf, response.deadline)
     terms = np.einsum("knm,km->n", np.abs(whole.integrals(edges)), held)
     terms = terms if problem.yf is None else np.abs(problem.system.C) @ terms
     scale = np.minimum(response.scale + terms, largest_datum(problem))
@@ -248,7 +252,7 @@ def _malformed(problem: Problem, time_to_go: Floats, y: Floats, limits: Floats |
         return "time_to_go does not run from tf to 0"
     if not np.all(np.diff(time_to_go) < 0):
         return "time_to_go does not fall"
-    if y.shape != problem._target.value.shape or not np.isfinite(y).all():
+    if y.shape != statement_of(problem).target.value.shape or not np.isfinite(y).all():
         return "the certificate has no finite entry for each row of the target"
     if limits is None or not limits.any():
         return ""

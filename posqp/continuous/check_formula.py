@@ -8,10 +8,10 @@ from posqp.continuous.check import Finding, failing_safe
 from posqp.continuous.grid import split
 from posqp.continuous.law import Law, LawState
 from posqp.continuous.peaks import allowance, crossings, state_bounds
-from posqp.continuous.response import Response
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_TARGET, TIE
+from posqp.formulation.response import Response
 from posqp.problem import Problem
 
 _SAMPLES = 32  # on each panel, in the search for the worst value to report

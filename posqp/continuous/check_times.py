@@ -8,12 +8,12 @@ import numpy as np
 
 from posqp.continuous import grid, structure
 from posqp.continuous.check import Finding, failing_safe, same_direction
-from posqp.continuous.response import Response, system_of, tie_of
 from posqp.continuous.switching import Switching
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import ROUNDOFF
-from posqp.problem import Problem
+from posqp.formulation.response import Response, continuous_dynamics, tie_of
+from posqp.problem import Problem, statement_of
 from posqp.systems.kernel.bounds import Bounds
 
 GROWTH = 8.0  # from one horizon to the next
@@ -26,7 +26,7 @@ _MARGIN_OF_NEVER = 1e-8  # for the rounding of A⁻¹B
 
 
 def time_scale(problem: Problem) -> float:
-    return float(np.clip(1 / (system_of(problem)._kernel.fastest or 1), 1e-280, 1e280))
+    return float(np.clip(1 / (continuous_dynamics(problem).kernel.fastest or 1), 1e-280, 1e280))
 
 
 @failing_safe
@@ -71,20 +71,20 @@ def _fitted_grid(response: Response, y: Floats) -> Floats:
 
 def _shortfalls(response: Response, edges: Floats, y: Floats, start: float) -> tuple[Floats, Floats]:
     """The least shortfall along y at each edge, and on each interval. Before `start` it is NaN."""
-    problem, system = response.problem, system_of(response.problem)
+    problem, dynamics = response.problem, continuous_dynamics(response.problem)
     held, beyond = Switching(response, edges, y).reach(response.U)
     reach = np.append(0, np.cumsum(held + beyond)) * (1 + len(edges) * ROUNDOFF)
-    C, target = np.eye(system.n) if problem.yf is None else system.C, problem._target.value
-    free, error = np.full((2, len(edges), system.n), np.nan)
-    free[edges >= start], error[edges >= start] = system._free(
+    C, target = np.eye(dynamics.n) if problem.yf is None else dynamics.C, statement_of(problem).target.value
+    free, error = np.full((2, len(edges), dynamics.n), np.nan)
+    free[edges >= start], error[edges >= start] = dynamics.free(
         problem.x0, edges[edges >= start], response.deadline
     )
-    error = (error + (2 + system.n) * ROUNDOFF * np.abs(free)) @ np.abs(C).T + 2 * ROUNDOFF * np.abs(target)
+    error = (error + (2 + dynamics.n) * ROUNDOFF * np.abs(free)) @ np.abs(C).T + 2 * ROUNDOFF * np.abs(target)
     free = free @ C.T
     ahead = (target - free) @ y - (error + tie_of(problem, target, free)) @ np.abs(y)
     sag = np.zeros(len(edges) - 1)
     if problem.x0.any():
-        table = system._table_from(problem.x0, response.tf, response.deadline).combined((y @ C)[None])
+        table = dynamics.table_from(problem.x0, response.tf, response.deadline).combined((y @ C)[None])
         sag = Bounds(table).step_sag(edges[:-1], edges[1:], np.diff(edges))[:, -1]
     return ahead - reach, np.minimum(ahead[:-1], ahead[1:]) - sag - reach[1:]
 
@@ -93,9 +93,9 @@ def _shortfalls(response: Response, edges: Floats, y: Floats, start: float) -> t
 def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Finding:
     """That no input within U arrives at any time, since the target lies too far along the separator."""
     y, horizon = separator, time_scale(problem)
-    if y.shape != problem._target.value.shape or not np.isfinite(y).all() or not y.any():
+    if y.shape != statement_of(problem).target.value.shape or not np.isfinite(y).all() or not y.any():
         return Finding(False, "the separator has no finite entry for each row of the target")
-    bounded = np.isfinite(problem._bound(1).value).all()
+    bounded = np.isfinite(statement_of(problem).bound(1).value).all()
     if not problem.x0.any():  # then d is the target at every tf
         response = Response.of(problem.replace(tf=horizon), deadline)
         if same_direction(y, structure.outside_range(response)):
@@ -111,7 +111,7 @@ def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Find
         if not short > 0:
             break
         # All later times add at most (Cᵀy)⁺ times what the positive kernel has left of its integral.
-        table, whole = system_of(problem)._table(horizon, deadline), np.array([0, horizon])
+        table, whole = continuous_dynamics(problem).table(horizon, deadline), np.array([0, horizon])
         left = settled - table.integrals(whole)[0] + table.integral_errors(whole)[0]
         if (y if problem.yf is None else y @ problem.system.C).clip(0) @ left @ response.U < short:
             return Finding(True, "U is too low for it, however long the source is on")
@@ -121,15 +121,15 @@ def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Find
 
 def _settled(problem: Problem) -> Floats | None:
     """A little more than −A⁻¹B, the whole integral of a stable positive system's kernel, from rest."""
-    system = system_of(problem)
-    if problem.x0.any() or not system._kernel.metzler or system.B.min() < 0:
+    dynamics = continuous_dynamics(problem)
+    if problem.x0.any() or not dynamics.kernel.metzler or dynamics.B.min() < 0:
         return None
     try:
-        settled = np.linalg.solve(-system.A, np.c_[system.B, np.ones(system.n)])
+        settled = np.linalg.solve(-dynamics.A, np.c_[dynamics.B, np.ones(dynamics.n)])
     except np.linalg.LinAlgError:
         return None
     # A Metzler A is stable if it maps a positive vector to a negative one.
-    drift = float((np.abs(system.A) @ settled[:, -1]).max())
+    drift = float((np.abs(dynamics.A) @ settled[:, -1]).max())
     if not (settled[:, -1].min() > 0 and drift < 1e12 and math.isfinite(settled.sum())):
         return None
     return np.asarray(settled[:, :-1] * (1 + _MARGIN_OF_NEVER + 1e-14 * drift))

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from posqp.continuous.response import Response, system_of
 from posqp.core.data import Array, Floats
+from posqp.formulation.response import Response, continuous_dynamics
 
 SHORTEST = 1e-270  # leaves room for the square of an input that grows like 1 / √τ
 _MOST_PARTS = 12  # of one interval in one round, since the multiplier that asks for them is still moving
@@ -15,9 +15,9 @@ _MOST_PARTS = 12  # of one interval in one round, since the multiplier that asks
 
 def first_grid(response: Response) -> Floats:
     """Equal intervals, with halvings down to the fastest time scale, and enough for an oscillation."""
-    system, table = system_of(response.problem), response.table
-    count = max(16, 2 ** math.ceil(math.log2(2 * len(response.d) / system.m)))
-    shortest = response.tf / max(32, 4 * response.tf * system._kernel.fastest)
+    dynamics, table = continuous_dynamics(response.problem), response.table
+    count = max(16, 2 ** math.ceil(math.log2(2 * len(response.d) / dynamics.m)))
+    shortest = response.tf / max(32, 4 * response.tf * dynamics.kernel.fastest)
     return merged(np.linspace(0, response.tf, count + 1), table.edges[table.edges >= shortest])
 
 

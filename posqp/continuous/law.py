@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from posqp.continuous.peaks import Curve
-from posqp.continuous.response import Response
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import TIE
+from posqp.formulation.response import Response
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.contour import gauss
 from posqp.systems.kernel.series import Series

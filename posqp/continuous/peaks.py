@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from posqp.continuous.response import Response, largest_datum, system_of
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_TARGET
+from posqp.formulation.response import Response, continuous_dynamics, largest_datum
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.series import Series
 
@@ -71,9 +71,9 @@ def crossings(
 
 def state_bounds(response: Response, state: int) -> Bounds:
     """Of one state's response to each input, and last to A x0."""
-    system = system_of(response.problem)
-    table = system._table_from(response.problem.x0, response.tf, response.deadline)
-    return Bounds(table.combined(np.eye(1, system.n, state)))
+    dynamics = continuous_dynamics(response.problem)
+    table = dynamics.table_from(response.problem.x0, response.tf, response.deadline)
+    return Bounds(table.combined(np.eye(1, dynamics.n, state)))
 
 
 def allowance(response: Response, state: int, largest: float) -> float:
@@ -86,7 +86,7 @@ def allowance(response: Response, state: int, largest: float) -> float:
 def swings(response: Response, u: Floats) -> Floats:
     """For each state, a crude bound on how far inputs up to the largest of u move it from x0."""
     problem = response.problem
-    table = system_of(problem)._table_from(problem.x0, response.tf, response.deadline)
+    table = continuous_dynamics(problem).table_from(problem.x0, response.tf, response.deadline)
     sizes = Series(table.series.exponents, np.abs(table.series.terms)).integrals(table.edges[:1])[0]
     sizes += np.tensordot(np.diff(table.edges), np.abs(table.coefficients).sum(axis=1), 1)
     sizes += table.integral_errors(np.array([0, response.tf]))[0]

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from posqp.continuous.peaks import held_crossings, near_limits
-from posqp.continuous.response import Response
 from posqp.core.data import Array, Floats
 from posqp.core.errors import InputError
 from posqp.core.tolerances import TIE
-from posqp.problem import Problem
+from posqp.formulation.response import Response
+from posqp.problem import Problem, statement_of
 
 _CLEAR_SHARE = 0.02  # of a row that is left to pulses: well above the error of the rest's grid
 _CLEAR_EXPONENT = 1.2  # above 1, so that the rest's effect on the pulses' rows is finite and settled
@@ -107,6 +107,6 @@ def _combined(problem: Problem, rows: Floats) -> Problem | None:
     C = rows if problem.yf is None else product(problem.system.C)
     try:
         system = problem.system.replace(C=C, D=None, output_names=None)
-        return problem.replace(system=system, yf=product(problem._target.value), x_max=None)
+        return problem.replace(system=system, yf=product(statement_of(problem).target.value), x_max=None)
     except InputError:  # the combinations leave the range of numbers that a problem may hold
         return None

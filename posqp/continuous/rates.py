@@ -10,16 +10,18 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.continuous import grid, structure
-from posqp.continuous.response import Response, system_of
 from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats, nearest_floats
+from posqp.formulation.response import Response, continuous_dynamics
+from posqp.problem import statement_of
+from posqp.systems.base import dynamics_of
 
 
 def nonpositive_until(response: Response, edges: Floats, y: Floats, inputs: Array) -> float:
     """An edge up to which z ≤ 0 for these inputs, since the first of its rates that is not 0 at τ = 0 is."""
     if (w := _state_weights(response, y)) is None:
         return 0.0
-    A, B = (response.problem.system._data[key].fractions() for key in "AB")
+    A, B = (dynamics_of(response.problem.system).data[key].fractions() for key in "AB")
     states, until = _of_states(response), response.tf
     for _ in w:
         if (leading := inputs & (w @ B != 0)).any():
@@ -37,16 +39,16 @@ def needs_impulse(response: Response, y: Floats) -> bool:
     For any σ, D^α z[w] = σ·z[w] + z[Aᵀw − σw]. If the last term is at most 0 for each input, and not 0
     throughout, then z[w] < 0 almost everywhere. So every input but u = 0 ends with wᵀx < 0.
     """
-    problem, system = response.problem, system_of(response.problem)
-    target, on = problem._target.fractions(), response.U > 0
+    problem, dynamics = response.problem, continuous_dynamics(response.problem)
+    target, on = statement_of(problem).target.fractions(), response.U > 0
     if problem.x0.any() or not target.any() or _exact(y) @ target != 0:
         return False
     w = _state_weights(response, y)
-    if w is None or np.any((w @ system._data["B"].fractions())[on] != 0):
+    if w is None or np.any((w @ dynamics.data["B"].fractions())[on] != 0):
         return False
-    states, rate = _of_states(response), w @ system._data["A"].fractions()
+    states, rate = _of_states(response), w @ dynamics.data["A"].fractions()
     edges = grid.split(grid.first_grid(states), 8)
-    for shift in {0.0, *np.linalg.eigvals(system.A).real}:
+    for shift in {0.0, *np.linalg.eigvals(dynamics.A).real}:
         z = Switching(states, edges, _rounded(rate - Fraction(shift) * w))
         if not z.surplus(on).any() and np.all(np.any(z.totals + z.doubt < 0, axis=0)[on]):
             return True
@@ -55,8 +57,8 @@ def needs_impulse(response: Response, y: Floats) -> bool:
 
 def _state_weights(response: Response, y: Floats) -> Array | None:
     """Cᵀy in fractions, for a small system of one order."""
-    system = system_of(response.problem)
-    if system.n > structure.MAX_EXACT_STATES or len(set(system._exact_orders)) > 1:
+    dynamics = continuous_dynamics(response.problem)
+    if dynamics.n > structure.MAX_EXACT_STATES or len(set(dynamics.exact_orders)) > 1:
         return None
     return np.asarray(_exact(y) @ structure.exact_outputs(response.problem))
 

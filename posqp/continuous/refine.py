@@ -8,12 +8,12 @@ import numpy as np
 
 from posqp.continuous.check import MISS_COST
 from posqp.continuous.pulses import Pulses
-from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.continuous.search import Search
 from posqp.continuous.structure import end_past_limit
 from posqp.core.digits import proved_digits, rounded_down
 from posqp.core.settings import Settings
 from posqp.core.witness import listing
+from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.outcome import Log

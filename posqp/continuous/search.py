@@ -11,12 +11,12 @@ from posqp.continuous import grid, separators, structure
 from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
 from posqp.continuous.peaks import near_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
-from posqp.continuous.response import Response, system_of, with_limits
 from posqp.continuous.switching import Switching
 from posqp.core import limits
 from posqp.core.data import Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET
+from posqp.formulation.response import Response, continuous_dynamics, with_limits
 from posqp.problem import Problem
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
@@ -34,7 +34,7 @@ class Search:
 
     def __init__(self, response: Response, settings: Settings, log: Log) -> None:
         self.response, self.settings, self.log, self.deadline = response, settings, log, settings.deadline
-        self.problem, self.system = response.problem, system_of(response.problem)
+        self.problem, self.dynamics = response.problem, continuous_dynamics(response.problem)
         self.edges = self._next = grid.first_grid(response)
         self.transfer = response.held(self.edges)
         self.energy = 0.0
@@ -88,12 +88,12 @@ class Search:
         """From a multiplier for each row of the transfer, μ at the end of each interval."""
         if not len(self.transfer.limited):
             return None
-        spread, (steps, states) = np.zeros((len(self.edges) - 1, self.system.n)), self.transfer.limited.T
+        spread, (steps, states) = np.zeros((len(self.edges) - 1, self.dynamics.n)), self.transfer.limited.T
         spread[steps - 1, states] -= rows[self.transfer.targets :]
         return spread
 
     def _too_large(self, count: int) -> bool:
-        variables, limited = count * self.system.m, len(self._watched)
+        variables, limited = count * self.dynamics.m, len(self._watched)
         too_many = variables * (len(self.response.d) + limited) > _MAX_ENTRIES
         return count > _MAX_INTERVALS or too_many or variables * limited > limits.MAX_LIMIT_ENTRIES
 
@@ -116,7 +116,7 @@ class Search:
 
     def _optimum(self, outcome: Outcome) -> Outcome | Pulses | None:
         assert outcome.u is not None and outcome.multiplier is not None
-        response, u, rows = self.response, outcome.u.reshape(-1, self.system.m), outcome.multiplier
+        response, u, rows = self.response, outcome.u.reshape(-1, self.dynamics.m), outcome.multiplier
         if proof := self._past_limit():
             return proof
         if self._watch_edges(u):
@@ -148,7 +148,7 @@ class Search:
         return None
 
     def _states(self, u: Floats) -> Floats:
-        return self.system._run(u, self.problem.x0, self.time_to_go, self.deadline)
+        return self.dynamics.run(u, self.problem.x0, self.time_to_go, self.deadline)
 
     def _optimum_of(self, problem: Problem) -> tuple[Floats, Floats, float, float] | None:
         search = Search(Response.of(problem, self.deadline), self.settings, self.log)
@@ -156,7 +156,7 @@ class Search:
         found = search.run()
         if isinstance(found, Pulses) or found.u is None or found.lower_bound is None:
             return None
-        return search.edges, found.u.reshape(-1, self.system.m)[::-1], found.lower_bound, search.energy
+        return search.edges, found.u.reshape(-1, self.dynamics.m)[::-1], found.lower_bound, search.energy
 
     def _past_limit(self) -> Outcome | None:
         """The target's row and the limit's row at tf cancel exactly. A start above x_max needs no target."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from posqp.continuous import structure
 from posqp.continuous.grid import merged, split
-from posqp.continuous.response import Response
 from posqp.core.data import Array, Floats
+from posqp.formulation.response import Response
+from posqp.problem import statement_of
+from posqp.systems.base import dynamics_of
 
 _MAX_SAMPLED_ENTRIES = 2_000_000
 _MAX_IMPULSE_NORMALS = 4
@@ -26,8 +28,11 @@ def beside_impulses(response: Response) -> Iterator[Floats]:
     problem = response.problem
     if problem.x0.any() or problem.system.n > structure.MAX_EXACT_STATES:
         return
-    impulses = structure.exact_outputs(problem) @ problem.system._data["B"].fractions()[:, response.U > 0]
-    normals = structure.exact_normals(np.vstack([impulses.T, problem._target.fractions()]))
+    impulses = (
+        structure.exact_outputs(problem)
+        @ dynamics_of(problem.system).data["B"].fractions()[:, response.U > 0]
+    )
+    normals = structure.exact_normals(np.vstack([impulses.T, statement_of(problem).target.fractions()]))
     for normal in normals.T[:_MAX_IMPULSE_NORMALS]:
         whole = normal * math.lcm(*(entry.denominator for entry in normal))
         if np.abs(whole).max() < 2**53:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from posqp.continuous.response import Response, system_of, tie_of
 from posqp.core.data import Array, Floats, nearest_floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
-from posqp.problem import Problem
+from posqp.formulation.response import Response, continuous_dynamics, tie_of
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
 from posqp.systems.kernel.functions import UNDERFLOW
 
 MAX_EXACT_STATES = 40  # the fractions of a larger reachable subspace grow too long
@@ -24,7 +25,7 @@ def exact_outputs(problem: Problem, rows: Array | slice = slice(None)) -> Array:
     """The target's rows as combinations of the states, in fractions."""
     if problem.yf is None:
         return _exactly(np.eye(problem.system.n, dtype=bool)[rows])
-    return problem.system._data["C"].rearranged(lambda C: C[rows]).fractions()
+    return dynamics_of(problem.system).data["C"].rearranged(lambda C: C[rows]).fractions()
 
 
 def end_past_limit(problem: Problem) -> tuple[str, int] | None:
@@ -43,7 +44,7 @@ def outside_range(response: Response) -> Floats | None:
     for y in np.diag(np.sign(response.d))[np.all(response.signs == 0, axis=1)]:
         if response.asked(y) > 0:
             return np.asarray(y)
-    if system_of(response.problem).n > MAX_EXACT_STATES:
+    if continuous_dynamics(response.problem).n > MAX_EXACT_STATES:
         return None
     normals = _range_normals(response)
     along = normals.T @ response.d
@@ -56,7 +57,7 @@ def lacks_a_direction(response: Response) -> bool | None:
     """Whether the kernel surely has no full range, so that the Gramian is singular. None if too large."""
     if np.all(response.signs == 0, axis=1).any():
         return True
-    if system_of(response.problem).n > MAX_EXACT_STATES:
+    if continuous_dynamics(response.problem).n > MAX_EXACT_STATES:
         return None
     return bool(_range_normals(response).size)
 
@@ -65,9 +66,9 @@ def _range_normals(response: Response) -> Floats:
     """The normals of the least subspace that holds B and that A maps into itself, order by order."""
     from flint import fmpq_mat
 
-    system = system_of(response.problem)
-    orders, n = system._exact_orders, system.n
-    A, B = (system._data[key].fractions().T for key in "AB")
+    dynamics = continuous_dynamics(response.problem)
+    orders, n = dynamics.exact_orders, dynamics.n
+    A, B = (dynamics.data[key].fractions().T for key in "AB")
     groups = [orders == order for order in set(orders)]
     moves = [_matrix(A * group) for group in groups]
     span, known = _matrix(np.vstack([B * group for group in groups])), -1
@@ -98,8 +99,8 @@ def against_signs(response: Response) -> Floats | None:
     The separator then lies on the edge: yᵀd = 0.
     """
     problem, on = response.problem, response.U > 0
-    target, edge = problem._target.value, np.zeros(len(response.d))
-    free = system_of(problem)._signs(problem.yf is not None, problem.x0[:, None])[:, 0]
+    target, edge = statement_of(problem).target.value, np.zeros(len(response.d))
+    free = continuous_dynamics(problem).signs(problem.yf is not None, problem.x0[:, None])[:, 0]
     resting = (target == 0) & (free == 0)
     # A free response keeps its sign where it underflows, and no tie moves a target of 0 across it.
     ahead = np.where((target == 0) & (np.abs(free) == 1), -free, np.sign(response.d))
@@ -126,22 +127,24 @@ class Barrier:
     """
 
     def __init__(self, problem: Problem, sign: int, deadline: Deadline) -> None:
-        self.problem, self.sign, self._system = problem, sign, system_of(problem)
-        self._level = self._steady_state(deadline) if self._system._kernel.metzler else None
+        self.problem, self.sign, self._dynamics = problem, sign, continuous_dynamics(problem)
+        self._level = self._steady_state(deadline) if self._dynamics.kernel.metzler else None
 
     def _steady_state(self, deadline: Deadline) -> Array | None:
-        system = self._system
-        moved = system._kernel.paths @ ((self.sign * system.B > 0) @ (self.problem._bound(1).value[0] > 0))
-        level = np.full(system.n, Fraction(0))
+        dynamics = self._dynamics
+        moved = dynamics.kernel.paths @ (
+            (self.sign * dynamics.B > 0) @ (statement_of(self.problem).bound(1).value[0] > 0)
+        )
+        level = np.full(dynamics.n, Fraction(0))
         if not moved.any():
             return level
         if moved.sum() > _MAX_BARRIER_STATES:
             return None
         count = float(moved.sum())
-        deadline.spend(_SOLVE_SECONDS * count**4 + _FRACTION_SECONDS * count * (count + system.m))
-        A = system._data["A"].rearranged(lambda A: A[np.ix_(moved, moved)]).fractions()
-        B = system._data["B"].rearranged(lambda B: B[moved]).fractions()
-        drive = np.maximum(self.sign * B, 0) @ self.problem._bound(1).fractions()[0]
+        deadline.spend(_SOLVE_SECONDS * count**4 + _FRACTION_SECONDS * count * (count + dynamics.m))
+        A = dynamics.data["A"].rearranged(lambda A: A[np.ix_(moved, moved)]).fractions()
+        B = dynamics.data["B"].rearranged(lambda B: B[moved]).fractions()
+        drive = np.maximum(self.sign * B, 0) @ statement_of(self.problem).bound(1).fractions()[0]
         try:
             level[moved] = _fractions(_matrix(A).solve(_matrix(-drive[:, None])))[:, 0]
         except ZeroDivisionError:
@@ -150,19 +153,19 @@ class Barrier:
 
     def blocks(self, y: Floats) -> bool:
         """Whether the target lies at or beyond the level along y, or within a tie of it."""
-        problem, paths = self.problem, self._system._kernel.paths
+        problem, paths = self.problem, self._dynamics.kernel.paths
         if self._level is None:
             return False
         used = np.flatnonzero(y)
         along = np.array([Fraction(entry) for entry in y[used]], dtype=object)
         weights = self.sign * along @ exact_outputs(problem, used)
         room = self._level
-        if "x0" in problem._data:
-            room = room - self.sign * problem._data["x0"].fractions()
+        if "x0" in statement_of(problem).data:
+            room = room - self.sign * statement_of(problem).data["x0"].fractions()
         upstream = (weights != 0) @ paths
         if np.any(weights < 0) or np.any(room[upstream] < 0) or not np.any(room[upstream] > 0):
             return False
-        target = problem._target.fractions()[used]
+        target = statement_of(problem).target.fractions()[used]
         beyond, tie = along @ target - weights @ self._level, Fraction(TIE) * np.abs(along) @ np.abs(target)
         return bool(beyond >= 0 or -beyond <= min(tie, weights @ room / 2))
 

@@ -14,9 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.continuous.grid import SHORTEST
-from posqp.continuous.response import Response, system_of, tie_of
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.formulation.response import Response, continuous_dynamics, tie_of
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.series import Series
 from posqp.systems.kernel.table import NODES
@@ -36,7 +36,7 @@ class Switching:
     """
 
     def __init__(self, response: Response, edges: Floats, y: Floats, limits: Floats | None = None) -> None:
-        self.response, self.edges, self._system = response, edges, system_of(response.problem)
+        self.response, self.edges, self._dynamics = response, edges, continuous_dynamics(response.problem)
         limits = np.zeros((len(edges), 0)) if limits is None else limits
         binding = np.argwhere(limits)
         self._weigh_levels(y, limits, binding)
@@ -54,7 +54,7 @@ class Switching:
             self._add_limit(edge, state, limits[edge, state])
         trapezoid = np.r_[0.5, np.ones(_SAMPLES - 1), 0.5] / _SAMPLES
         roots = np.sqrt(np.diff(cuts))[:, None, None] * np.sqrt(trapezoid)[:, None]
-        self._z = (self._values * roots).reshape(-1, self._system.m)
+        self._z = (self._values * roots).reshape(-1, self._dynamics.m)
         self._slack = (self._margins[:, None] * roots).reshape(self._z.shape)
         self._roots, self._cells = roots.reshape(-1, 1), np.repeat(self._owners, _SAMPLES + 1)
 
@@ -117,7 +117,7 @@ class Switching:
         if len(binding):
             assert problem.x_max is not None
             edges, states = binding.T
-            found = self._system._free(problem.x0, response.tf - self.edges[edges], response.deadline)
+            found = self._dynamics.free(problem.x0, response.tf - self.edges[edges], response.deadline)
             free, error = (part[np.arange(len(edges)), states] for part in found)
             limit = problem.x_max[states]
             weights, levels = np.append(y, -limits[edges, states]), np.append(levels, limit - free)
@@ -127,17 +127,17 @@ class Switching:
         self.level_error = float(np.abs(weights) @ (errors + len(weights) * ROUNDOFF * np.abs(levels)))
 
     def _state_signs(self, binding: Array) -> Floats:
-        self._signs = self._system._signs(False) if len(binding) else np.zeros((0, self._system.m))
+        self._signs = self._dynamics.signs(False) if len(binding) else np.zeros((0, self._dynamics.m))
         return np.asarray(self._signs[binding[:, 1]])
 
     def _tabulate(self, y: Floats, final_limits: Floats) -> None:
         """The terms that start at τ = 0. What cancels in their series is not taken for zero."""
         response, problem = self.response, self.response.problem
-        self._whole = self._system._table(response.tf, response.deadline)
+        self._whole = self._dynamics.table(response.tf, response.deadline)
         table, weights = response.table, y
         if final_limits.any():
-            rows = np.eye(self._system.n)
-            rows = np.vstack([rows if problem.yf is None else self._system.C, rows])
+            rows = np.eye(self._dynamics.n)
+            rows = np.vstack([rows if problem.yf is None else self._dynamics.C, rows])
             table, weights = self._whole.combined(rows), np.append(y, -final_limits)
         count, exponents = np.count_nonzero(weights), table.series.exponents
         self._radius = Series(
@@ -157,13 +157,13 @@ class Switching:
             cuts = np.union1d(cuts, np.ldexp(floor, -halvings))[1:]
         spans = np.diff(edges[sharp], append=tf)
         for edge, span, width in zip(edges[sharp], spans, np.diff(edges)[sharp], strict=True):
-            finest = width * _NEAR_LIMIT if floor else span / max(1, span * self._system._kernel.fastest)
+            finest = width * _NEAR_LIMIT if floor else span / max(1, span * self._dynamics.kernel.fastest)
             cuts = np.append(cuts, edge + span * 4.0 ** -np.arange(1, math.log(span / finest, 4) + 1))
         return np.unique(cuts)
 
     def _sample(self) -> None:
         table, starts, ends = self._table, self._starts, self._ends
-        self.response.deadline.spend(len(starts) * _SAMPLES * (self._system.m + 2) / _ENTRIES_PER_SECOND)
+        self.response.deadline.spend(len(starts) * _SAMPLES * (self._dynamics.m + 2) / _ENTRIES_PER_SECOND)
         self._steps, bounds = (ends - starts) / _SAMPLES, Bounds(table)
         self._times = starts[:, None] + self._steps[:, None] * np.arange(_SAMPLES + 1)
         self._values = table.at(self._times.ravel()).reshape(*self._times.shape, -1)
@@ -197,7 +197,7 @@ class Switching:
         self._tip_square = np.where(high == 0, 0, square)
 
     def _add_limit(self, edge: int, state: int, weight: float) -> None:
-        limit = self._whole.combined(-weight * np.eye(1, self._system.n, state))
+        limit = self._whole.combined(-weight * np.eye(1, self._dynamics.n, state))
         bounds, time, signs = Bounds(limit), self.edges[edge], self._signs[state]
         self.totals[edge:] += limit.integrals(self.edges[edge:] - time)[:, 0]
         self.doubt[edge:] += limit.integral_errors(self.edges[edge:] - time)[:, 0]
@@ -208,7 +208,7 @@ class Switching:
         np.add.at(self._below, self._owners[singular], np.where(signs <= 0, 0, mass))
         smooth = (low >= 0) & ~singular
         low, high, lags = low[smooth], high[smooth], self._times[smooth] - time
-        self._values[smooth] += limit.at(lags.ravel()).reshape(*lags.shape, self._system.m)
+        self._values[smooth] += limit.at(lags.ravel()).reshape(*lags.shape, self._dynamics.m)
         self._margins[smooth] += _JOINT * bounds.error(low, high)
         self._margins[smooth] += bounds.derivative(2, low, high, self._steps[smooth]) / 8
 

@@ -13,6 +13,9 @@ from posqp.core.data import read_flag, read_number
 from posqp.core.errors import Error, InputError
 
 DEFAULT_TIME_LIMIT = 30.0
+DEFAULT_MAX_STEPS = 1000
+_BLAS_RATE = 1e10  # multiplications a second
+_GRACE = 0.1  # seconds. A step this short is taken even when the time is up
 _OWN_SOLVERS = ("auto", "newton", "osqp")
 _MAX_WORDS = 100_000_000  # of memory in one array of long numbers
 
@@ -57,6 +60,14 @@ class Deadline:
         """Raise OutOfTime if long numbers would fill the memory."""
         if words > _MAX_WORDS:
             raise OutOfTime("its numbers grow too long to hold in memory")
+
+
+UNLIMITED = Deadline(math.inf, 0.0)
+
+
+def afford(deadline: Deadline, multiplications: float) -> None:
+    """Raise OutOfTime unless one call into BLAS of this size, which cannot be interrupted, still fits."""
+    deadline.spend(multiplications / _BLAS_RATE - _GRACE)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from posqp.core import limits
 from posqp.core.data import Array, Data, read_flag, read_number
 from posqp.core.errors import InputError
 from posqp.core.labels import STATES, Matcher, first_number, label_text, labelled
-from posqp.problem import _normalized
+from posqp.problem import normalized
 from posqp.systems import system_class
-from posqp.systems.base import System, read_square
+from posqp.systems.base import System, keys_of, read_square
 
 
 def from_statespace(model: Any, *, kind: str | None = None) -> System:
@@ -78,12 +78,13 @@ def from_network(
         "input_names": [f"u_{names[i]}" for i in driven],
         **arguments,
     }
-    for key in keys.keys() - {*cls._keys, *cls._optional_keys}:
+    required, optional = keys_of(cls)
+    for key in keys.keys() - {*required, *optional}:
         raise InputError(f"{key}: found a keyword that a {kind} system does not have")
-    for key in set(cls._keys) - keys.keys():
+    for key in set(required) - keys.keys():
         raise InputError(f"{key}: found nothing, expected this keyword for a {kind} system")
     system = cls(**keys)
-    return _normalized(system) if read_flag("normalize", normalize) else system
+    return normalized(system) if read_flag("normalize", normalize) else system
 
 
 def _graph_matrix(graph: Any, weight: str | None) -> tuple[list[Any], Data]:

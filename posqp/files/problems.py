@@ -23,7 +23,7 @@ from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, require_file
 from posqp.problem import PROBLEM_KEYS, Problem
 from posqp.systems import KINDS, system_class
-from posqp.systems.base import System
+from posqp.systems.base import System, keys_of
 
 _NAME_KEYS = ("state_names", "input_names", "output_names")
 _FLAG_KEYS = ("strict", "normalize")
@@ -190,21 +190,20 @@ def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _check_keys(given: Mapping[str, Any], cls: type[System]) -> None:
-    own = (*cls._keys, *cls._optional_keys)
+    required, optional = keys_of(cls)
+    own = (*required, *optional)
     _refuse_unknown(given, (*_COMMON_KEYS, *_SYSTEM_KEYS, *own))
     for key in given:
         if key not in (*_COMMON_KEYS, *own):
-            kinds = [
-                kind for kind in KINDS if key in system_class(kind)._keys + system_class(kind)._optional_keys
-            ]
+            kinds = [kind for kind in KINDS if key in set().union(*keys_of(system_class(kind)))]
             hint = "; descriptor systems are in discrete time" if kinds == ["descriptor"] else ""
             raise InputError(
                 f"{key}: found on a {cls.kind} system, expected only with kind {' or '.join(kinds)}{hint}"
             )
     if "circuit" not in given:
-        if missing := [key for key in cls._keys if key not in given]:
+        if missing := [key for key in required if key not in given]:
             raise InputError(
-                f"{missing[0]}: found nothing, expected {', '.join(cls._keys)} for a {cls.kind} system"
+                f"{missing[0]}: found nothing, expected {', '.join(required)} for a {cls.kind} system"
             )
     elif cls.kind != "continuous":
         raise InputError(f"circuit: found on a {cls.kind} system, expected kind continuous")

@@ -8,8 +8,8 @@ from typing import Any
 
 from posqp.core.data import Array
 from posqp.core.errors import import_extra
-from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
-from posqp.systems.base import System
+from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution, own_table
+from posqp.systems.base import System, dynamics_of
 
 STEP, TIME, TIME_TO_GO = "step", "t", "time_to_go"
 _FORMULA = "closed_form "
@@ -18,7 +18,7 @@ _FORMULA = "closed_form "
 def column_titles(system: System) -> dict[str, list[str]]:
     """The titles for each of "input", "state" and "output". If any two would be alike, all say their role."""
     names = {"input": system.input_names, "state": system.state_names}
-    if system._output_matrices():
+    if dynamics_of(system).output_matrices():
         names["output"] = system.output_names
     titles = [STEP, TIME, TIME_TO_GO, *(bare_title(name) for group in names.values() for name in group)]
     titles += [_FORMULA + title for title in titles]
@@ -35,7 +35,7 @@ def bare_title(title: str) -> str:
 def result_table(result: Result) -> tuple[list[str], list[list[Any]]]:
     """One row for each step. A result without inputs has one row that says why."""
     if hasattr(result, "_table"):
-        table: tuple[list[str], list[list[Any]]] = result._table()
+        table: tuple[list[str], list[list[Any]]] = own_table(result)
         return table
     answers = {prefix: answer for prefix, answer in _answers(result).items() if answer.u is not None}
     if not answers:
@@ -74,4 +74,6 @@ def _columns(answer: Solution | ClosedForm) -> Iterator[tuple[str, Array]]:
     if answer.x is not None:
         yield from zip(titles["state"], answer.x.T, strict=True)
         if "output" in titles:
-            yield from zip(titles["output"], system._trajectory(answer.x, answer.u).y.T, strict=True)
+            yield from zip(
+                titles["output"], dynamics_of(system).trajectory(answer.x, answer.u).y.T, strict=True
+            )

@@ -44,13 +44,13 @@ def export_qp(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write the unscaled QP: minimise uᵀHu subject to R u = d, G u ≤ h and lb ≤ u ≤ ub."""
     from scipy import sparse
 
-    from posqp.solver import transfer_of
+    from posqp.formulation.formulate import formulate
 
     suffix = _suffix(path, (".npz", ".mat"))
     if problem.steps is None and problem.intervals is None:
         key = "steps" if problem.tf is None else "intervals"
         raise InputError(f"{key}: found nothing, expected a number, which fixes the size of the QP")
-    transfer = transfer_of(problem)
+    transfer = formulate(problem)
     rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, transfer.equalities
     if not (np.isfinite(rows).all() and np.isfinite(rhs).all()):
         raise InputError(f"{path}: found a response beyond the range of doubles, expected a shorter horizon")

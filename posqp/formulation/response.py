@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.core.data import Array, Floats
 from posqp.core.errors import InputError
-from posqp.core.settings import OutOfTime
+from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings
 from posqp.core.tolerances import ROUNDOFF, TIE
-from posqp.formulation.sides import largest_numbers
+from posqp.formulation.series import held_in_balls
+from posqp.formulation.stepped import largest_numbers
 from posqp.formulation.transfer import Transfer
-from posqp.systems.kernel.contour import UNLIMITED, Unresolved
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
+from posqp.systems.continuous import ContinuousDynamics
+from posqp.systems.kernel.contour import Unresolved
 from posqp.systems.kernel.functions import UNDERFLOW
 from posqp.systems.kernel.table import Table
-
-if TYPE_CHECKING:
-    from posqp.core.settings import Deadline, Settings
-    from posqp.problem import Problem
-    from posqp.systems.continuous import ContinuousSystem
 
 UNCOMPUTABLE = (OutOfTime, Unresolved, ArithmeticError, np.linalg.LinAlgError)
 
@@ -33,8 +32,8 @@ def explained(error: Exception) -> str:
     )
 
 
-def system_of(problem: Problem) -> ContinuousSystem:
-    return cast("ContinuousSystem", problem.system)
+def continuous_dynamics(problem: Problem) -> ContinuousDynamics:
+    return cast(ContinuousDynamics, dynamics_of(problem.system))
 
 
 def refuse_exact(settings: Settings) -> None:
@@ -46,7 +45,7 @@ def refuse_exact(settings: Settings) -> None:
 
 def largest_datum(problem: Problem) -> float:
     """The largest entry of the target or x0, beyond which no term may widen a tolerance."""
-    return float(max(np.abs(problem._target.value).max(), np.abs(problem.x0).max()))
+    return float(max(np.abs(statement_of(problem).target.value).max(), np.abs(problem.x0).max()))
 
 
 def tie_of(problem: Problem, level: Floats, free: Floats) -> Floats:
@@ -68,19 +67,19 @@ class Response:
 
     @classmethod
     def of(cls, problem: Problem, deadline: Deadline = UNLIMITED) -> Response:
-        system = system_of(problem)
+        dynamics = continuous_dynamics(problem)
         if problem.tf is None:
             raise InputError("tf: found none, expected the horizon of a continuous system")
-        table, target = system._table(problem.tf, deadline), problem._target.value
-        free, error = (part[0] for part in system._free(problem.x0, np.array([problem.tf]), deadline))
+        table, target = dynamics.table(problem.tf, deadline), statement_of(problem).target.value
+        free, error = (part[0] for part in dynamics.free(problem.x0, np.array([problem.tf]), deadline))
         size = np.abs(free)
         if problem.yf is not None:
-            C = system.C
+            C = dynamics.C
             table, free, error, size = table.combined(C), C @ free, np.abs(C) @ error, np.abs(C) @ size
-        scale, signs = np.abs(target) + size, system._signs(problem.yf is not None)
+        scale, signs = np.abs(target) + size, dynamics.signs(problem.yf is not None)
         error = 2 * (error + ROUNDOFF * scale)
         if problem.yf is not None:  # a product with C that underflows is no true zero
-            error += UNDERFLOW * (system._signs(True, problem.x0[:, None])[:, 0] != 0)
+            error += UNDERFLOW * (dynamics.signs(True, problem.x0[:, None])[:, 0] != 0)
             table = replace(table, errors=table.errors + UNDERFLOW * (signs != 0))
         if not (np.isfinite(error).all() and np.isfinite(table.coefficients).all()):
             raise Unresolved("C: found outputs beyond the range of doubles, expected smaller ones")
@@ -92,7 +91,7 @@ class Response:
 
     @property
     def U(self) -> Floats:
-        return np.asarray(self.problem._bound(1).value[0])
+        return np.asarray(statement_of(self.problem).bound(1).value[0])
 
     @property
     def rhs(self) -> Ball:
@@ -100,7 +99,7 @@ class Response:
 
     @property
     def tie(self) -> Floats:
-        target = self.problem._target.value
+        target = statement_of(self.problem).target.value
         return tie_of(self.problem, target, target - self.d)
 
     def asked(self, y: Floats) -> float:
@@ -109,7 +108,7 @@ class Response:
 
     def right_side(self) -> dict[str, Any]:
         """The fields of a Transfer that depend on the start and the target."""
-        largest = largest_numbers(self.problem, self.problem._target.value)
+        largest = largest_numbers(self.problem, statement_of(self.problem).target.value)
         return {"rhs": self.rhs, "scale": self.tie / TIE, "largest": largest}
 
     def held(self, edges: Floats) -> Transfer:
@@ -123,12 +122,32 @@ class Response:
         return Transfer(
             columns=Ball.around(_columns(values), ROUNDOFF, _columns(errors)),
             **self.right_side(),
-            names=self.problem._target_names,
-            weight=self.problem._weight,
-            bound=self.problem._bound(len(durations)),
+            names=statement_of(self.problem).target_names,
+            weight=statement_of(self.problem).weight,
+            bound=statement_of(self.problem).bound(len(durations)),
             strict=self.problem.strict,
             durations=np.ascontiguousarray(durations),
         )
+
+
+def held_transfer(problem: Problem, deadline: Deadline, like: Transfer | None) -> Transfer:
+    """For inputs that are held on the problem's own `intervals`."""
+    response = Response.of(problem, deadline)
+    if problem.intervals is None:
+        raise InputError("intervals: found none, expected their number, which makes the problem finite")
+    if like is not None and not len(like.limited):
+        return replace(like, **response.right_side(), series=held_in_balls(problem))
+    edges = np.linspace(0, response.tf, problem.intervals + 1)
+    return replace(transfer_on(response, edges), series=held_in_balls(problem))
+
+
+def transfer_on(response: Response, edges: Floats) -> Transfer:
+    """For inputs held between `edges`, the times to go in rising order, with x_max at every edge."""
+    problem, transfer = response.problem, response.held(edges)
+    if problem.x_max is None or not np.isfinite(problem.x_max).any():
+        return transfer
+    limited = np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max)))
+    return with_limits(problem, transfer, edges, limited, response.deadline)
 
 
 def with_limits(
@@ -136,19 +155,19 @@ def with_limits(
 ) -> Transfer:
     """Add a row of x_max for each step and state in `limited`. Step k ends at the k-th edge in time."""
     assert problem.x_max is not None
-    system, count = system_of(problem), len(edges) - 1
-    table = system._table(float(edges[-1]), deadline)
+    dynamics, count = continuous_dynamics(problem), len(edges) - 1
+    table = dynamics.table(float(edges[-1]), deadline)
     steps, states = limited.T
-    values, errors = np.zeros((2, count, len(limited), system.m))
+    values, errors = np.zeros((2, count, len(limited), dynamics.m))
     for step in np.unique(steps):
         deadline.spend()
         rows = np.flatnonzero(steps == step)
         lags = edges[count - step :] - edges[count - step]
         found = table.integrals(lags), table.integral_errors(lags)
         values[:step, rows], errors[:step, rows] = (part[::-1, states[rows]] for part in found)
-    values = np.where(values * system._signs(False)[states] < 0, 0.0, values)
+    values = np.where(values * dynamics.signs(False)[states] < 0, 0.0, values)
     free, error = (
-        part[steps, states] for part in system._free(problem.x0, edges[-1] - edges[::-1], deadline)
+        part[steps, states] for part in dynamics.free(problem.x0, edges[-1] - edges[::-1], deadline)
     )
     limit = problem.x_max[states]
     scale = np.abs(limit) + np.abs(free)
@@ -164,7 +183,7 @@ def with_limits(
             np.append(rhs.mid, limit - free), ROUNDOFF, np.append(rhs.error(), 2 * (error + ROUNDOFF * scale))
         ),
         scale=np.append(transfer.scale, tie_of(problem, limit, free) / TIE),
-        largest=largest_numbers(problem, np.append(problem._target.value, limit)),
+        largest=largest_numbers(problem, np.append(statement_of(problem).target.value, limit)),
         limited=limited,
         shared={},
     )

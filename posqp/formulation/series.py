@@ -14,8 +14,9 @@ import numpy as np
 
 from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import OutOfTime
-from posqp.formulation.sides import Sides
-from posqp.problem import Problem
+from posqp.formulation.stepped import ConstraintRows
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -28,24 +29,25 @@ _MAX_TERMS = 20_000
 def held_in_balls(problem: Problem) -> Callable[[Field], tuple[Array, Array]]:
     """The columns and right side of a problem with `intervals`."""
     assert problem.intervals is not None
-    return cache(Sides(_Sampled(problem), problem, problem.intervals).both)
+    return cache(ConstraintRows(_Sampled(problem), problem, problem.intervals).in_arithmetic)
 
 
 class _Sampled:
     """The continuous system, seen at the edges of equal intervals."""
 
     def __init__(self, problem: Problem) -> None:
-        self.data, self.n, self.tf = problem.system._data, problem.system.n, problem._data["tf"]
+        self.data, self.n, self.tf = (
+            dynamics_of(problem.system).data,
+            problem.system.n,
+            statement_of(problem).data["tf"],
+        )
         self.orders = np.broadcast_to(self.data["alpha"].fractions(), self.n)
 
-    def _pinned(self, problem: Problem) -> tuple[int, ...]:
-        return ()
-
-    def _impulses(self, field: Any, steps: int) -> Array:
+    def impulses(self, field: Any, steps: int) -> Array:
         rise = self._step_response(field, field.lift(self.data["B"]).T, steps)
         return np.diff(rise, axis=0)[::-1]
 
-    def _free(self, field: Any, starts: Data, steps: int) -> Any:
+    def free(self, field: Any, starts: Data, steps: int) -> Any:
         x0 = field.lift(starts)
         return x0 + self._step_response(field, field.apply(field.lift(self.data["A"]), x0), steps)
 

@@ -2,40 +2,84 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import cache
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Array, Data, Floats
+from posqp.core.settings import Deadline, afford
+from posqp.formulation.transfer import Transfer, tie_scale
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
+from posqp.systems.stepped import SteppedDynamics
 
-if TYPE_CHECKING:
-    from posqp.problem import Problem
+_MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
+_ENTRY_COST = 50  # the multiplications that take as long as storing one entry with its error
+
+
+def stepped_dynamics(problem: Problem) -> SteppedDynamics:
+    return cast(SteppedDynamics, dynamics_of(problem.system))
+
+
+def pinned_states(problem: Problem) -> tuple[int, ...]:
+    """Those whose value at step 0 constrains the first inputs."""
+    dynamics = dynamics_of(problem.system)
+    return dynamics.algebraic if isinstance(dynamics, SteppedDynamics) and problem.start == "full" else ()
+
+
+def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None) -> Transfer:
+    assert problem.steps is not None
+    dynamics, statement, steps = stepped_dynamics(problem), statement_of(problem), problem.steps
+    rows = ConstraintRows(dynamics, problem, steps)
+    if like is None:
+        entries = steps * dynamics.m * (dynamics.n + steps * len(rows.capped))
+        afford(deadline, dynamics.multiplications(steps) + _ENTRY_COST * entries)
+    rhs, wanted, free = rows.right_side(DOUBLES)
+    largest = largest_numbers(problem, wanted.mid)
+    scale = tie_scale(wanted.mid, free, largest)
+    if dynamics.mixed_by_rounding:  # it reaches even a row that asks for 0
+        scale = np.maximum(scale, _MIXED_SHARE * largest)
+    return Transfer(
+        columns=like.columns if like else rows.columns(DOUBLES, dynamics.impulses(DOUBLES, steps)),
+        rhs=rhs,
+        scale=scale,
+        largest=largest,
+        names=statement.target_names,
+        weight=statement.weight,
+        bound=statement.bound(steps + dynamics.lead),
+        strict=problem.strict,
+        pinned=rows.pinned,
+        limited=rows.limited(),
+        precise=cache(rows.in_arithmetic) if dynamics.rational else None,
+        series=cache(rows.in_arithmetic) if dynamics.enclosable else None,
+        shared=like.shared if like else {},
+    )
 
 
 class Responding(Protocol):
-    """As in SteppedSystem."""
+    """As in SteppedDynamics."""
 
-    def _impulses(self, arithmetic: Arithmetic, steps: int, /) -> Any: ...
+    def impulses(self, arithmetic: Arithmetic, steps: int, /) -> Any: ...
 
-    def _free(self, arithmetic: Arithmetic, starts: Data, steps: int, /) -> Any: ...
-
-    def _pinned(self, problem: Problem) -> tuple[int, ...]: ...
+    def free(self, arithmetic: Arithmetic, starts: Data, steps: int, /) -> Any: ...
 
 
-class Sides:
-    """The two sides of a problem's rows, in any arithmetic."""
+class ConstraintRows:
+    """A problem's rows and their right side, in any arithmetic."""
 
     def __init__(self, source: Responding, problem: Problem, steps: int) -> None:
         self.source, self.problem, self.steps = source, problem, steps
-        self.pinned = source._pinned(problem)
+        self.pinned = pinned_states(problem)
         self.capped = np.flatnonzero(np.isfinite(np.inf if problem.x_max is None else problem.x_max))
 
     def limited(self) -> Array:
         steps = np.repeat(np.arange(1, self.steps + 1), len(self.capped)) if len(self.capped) else self.capped
         return np.column_stack([steps, np.tile(self.capped, self.steps)])
 
-    def left(self, arithmetic: Arithmetic, impulses: Any) -> Any:
+    def columns(self, arithmetic: Arithmetic, impulses: Any) -> Any:
         count, m, _ = impulses.shape
 
         def at_step(k: int, blocks: Any) -> Any:
@@ -51,15 +95,17 @@ class Sides:
         joined = arithmetic.join(parts, -1)
         return joined.reshape(count * m, joined.shape[-1])
 
-    def right(self, arithmetic: Arithmetic) -> tuple[Any, Any, Any]:
+    def right_side(self, arithmetic: Arithmetic) -> tuple[Any, Any, Any]:
         """The right side, and the two terms that it is the difference of."""
         problem, n = self.problem, self.problem.system.n
-        x0 = problem._data.get("x0")
-        wanted = [arithmetic.lift(problem._target)]
+        x0 = statement_of(problem).data.get("x0")
+        wanted = [arithmetic.lift(statement_of(problem).target)]
         if self.pinned:
             wanted.append(arithmetic.lift(x0 or Data(np.zeros(n)))[list(self.pinned)])
         if len(self.capped):
-            each = problem._data["x_max"].rearranged(lambda a: np.broadcast_to(a, n)[self.capped])
+            each = (
+                statement_of(problem).data["x_max"].rearranged(lambda a: np.broadcast_to(a, n)[self.capped])
+            )
             wanted += [arithmetic.lift(each)] * self.steps
         goal = arithmetic.join(wanted, -1)
         if x0 is None:
@@ -73,17 +119,19 @@ class Sides:
         free = arithmetic.join(reached, -1)
         return goal - free, goal, free
 
-    def both(self, arithmetic: Arithmetic) -> tuple[Any, Any]:
-        return self.left(arithmetic, self.source._impulses(arithmetic, self.steps)), self.right(arithmetic)[0]
+    def in_arithmetic(self, arithmetic: Arithmetic) -> tuple[Any, Any]:
+        return self.columns(arithmetic, self.source.impulses(arithmetic, self.steps)), self.right_side(
+            arithmetic
+        )[0]
 
     def _free_states(self, arithmetic: Arithmetic, x0: Data) -> Any:
-        states = self.source._free(arithmetic, x0.rearranged(np.atleast_2d), self.steps)
+        states = self.source.free(arithmetic, x0.rearranged(np.atleast_2d), self.steps)
         return states.reshape(self.steps + 1, self.problem.system.n)
 
     def _observed(self, arithmetic: Arithmetic, states: Any) -> Any:
         if self.problem.yf is None:
             return states
-        return arithmetic.apply(arithmetic.lift(self.problem.system._data["C"]), states)
+        return arithmetic.apply(arithmetic.lift(dynamics_of(self.problem.system).data["C"]), states)
 
 
 def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
@@ -91,7 +139,7 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
 
     `wanted` has the target, and then what the other rows ask of single states.
     """
-    count, state = len(problem._target.value), float(np.abs(problem.x0).max())
+    count, state = len(statement_of(problem).target.value), float(np.abs(problem.x0).max())
     if problem.x_max is not None:
         state = max(state, -float(problem.x_max.min()))
     target = np.abs(wanted[:count])

@@ -7,12 +7,12 @@ import numpy as np
 from posqp.continuous import structure
 from posqp.continuous.check_times import GROWTH, MAX_GROWTHS, check_never, check_too_early, time_scale
 from posqp.continuous.refine import solve_refined
-from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact
 from posqp.core.data import Floats
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.errors import InputError
 from posqp.core.settings import Settings
-from posqp.problem import Problem
+from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact
+from posqp.problem import Problem, statement_of
 from posqp.results import Horizon, Solution
 
 _MARGINS = (1e-4, 1e-3, 1e-2)  # past the time that is ruled out. A wider one follows an undecided try
@@ -46,7 +46,9 @@ class _March:
 
     def run(self) -> Horizon:
         problem = self.problem
-        y = problem._target.value - (problem.x0 if problem.yf is None else problem.system.C @ problem.x0)
+        y = statement_of(problem).target.value - (
+            problem.x0 if problem.yf is None else problem.system.C @ problem.x0
+        )
         if not y.any() and self._starts_on_target():
             return Horizon(status="found", message="The start is the target.", tf=0.0, problem=problem)
         if never := self._never_by_structure():
@@ -110,7 +112,7 @@ class _March:
             for propose in (structure.outside_range, structure.against_signs):
                 if never := self._never(propose(response)):
                     return never
-        rows = np.eye(len(problem._target.value))
+        rows = np.eye(len(statement_of(problem).target.value))
         for sign in (1, -1):
             barrier = structure.Barrier(problem, sign, self.deadline)
             for y in np.vstack([rows, -rows]):

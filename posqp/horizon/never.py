@@ -5,7 +5,7 @@ They are guessed in doubles, from the solver's separator and the single states.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from fractions import Fraction
 
@@ -17,10 +17,10 @@ from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import TIE
 from posqp.formulation.transfer import REASONS, Transfer
 from posqp.horizon.never_proof import Never, Recursion, past_limit
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.results import Solution
-from posqp.solver import solve_with
 
+Solver = Callable[[Problem, Settings, Transfer | None], Solution]  # of one horizon
 _SINGLE_STATES = 4  # how many of the most promising are tried at each depth
 _NUDGES = (1e-2, 1e-5, 1e-9)  # move a separator off the edge of a positive system's cone
 
@@ -28,8 +28,8 @@ _NUDGES = (1e-2, 1e-5, 1e-9)  # move a separator off the edge of a positive syst
 class Prover:
     """Keeps the bounds of one problem from one depth to the next."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, solve: Solver) -> None:
+        self.problem, self._solve = problem, solve
         self._recursion: Recursion | None = None
         self._undriven: list[Array] | None = None
 
@@ -40,7 +40,9 @@ class Prover:
         with suppress(OutOfTime):
             proof = self._by_direction(failed, transfer, settings, reason) if transfer.precise else None
             if proof is None and reason == "state_limit":
-                return past_limit(self.problem, settings) or _doomed_start(failed.problem, transfer, settings)
+                return past_limit(self.problem, settings) or _doomed_start(
+                    failed.problem, transfer, settings, self._solve
+                )
             return proof
         return None
 
@@ -77,7 +79,7 @@ class Prover:
 
 def _guesses(failed: Solution, transfer: Transfer) -> Iterator[Array]:
     """Directions in fractions. One that does not even separate at this horizon is not worth a proof."""
-    count, target = transfer.targets, np.abs(failed.problem._target.value)
+    count, target = transfer.targets, np.abs(statement_of(failed.problem).target.value)
     R, d, upper = transfer.columns.mid[:, :count], transfer.rhs.mid[:count], transfer.upper[:, None]
 
     def promise(gains: Floats, wanted: Floats) -> Floats:
@@ -104,13 +106,13 @@ def _guesses(failed: Solution, transfer: Transfer) -> Iterator[Array]:
             yield guess
 
 
-def _doomed_start(problem: Problem, transfer: Transfer, settings: Settings) -> Never | None:
+def _doomed_start(problem: Problem, transfer: Transfer, settings: Settings, solve: Solver) -> Never | None:
     """Whether the first steps fail whatever the target. Every longer horizon begins with them."""
     assert problem.steps is not None
     if len(transfer.scale) == transfer.targets:
         return None
     aimless = problem.replace(C=np.zeros((1, problem.system.n)), D=None, output_names=None, yf=[0])
-    start = solve_with(aimless, settings)
+    start = solve(aimless, settings, None)
     if start.status != "infeasible" or start.reason is None:
         return None
     broken = f"keeps the states within x_max up to step {problem.steps}"

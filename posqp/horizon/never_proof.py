@@ -20,14 +20,12 @@ from posqp.core.data import Array, Data, Floats, spelled
 from posqp.core.settings import Settings
 from posqp.core.tolerances import TIE
 from posqp.core.witness import listing
-from posqp.formulation.sides import largest_numbers
+from posqp.formulation.stepped import largest_numbers, stepped_dynamics
 from posqp.formulation.transfer import REASONS
 from posqp.horizon.reach import Ceiling, Reach
-from posqp.problem import Problem
-from posqp.systems.descriptor import DescriptorSystem
-from posqp.systems.explicit import ExplicitSystem
-from posqp.systems.fractional import FractionalSystem
-from posqp.systems.stepped import SteppedSystem
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
+from posqp.systems.stepped import SteppedDynamics
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,8 @@ def check_never(
     if reason == "state_limit" and (proof := past_limit(problem, settings)):
         return proof
     varying = problem.U is not None and problem.U.ndim == 2
-    if varying or not (isinstance(problem.system, SteppedSystem) and problem.system._exact):
+    dynamics = dynamics_of(problem.system)
+    if varying or not (isinstance(dynamics, SteppedDynamics) and dynamics.rational):
         return None
     recursion = Recursion(problem, settings)
     quickly = recursion.check(depth, direction, reason, settings)
@@ -66,7 +65,7 @@ def past_limit(problem: Problem, settings: Settings) -> Never | None:
     """Whether the final state itself breaks a limit, however a tie moves the two."""
     if problem.xf is None:
         return None
-    target, share = problem._target.fractions(), 0 if settings.exact else spelled(TIE)
+    target, share = statement_of(problem).target.fractions(), 0 if settings.exact else spelled(TIE)
     for i, limit in _limits(problem).items():
         largest = largest_numbers(problem, np.r_[problem.xf, float(limit)])[-1] if problem.x0.any() else 0
         if target[i] - limit > share * (abs(target[i]) + abs(limit) + 2 * Fraction(largest)):
@@ -80,23 +79,19 @@ class Recursion:
     """A problem in fractions: the target's rows are view·x[q] + Σₖ ahead[k]·u[q + k]."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        system, exact = problem.system, Field(None, settings.deadline)
-        self.problem, self.target = problem, exact.lift(problem._target)
+        dynamics, exact = stepped_dynamics(problem), Field(None, settings.deadline)
+        self.problem, self.target = problem, exact.lift(statement_of(problem).target)
         self.share = exact.number(0 if settings.exact else spelled(TIE))
-        self.view = exact.lift(Data(np.eye(system.n)) if problem.yf is None else system._data["C"])
-        x0 = exact.lift(problem._data.get("x0") or Data(np.zeros(system.n)))
-        self.ahead = exact.zeros((0, system.m, len(self.target)))
-        if isinstance(system, DescriptorSystem):
-            # Without a slow part, one state that stays at 0 stands in for it.
-            shapes = ((1, 1), (1, system.m), (system.n, 1), (1, system.n))
-            step, B, columns, rows = system._slow or (Data(np.zeros(shape)) for shape in shapes)
-            self.ahead = exact.apply(self.view, system._impulses(exact, 1)[1:])
-            self.view, x0 = exact.dot(self.view, exact.lift(columns)), exact.apply(exact.lift(rows), x0)
-        else:
-            assert isinstance(system, ExplicitSystem)
-            step, B = system._step, system._data["B"]
-        orders = system._orders if isinstance(system, FractionalSystem) else None
-        bound = problem._bound(1)
+        self.view = exact.lift(Data(np.eye(dynamics.n)) if problem.yf is None else dynamics.data["C"])
+        x0 = exact.lift(statement_of(problem).x0)
+        self.ahead = exact.zeros((0, dynamics.m, len(self.target)))
+        step, B, orders, columns_and_rows = dynamics.recurrence()
+        self._in_own_states = columns_and_rows is None  # only then can it heed limits on them
+        if columns_and_rows is not None:
+            columns, rows = map(exact.lift, columns_and_rows)
+            self.ahead = exact.apply(self.view, dynamics.impulses(exact, 1)[1:])
+            self.view, x0 = exact.dot(self.view, columns), exact.apply(rows, x0)
+        bound = statement_of(problem).bound(1)
         unbounded = np.isinf(bound.value[0])
         U = exact.array(np.where(unbounded, 0, bound.fractions()[0]))
         self.bounded = Reach(step, orders, exact.lift(B), x0, U, unbounded, {})
@@ -105,7 +100,7 @@ class Recursion:
             # Each Φ[k] is then a nonnegative mix of powers of the step, so memory does not widen the cone.
             self.free = replace(self.free, orders=None)
         self.ties, caps = self._ties(exact)
-        self.capped = replace(self.bounded, caps=caps if isinstance(system, ExplicitSystem) else {})
+        self.capped = replace(self.bounded, caps=caps if self._in_own_states else {})
         self._driven: Array | None = None
 
     def _ties(self, exact: Field) -> tuple[Array, dict[int, Any]]:
@@ -115,7 +110,7 @@ class Recursion:
         started = self.bounded.started_states()
         has_free = np.full(len(wanted), started.any())
         has_free[:count] = (self.view[:, started] != 0).any(axis=1)
-        if isinstance(problem.system, ExplicitSystem):
+        if self._in_own_states:
             has_free[count:] = started[list(limits)]
         largest = exact.array(np.where(has_free, largest_numbers(problem, to_floats(wanted)), 0.0))
         ties = (abs(wanted) + largest) * self.share
@@ -185,7 +180,7 @@ class Recursion:
         return None
 
     def _in_words(self, y: Floats, most: Any, wanted: Any, *, clear: bool) -> str:
-        names, involved = self.problem._target_names, np.flatnonzero(y)
+        names, involved = statement_of(self.problem).target_names, np.flatnonzero(y)
         if len(involved) == 1:
             what, unit = names[involved[0]], y[involved[0]]
         else:
@@ -204,5 +199,5 @@ class Recursion:
 def _limits(problem: Problem) -> dict[int, Fraction]:
     if problem.x_max is None:
         return {}
-    limits = np.broadcast_to(problem._data["x_max"].fractions(), problem.system.n)
+    limits = np.broadcast_to(statement_of(problem).data["x_max"].fractions(), problem.system.n)
     return {int(i): limits[i] for i in np.flatnonzero(np.isfinite(problem.x_max))}

@@ -8,22 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from posqp.core.data import Floats, nearest_floats, read_count
+from posqp.core.data import Floats, nearest_floats
 from posqp.core.errors import InputError
-from posqp.core.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
+from posqp.core.settings import DEFAULT_MAX_STEPS, OutOfTime, Settings
 from posqp.core.witness import counted
+from posqp.formulation.formulate import formulate
+from posqp.formulation.stepped import pinned_states
 from posqp.formulation.transfer import REASONS, Transfer
-from posqp.horizon.never import Prover
+from posqp.horizon.never import Prover, Solver
 from posqp.horizon.never_proof import Never, can_wait
-from posqp.papers.closed_form import stops_procedure
+from posqp.papers.closed_form import formula, stops_procedure
 from posqp.problem import Problem
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 from posqp.results import Certificate, Horizon, Solution
-from posqp.solver import closed_form_with, solve_with, transfer_of
-from posqp.systems.stepped import SteppedSystem
 
-DEFAULT_MAX_STEPS = 1000
 _PATIENCE = 6  # undecided horizons, after which the search stops looking for a way round them
 # Shares of the time limit: for each attempt at `never`, for the last attempt, and for the papers' procedure.
 _PROOF_SHARE, _LAST_PROOF_SHARE, _PROCEDURE_SHARE = 0.04, 0.4, 0.1
@@ -31,27 +30,9 @@ _REASON_STEPS = 64  # the longest horizon, or twice the states, at which an earl
 _EARLIER_REASON = "Whether an earlier reason applies too was not settled."
 
 
-def shortest_horizon(
-    problem: Problem,
-    solver: str = "auto",
-    *,
-    max_steps: int = DEFAULT_MAX_STEPS,
-    exact: bool = False,
-    time_limit: float = DEFAULT_TIME_LIMIT,
-) -> Horizon:
-    """The fewest steps, or the least time, in which an admissible input reaches the target.
-
-    The problem's own horizon is ignored. See docs/horizon.md.
-    """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
-    settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
-    if not isinstance(problem.system, SteppedSystem):
-        from posqp.horizon.least_time import least_time
-
-        return least_time(problem, settings)
+def fewest_steps(problem: Problem, settings: Settings, limit: int, solve: Solver) -> Horizon:
     with np.errstate(all="ignore"):
-        search = _Search(problem, settings, limit)
+        search = _Search(problem, settings, limit, solve)
         stop, procedure = _papers_procedure(search)
     solution = search.best if search.status == "found" else None
     return Horizon(
@@ -65,10 +46,10 @@ def shortest_horizon(
     )
 
 
-def fewest_steps_solution(problem: Problem, settings: Settings) -> Solution:
+def fewest_steps_solution(problem: Problem, settings: Settings, solve: Solver) -> Solution:
     """What `solve` returns for a problem without `steps`."""
     with np.errstate(all="ignore"):
-        search = _Search(problem, settings, DEFAULT_MAX_STEPS)
+        search = _Search(problem, settings, DEFAULT_MAX_STEPS, solve)
         search.seek_first_reason()
     if search.status == "found" and search.best:
         return replace(search.best, message=f"{search.message} {search.best.message}")
@@ -99,16 +80,16 @@ def _saved(never: Never | None) -> dict[str, Any]:
 class _Search:
     """Every horizon up to `excluded` is proved infeasible, and `best` is the shortest proved feasible."""
 
-    def __init__(self, problem: Problem, settings: Settings, limit: int) -> None:
+    def __init__(self, problem: Problem, settings: Settings, limit: int, solve: Solver) -> None:
         if problem.U is not None and problem.U.ndim == 2:
             raise InputError("U: found a bound for each step, expected one that holds at every horizon")
-        self.problem, self.settings, self.limit = problem, settings, limit
+        self.problem, self.settings, self.limit, self._solve = problem, settings, limit, solve
         self.excluded = 0
         self.best: Solution | None = None
         self.never: Never | None = None
         self._shortest = limit + 1
         self._undecided: dict[int, str] = {}
-        self._prover = Prover(problem)
+        self._prover = Prover(problem, solve)
         self._separator: Floats | None = None  # of the last horizon that was solved and failed
         # Places in REASONS: the latest that an excluded horizon has, and the latest shown to be first there.
         self._latest = self._first = 0
@@ -156,8 +137,7 @@ class _Search:
     @property
     def has_first_reason(self) -> bool:
         """Whether some horizon is known at which no earlier reason applies."""
-        assert isinstance(self.problem.system, SteppedSystem)
-        earliest = 0 if self.problem.system._pinned(self.problem) else 1
+        earliest = 0 if pinned_states(self.problem) else 1
         return max(self._first, earliest) >= REASONS.index(self.reason)
 
     def seek_first_reason(self) -> None:
@@ -168,8 +148,8 @@ class _Search:
             while self.never and not self.has_first_reason and steps <= longest:
                 settings.deadline.spend()
                 unlimited = self.problem.replace(steps=steps, x_max=None)
-                transfer = transfer_of(unlimited)
-                solution = solve_with(unlimited, settings, transfer)
+                transfer = formulate(unlimited, settings.deadline)
+                solution = self._solve(unlimited, settings, transfer)
                 self._note_first(solution)
                 # A proof at a greater depth covers the horizons before it only where an input can wait.
                 covered = steps == self.excluded or can_wait(self.problem)
@@ -210,10 +190,10 @@ class _Search:
         try:
             deadline.spend()
             problem = self.problem.replace(steps=steps)
+            transfer = formulate(problem, deadline)
         except (OutOfTime, InputError) as obstacle:  # the InputError is that of a horizon too large to hold
             self._undecided[steps] = f"{obstacle}."
             return
-        transfer = transfer_of(problem)
         if (
             not extend
             and self._separator is not None
@@ -221,7 +201,7 @@ class _Search:
         ):
             self.excluded = steps
             return
-        solution = solve_with(problem, self.settings.within(share * deadline.left), transfer)
+        solution = self._solve(problem, self.settings.within(share * deadline.left), transfer)
         if solution.status == "optimal":
             self.best, self._shortest = solution, steps
         elif solution.status == "infeasible" and solution.reason:
@@ -247,9 +227,8 @@ def _separates(y: Floats, reason: str, transfer: Transfer) -> bool:
 def _papers_procedure(search: _Search) -> tuple[int | None, str]:
     """Where adding one step at a time first gives a closed form with 0 ≤ u < U, and a sentence on it."""
     problem, name = search.problem, "The papers' add-one-step procedure"
-    assert isinstance(problem.system, SteppedSystem)
     # A closed form within its bounds is a feasible input, unless it breaks rows that the papers do not have.
-    more_rows = problem.x_max is not None or bool(problem.system._pinned(problem))
+    more_rows = problem.x_max is not None or bool(pinned_states(problem))
     if search.never and not more_rows:
         return None, f"{name} runs forever."
     settings = search.settings.within(_PROCEDURE_SHARE * search.settings.deadline.seconds)
@@ -257,7 +236,7 @@ def _papers_procedure(search: _Search) -> tuple[int | None, str]:
         try:
             settings.deadline.spend()
             plain = problem.replace(steps=steps, x_max=None)
-            stops = stops_procedure(transfer_of(plain), settings)
+            stops = stops_procedure(formulate(plain, settings.deadline), settings)
         except (OutOfTime, InputError):
             stops = None
         if stops is None:
@@ -270,7 +249,11 @@ def _papers_procedure(search: _Search) -> tuple[int | None, str]:
 
 def _flaw(problem: Problem, settings: Settings) -> str:
     names = {"start": "the start x0", "state_limit": "the limits x_max"}
-    broken = [names[v] for v in closed_form_with(problem, settings).violations if v in names]
+    try:
+        violations = formula(problem, formulate(problem, settings.deadline), settings).violations
+    except OutOfTime:
+        return ""
+    broken = [names[kind] for kind in violations if kind in names]
     return f", with an input that breaks {' and '.join(broken)}" if broken else ""
 
 

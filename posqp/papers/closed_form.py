@@ -13,15 +13,15 @@ from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of, whitening
 from posqp.arithmetic.signs import precisions
 from posqp.core.data import Array, Floats, nearest_float
-from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.core.settings import Deadline, OutOfTime, Settings, afford
 from posqp.core.tolerances import TARGET
 from posqp.core.witness import listing
 from posqp.formulation.transfer import Transfer
 from posqp.papers import violations
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.interior import by_blocks
-from posqp.qp.propose.program import Program, afford, scaled
+from posqp.qp.propose.program import Program, scaled
 from posqp.qp.prove.admissible import Breaches, check_inputs
 from posqp.qp.prove.relaxed import Enclosure, Relaxation
 from posqp.qp.prove.rows import Rows, has_clear_rank
@@ -228,7 +228,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
     try:
         multiplier = field.solve(W, rows.rhs[:count, None])[:, 0]
     except Ambiguous:
-        if not field.exact:
+        if not field.rational:
             raise
         return _Evaluation(to_floats(W), "the rows of R are linearly dependent", exact=fractions)
     inputs, total = field.apply(soft, multiplier), rows.inner(multiplier, rows.rhs[:count])
@@ -266,18 +266,11 @@ def stops_procedure(transfer: Transfer, settings: Settings) -> bool | None:
 
 
 def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedForm:
-    system, parts = problem.system, {}
+    system, statement = problem.system, statement_of(problem)
     with np.errstate(all="ignore"):
         arrival = None if problem.xf is None else problem.steps or problem.intervals
         found = _evaluate(transfer, settings, arrival)
-        with suppress(OutOfTime):
-            parts = system._parts(problem, settings)
-        common: dict[str, Any] = {
-            "gramian": found.gramian,
-            "parts": parts,
-            "problem": problem,
-            **(found.exact or {}),
-        }
+        common: dict[str, Any] = {"gramian": found.gramian, "problem": problem, **(found.exact or {})}
         if found.u is None or found.over is None or found.breaches is None:
             opening = "There is no closed form, since the Gramian is singular"
             opening = opening if found.known else "The closed form could not be computed"
@@ -292,7 +285,12 @@ def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedF
             energy=found.energy,
             violations=sorted(found.breaches.found),
             u=u,
-            x=system._states(problem, u),
-            time_to_go=problem._edges(),
+            x=statement.states(u),
+            time_to_go=statement.edges(),
             **common,
         )
+
+
+def uncomputed(problem: Problem, obstacle: object) -> ClosedForm:
+    message = f"The closed form could not be computed: {obstacle}."
+    return ClosedForm(defined=False, decided=False, message=message, problem=problem)

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.arithmetic.signs import escalate, rounded_signs
+from posqp.arithmetic.signs import escalate
 from posqp.core.data import Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.witness import Condition
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import Gramian, precise_gramian
-from posqp.problem import Problem
+from posqp.papers.paper import paper_of
+from posqp.papers.signs import rounded_signs
+from posqp.problem import Problem, statement_of
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
@@ -35,7 +37,7 @@ def gramian_conditions(
             else _tests(problem, transfer, settings)
         )
     found["weight_inverse_nonnegative"] = _weight_inverse(problem, settings)
-    return {name: Condition(*test, problem.system._sources[name]) for name, test in found.items()}
+    return {name: Condition(*test, paper_of(problem).sources[name]) for name, test in found.items()}
 
 
 def _without_inverse(why: str, holds: bool | None = False) -> dict[str, tuple[bool | None, str]]:
@@ -125,7 +127,7 @@ def _precisely(transfer: Transfer, field: Field) -> tuple[_Signed, _Signed] | No
     try:
         inverse = field.solve(W, field.array(np.eye(len(W))))
     except Ambiguous:
-        if field.exact:
+        if field.rational:
             return None
         raise
     gain = field.dot(soft, inverse)
@@ -136,7 +138,7 @@ def _precisely(transfer: Transfer, field: Field) -> tuple[_Signed, _Signed] | No
 
 
 def _weight_inverse(problem: Problem, settings: Settings) -> tuple[bool | None, str]:
-    weight = problem._weight
+    weight = statement_of(problem).weight
     if weight.value.ndim == 1:
         return True, "Q is diagonal"
     from posqp.arithmetic.precise import Ambiguous, signs, to_floats

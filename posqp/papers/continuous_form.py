@@ -6,21 +6,21 @@ import numpy as np
 
 from posqp.continuous.check_formula import check_formula
 from posqp.continuous.law import Law
-from posqp.continuous.response import UNCOMPUTABLE, Response, explained, refuse_exact, system_of
 from posqp.continuous.structure import lacks_a_direction
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, Settings
 from posqp.core.tolerances import TIE
+from posqp.formulation.response import UNCOMPUTABLE, Response, continuous_dynamics, explained, refuse_exact
 from posqp.formulation.transfer import Transfer
-from posqp.papers.closed_form import Gramian
-from posqp.problem import Problem
+from posqp.papers.closed_form import Gramian, uncomputed
+from posqp.problem import Problem, statement_of
 from posqp.results import ClosedForm
-from posqp.systems.kernel.contour import UNLIMITED, Unresolved
+from posqp.systems.kernel.contour import Unresolved
 
 _SHOWN_INTERVALS = 400
 
 
-def quadrature_transfer(problem: Problem, deadline: Deadline = UNLIMITED) -> Transfer | None:
+def quadrature_transfer(problem: Problem, deadline: Deadline) -> Transfer | None:
     """A Transfer with the continuous Gramian, or None where that diverges.
 
     A column is the kernel at a node times the root of the node's weight, since the weights can underflow.
@@ -41,7 +41,7 @@ def _divergence(response: Response) -> str:
         return ""
     source, row = (
         response.problem.system.input_names[j],
-        response.problem._target_names[np.abs(directions[:, j]).argmax()],
+        statement_of(response.problem).target_names[np.abs(directions[:, j]).argmax()],
     )
     return (
         f"the orders from {source} to {row} sum to {exponents[j]:g}, which is not above 1/2, "
@@ -55,8 +55,7 @@ def continuous_formula(problem: Problem, settings: Settings) -> ClosedForm:
         with np.errstate(all="ignore"):
             return _formula(Response.of(problem, settings.deadline))
     except UNCOMPUTABLE as error:
-        message = f"The closed form could not be computed: {explained(error)}."
-        return ClosedForm(defined=False, decided=False, message=message, problem=problem)
+        return uncomputed(problem, explained(error))
 
 
 def _formula(response: Response) -> ClosedForm:
@@ -121,7 +120,7 @@ def _sampled(response: Response, law: Law) -> tuple[Floats, Floats]:
     """For display: the input's means on equal intervals, and the states that they give."""
     problem, edges = response.problem, np.linspace(0, response.tf, _SHOWN_INTERVALS + 1)
     u = law.table.integrals(edges)[::-1, 0] / edges[1]
-    x = system_of(problem)._run_evenly(u, problem.x0, response.tf, response.deadline)
+    x = continuous_dynamics(problem).run_evenly(u, problem.x0, response.tf, response.deadline)
     if problem.xf is not None:
         x[-1] = problem.xf  # means cannot stand for the last, steepest stretch
     return u, x

@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.core.witness import Condition
-from posqp.problem import Problem
+from posqp.papers.paper import paper_of
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
 
 _OF_THE_TARGET = ("reachable", "reachable_from_rest", "gramian_invertible", "gramian_inverse_nonnegative")
 
@@ -18,7 +20,7 @@ def beyond_the_theorem(problem: Problem) -> list[str]:
     features = {
         "an output target": problem.yf is not None,
         "a start other than 0": problem.x0.any(),
-        "a negative target": problem._target.value.min() < 0,
+        "a negative target": statement_of(problem).target.value.min() < 0,
         "several orders": _has_several_orders(problem),
     }
     return [feature for feature, present in features.items() if present]
@@ -34,7 +36,7 @@ def credited(problem: Problem, conditions: Mapping[str, Condition]) -> dict[str,
 
 def _source(problem: Problem, name: str, conditions: Mapping[str, Condition]) -> str:
     system, source = problem.system, conditions[name].source
-    paper = system._sources["reachable"].partition(",")[0]
+    paper = paper_of(problem).sources["reachable"].partition(",")[0]
     if source.startswith("not in"):
         return source
     if not source.startswith(paper):
@@ -43,7 +45,7 @@ def _source(problem: Problem, name: str, conditions: Mapping[str, Condition]) ->
         return f"not in the {paper}, which has no output targets"
     if _has_several_orders(problem):
         return f"not in the {paper}, which states it for one order"
-    if name == "positive" and system._output_matrices() and system.kind != "fractional":
+    if name == "positive" and dynamics_of(system).output_matrices() and system.kind != "fractional":
         return f"{source}; C and D are not in it"
     if name in ("reachable", "slow_reachable", "fast_reachable") and conditions["positive"].holds is False:
         return f"not in the {paper}, which states it for positive systems"

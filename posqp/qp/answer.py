@@ -15,8 +15,9 @@ from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.settings import Deadline, OutOfTime
 from posqp.core.tolerances import VISIBLE
 from posqp.core.witness import listing
+from posqp.formulation.stepped import stepped_dynamics
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.qp.outcome import Outcome
 from posqp.results import Certificate, Solution, Stage
 
@@ -74,20 +75,28 @@ def describe(
             0, " It is only approached, since the optimum lies on the strict bound: u stays just below U."
         )
     message = "".join([f"The least energy is {outcome.energy:.7g}.", *notes])
-    return replace(solution, message=message, energy=outcome.energy, u=u, x=x, time_to_go=problem._edges())
+    return replace(
+        solution, message=message, energy=outcome.energy, u=u, x=x, time_to_go=statement_of(problem).edges()
+    )
 
 
 def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
     """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
-    system: Any = problem.system
-    x: Floats = system._states(problem, u)
+    system = problem.system
+    x: Floats = statement_of(problem).states(u)
     if transfer.precise is None or deadline is None:
         return x
     end = x[-1] if problem.yf is None else system.C @ x[-1]
-    if np.all(np.abs(end - problem._target.value) <= VISIBLE * transfer.largest[: transfer.targets]):
+    if np.all(
+        np.abs(end - statement_of(problem).target.value) <= VISIBLE * transfer.largest[: transfer.targets]
+    ):
         return x
     try:
-        x = escalate(lambda field: system._precise_states(field, problem, u), np.inf, deadline)
+        x = escalate(
+            lambda field: stepped_dynamics(problem).precise_states(field, u, statement_of(problem).x0),
+            np.inf,
+            deadline,
+        )
     except OutOfTime:
         return None
     return x
@@ -164,7 +173,9 @@ def _remedy(problem: Problem, outcome: Outcome) -> str:
         if outcome.first_reason and not problem.U.all():
             return "No factor on U helps: it needs an input that U = 0 switches off."
         return "How large U must be was not found: time or precision ran out."
-    bounds = {bound for bound in problem._data["U"].fractions().flat if isinstance(bound, Fraction)}
+    bounds = {
+        bound for bound in statement_of(problem).data["U"].fractions().flat if isinstance(bound, Fraction)
+    }
     digits = 6 if outcome.bound_enough > 1.0001 else 13
     least = "above" if problem.strict else "at least"
     if len(bounds) == 1:

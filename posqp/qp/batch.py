@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posqp.core.settings import Deadline, OutOfTime
+from posqp.core.settings import Deadline, OutOfTime, afford
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Run
 from posqp.qp.propose.double_precision import as_proposal, is_usable, rank_floor
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.newton import newton_together
-from posqp.qp.propose.program import Reduction, afford, scaled
+from posqp.qp.propose.program import Reduction, scaled
 from posqp.qp.propose.warm_start import first_guesses
 from posqp.qp.prove.optimum import Optimum, check_optima
 from posqp.qp.prove.rows import Rows

@@ -6,7 +6,7 @@ from typing import Any
 
 from posqp.core.digits import proved_digits, rounded_up
 from posqp.core.tolerances import REFINED_ENERGY
-from posqp.results import ClosedForm, Comparison, Result, Solution
+from posqp.results import ClosedForm, Comparison, Result, Solution, energy_bounds, own_table
 
 _RANGE_DIGITS = 3  # of each end, where not even two digits of a number are proved
 
@@ -28,7 +28,7 @@ def energy_text(answer: Solution | ClosedForm, digits: int) -> str | None:
         return None
     if isinstance(answer, ClosedForm):
         return between(answer.energy, answer.energy, digits)
-    return between(*answer._energy_bounds(), digits)
+    return between(*energy_bounds(answer), digits)
 
 
 def gap_text(comparison: Comparison, digits: int) -> str | None:
@@ -37,13 +37,13 @@ def gap_text(comparison: Comparison, digits: int) -> str | None:
         return None
     if comparison.energy_gap == 0:
         return Digits("0")
-    low, high = comparison.qp._energy_bounds()
+    low, high = energy_bounds(comparison.qp)
     return between(low - formula, high - formula, digits)
 
 
 def study_table(study: Any, digits: int) -> tuple[list[str], list[list[object]]]:
     """The table of a result that has one, with a batch's or a sweep's numbers rounded as a solution's are."""
-    header, rows = study._table()
+    header, rows = own_table(study)
     if "energy" not in header:
         return header, rows
     shown = []
@@ -63,7 +63,7 @@ def study_table(study: Any, digits: int) -> tuple[list[str], list[list[object]]]
 def _row_bounds(study: Result, k: int, cells: dict[str, Any]) -> tuple[float, float]:
     """A batch keeps its certificates. A sweep has only the promise on a grid that posqp chose."""
     if solutions := getattr(study, "solutions", None):
-        bounds: tuple[float, float] = solutions[k]._energy_bounds()
+        bounds: tuple[float, float] = energy_bounds(solutions[k])
         return bounds
     problem, energy = vars(study)["problem"], cells["energy"]
     refined = cells.get("tf", problem.tf) is not None and cells.get("intervals", problem.intervals) is None

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from posqp.core.data import Floats
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.report import style
 from posqp.report.regions import HELD_INTERVALS, Regions, regions
 from posqp.report.style import Panel
@@ -18,7 +18,7 @@ from posqp.results import Solution
 def panels(problem: Problem, solution: Solution | None) -> list[Panel]:
     if solution is not None and problem.tf is None and problem.steps is None and solution.steps:
         problem = problem.replace(steps=solution.steps)
-    if len(problem._target_names) != 2 or (problem.steps or problem.tf) is None:
+    if len(statement_of(problem).target_names) != 2 or (problem.steps or problem.tf) is None:
         return []
     found = regions(problem)
     if found is None:
@@ -33,7 +33,7 @@ def panels(problem: Problem, solution: Solution | None) -> list[Panel]:
 
 
 def _draw(problem: Problem, found: Regions, separator: Floats | None, axes: Any) -> None:
-    target, keys = problem._target.value, []
+    target, keys = statement_of(problem).target.value, []
     for polygon, name, look in (
         (found.reachable, "reachable", {"facecolor": "#CFE6F5", "edgecolor": style.BLUE}),
         (
@@ -59,6 +59,6 @@ def _draw(problem: Problem, found: Regions, separator: Floats | None, axes: Any)
         keys += axes.plot(*ends.T, color=style.RED, linestyle="-.", label="separator")
     if not len(found.reachable):
         axes.text(0.5, 0.9, "No input obeys the constraints", transform=axes.transAxes, ha="center")
-    across, up = map(style.label, problem._target_names)
+    across, up = map(style.label, statement_of(problem).target_names)
     axes.set(xlim=found.window[:, 0], ylim=found.window[:, 1], xlabel=across, ylabel=up)
     style.legend(axes, keys)

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from posqp.core.data import Floats
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem
-from posqp.solver import closed_form, transfer_of
+from posqp.problem import Problem, statement_of
+from posqp.solver import closed_form
 
 HELD_INTERVALS = 200  # stand in for a continuous input
 _FAR = 1e6  # windows: where an unbounded set is cut off
@@ -36,8 +37,8 @@ class Regions:
 def regions(problem: Problem) -> Regions | None:
     """None where the picture would take long, or the numbers leave the range of doubles."""
     sampled = problem.tf is not None and problem.intervals is None
-    transfer = transfer_of(problem.replace(intervals=HELD_INTERVALS) if sampled else problem)
-    columns, target = transfer.columns.mid, problem._target.value
+    transfer = formulate(problem.replace(intervals=HELD_INTERVALS) if sampled else problem)
+    columns, target = transfer.columns.mid, statement_of(problem).target.value
     constrained = columns.shape[1] > 2
     largest = max(np.abs(columns).max(), np.abs(transfer.rhs.mid).max())
     if not largest < 1e100 or (constrained and columns.size > _MOST_ENTRIES):
@@ -146,7 +147,7 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
     responses = []
     extent = np.abs(window).max(axis=0)
     for unit in np.diag(extent):
-        formula = closed_form(probe.replace(**{problem._target_key: unit}))
+        formula = closed_form(probe.replace(**{statement_of(problem).target_key: unit}))
         if formula.u is None or "bound" in formula.violations:
             return None
         responses.append(formula.u)

@@ -15,6 +15,7 @@ from posqp.report import style
 from posqp.report.style import Panel
 from posqp.results import Horizon
 from posqp.solver import closed_form, solve
+from posqp.systems.base import dynamics_of
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -45,7 +46,7 @@ def _horizons(result: Horizon) -> list[float]:
 
 
 def _energy_by_horizon(result: Horizon, axes: Any) -> None:
-    stepped = "steps" in result.problem.system._problem_keys
+    stepped = "steps" in dynamics_of(result.problem.system).problem_keys
     deadline, points = Deadline.after(_SECONDS), []
     for horizon in _horizons(result):
         if (seconds := deadline.left / 2) <= 0:

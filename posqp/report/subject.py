@@ -8,9 +8,9 @@ from collections.abc import Collection
 import numpy as np
 
 from posqp.core.witness import counted, listing
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.results import ClosedForm, Comparison, Result, Solution
-from posqp.systems.base import System
+from posqp.systems.base import System, dynamics_of
 
 _MOST_ORDERS = 3
 
@@ -21,12 +21,14 @@ def subject(result: Result) -> list[str]:
         return []
     system, varied = problem.system, getattr(result, "varied", ())
     facts = [counted(system.n, "state"), counted(system.m, "input")]
-    if system._output_matrices():
+    if dynamics_of(system).output_matrices():
         facts.append(counted(len(system.output_names), "output"))
     if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
         facts += _horizon_and_limits(problem)
     name, remarks = _name(system, varied), []
-    if {"normalize", *system._data}.isdisjoint(varied) and (test := system.positivity()).holds is False:
+    if {"normalize", *dynamics_of(system).data}.isdisjoint(varied) and (
+        test := system.positivity()
+    ).holds is False:
         name += ", not positive"
         remarks.append(f"Nonnegative inputs need not keep its states or outputs nonnegative ({test.detail}).")
     return [f"{name}: {', '.join(facts)}", *remarks]
@@ -40,11 +42,11 @@ def problem_keys(problem: Problem) -> dict[str, str]:
 
 def _name(system: System, varied: Collection[str]) -> str:
     name = f"{system.kind.capitalize()} system"
-    if "E" in system._data and {"E", "A"}.isdisjoint(varied):
-        name += f" of index {system._lead}"
-    if "alpha" not in system._data or "alpha" in varied:
+    if "E" in dynamics_of(system).data and {"E", "A"}.isdisjoint(varied):
+        name += f" of index {dynamics_of(system).lead}"
+    if "alpha" not in dynamics_of(system).data or "alpha" in varied:
         return name
-    orders = system._data["alpha"]
+    orders = dynamics_of(system).data["alpha"]
     spelt = dict(zip(orders.value.flat, np.array(orders.plain(), object).flat, strict=True))
     texts = [str(spelt[order]) for order in sorted(spelt)]
     if len(texts) == 1:
@@ -57,7 +59,7 @@ def _name(system: System, varied: Collection[str]) -> str:
 def _horizon_and_limits(problem: Problem) -> list[str]:
     facts = []
     if problem.tf is not None:
-        facts.append(f"tf = {problem._data['tf'].plain()}")
+        facts.append(f"tf = {statement_of(problem).data['tf'].plain()}")
     if problem.steps:
         facts.append(counted(problem.steps, "step"))
     if problem.intervals:
@@ -65,7 +67,7 @@ def _horizon_and_limits(problem: Problem) -> list[str]:
     if problem.U is None:
         facts.append("u ≥ 0")
     else:
-        bound = problem._data["U"]
+        bound = statement_of(problem).data["U"]
         facts.append(f"0 ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
     if problem.x_max is not None:
         facts.append("x ≤ x_max")

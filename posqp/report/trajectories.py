@@ -10,7 +10,7 @@ import numpy as np
 
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import TARGET, TIE
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.report import heat, style
 from posqp.report.content import side_name
 from posqp.report.style import Panel
@@ -47,7 +47,7 @@ def panels(problem: Problem, optimum: Solution | None, formula: ClosedForm | Non
             found.append(Panel("Violations: closed form", partial(_violation_map, problem, signals[-1])))
     if runs := [r for r in results if r.x is not None and np.isfinite(r.x).all()]:
         title = "States" if problem.yf is None else "Outputs"
-        if len(problem._target_names) <= len(style.SERIES):
+        if len(statement_of(problem).target_names) <= len(style.SERIES):
             found.append(Panel(title, partial(_state_lines, runs)))
         else:
             found.append(Panel(f"{title}: {side_name(runs[0])}", partial(_state_heat, runs[0])))
@@ -224,7 +224,7 @@ def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
         keys.append(style.key(side_name(result), **look))
         if isinstance(result, ClosedForm) and problem.yf is None:
             keys += _mark_broken_states(result, times, axes)
-    for goal, (colour, _) in zip(problem._target.value, style.SERIES, strict=False):
+    for goal, (colour, _) in zip(statement_of(problem).target.value, style.SERIES, strict=False):
         axes.plot(problem.tf or times[-1], goal, color=colour, **style.TARGET)
     keys.append(style.key("target", color="white", **style.TARGET))
     if problem.x_max is not None and problem.yf is None:
@@ -233,20 +233,20 @@ def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
         keys.append(style.key("limit", **style.LIMIT))
     axes.set_ylabel("state" if problem.yf is None else "output")
     _time_axis(axes, problem)
-    style.legend(axes, keys + _series_keys(problem._target_names))
+    style.legend(axes, keys + _series_keys(statement_of(problem).target_names))
 
 
 def _state_heat(result: Solution | ClosedForm, axes: Any) -> None:
     """The target stands in a strip on the right, beside the final state."""
     problem, x = result.problem, _observed(result)
-    times, goal = _times(result, len(x)), problem._target.value
+    times, goal = _times(result, len(x)), statement_of(problem).target.value
     half = 0.5 if problem.tf is None else 0.0
     edges = np.r_[times[0] - half, _middles(times, False), times[-1] + half]
     scale = heat.colours([x, goal])
-    mesh = heat.draw(axes, edges, x, problem._target_names, **scale)
+    mesh = heat.draw(axes, edges, x, statement_of(problem).target_names, **scale)
     axes.figure.colorbar(mesh, ax=axes, label="state" if problem.yf is None else "output")
     strip = edges[-1] + (edges[-1] - edges[0]) * np.array([0.015, 0.09])
-    heat.draw(axes, strip, goal[None], problem._target_names, **scale)
+    heat.draw(axes, strip, goal[None], statement_of(problem).target_names, **scale)
     axes.axvline((edges[-1] + strip[0]) / 2, color="black", linewidth=0.8)
     _time_axis(axes, problem)
     axes.set_xticks([tick for tick in axes.get_xticks() if edges[0] <= tick <= edges[-1]])

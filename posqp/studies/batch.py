@@ -17,12 +17,15 @@ from posqp.core import limits
 from posqp.core.data import Data, Floats, describe, read, read_flag
 from posqp.core.errors import InputError
 from posqp.core.labels import LAYOUTS, Matcher, as_names, labelled
-from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.problem import Problem
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Settings
+from posqp.formulation.formulate import formulate
+from posqp.formulation.transfer import Transfer
+from posqp.problem import Problem, statement_of
 from posqp.qp.batch import group_size, solve_together
 from posqp.results import Result, Solution, plain
-from posqp.solver import needs_grid, solve_with, transfer_of
+from posqp.solver import needs_grid, solve_with, unformulated
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
+from posqp.systems.base import dynamics_of
 
 _LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
 _RUNS_ON_EXECUTOR = 32  # whose number of workers is not known
@@ -78,8 +81,8 @@ def solve_many(
     Settings.read(solver, exact, time_limit)
     workers, pairs = Workers.read(jobs, executor), read_flag("pairs", pairs)
     _require_few_transitions(problem, targets, starts, pairs)
-    matcher = problem.system._matcher()
-    goals = _read_vectors("targets", targets, matcher, problem._target_key)
+    matcher = dynamics_of(problem.system).matcher()
+    goals = _read_vectors("targets", targets, matcher, statement_of(problem).target_key)
     origins = None if starts is None else _read_vectors("starts", starts, matcher, "x0")
     transitions = _transitions(problem, goals, origins, pairs)
     count = len(transitions)
@@ -93,7 +96,11 @@ def solve_many(
         ):
             answers[first : first + len(run)] = [found] * len(run) if isinstance(found, str) else found
             advance(len(run))
-    names = (*_FIELDS, *["steps"] * (problem.steps is None and problem.tf is None), *["energy_exact"] * exact)
+    names = list(_FIELDS)
+    if problem.steps is None and problem.tf is None:
+        names.append("steps")
+    if exact:
+        names.append("energy_exact")
     rows = [_row(*transition, answer, names) for transition, answer in zip(transitions, answers, strict=True)]
     energies = np.array([row["energy"] if row["status"] == "optimal" else None for row in rows], dtype=float)
     return Batch(
@@ -107,7 +114,7 @@ def solve_many(
 
 def _require_few_transitions(problem: Problem, targets: object, starts: object, pairs: bool) -> None:
     """From the arguments' lengths alone, before their numbers are read."""
-    goals = _count_rows(targets, len(problem._target_names))
+    goals = _count_rows(targets, len(statement_of(problem).target_names))
     origins = goals if starts is None else _count_rows(starts, problem.system.n)
     count = origins * goals if pairs else max(origins, goals)
     limits.require_at_most("targets", count, MAX_PROBLEMS, "transitions")
@@ -166,27 +173,41 @@ def _solve_run(
     problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[_Vector, _Vector]]]
 ) -> list[Solution | str]:
     changed = [
-        problem.replace(**{problem._target_key: goal.data}, **({"x0": start.data} if start.data else {}))
+        problem.replace(
+            **{statement_of(problem).target_key: goal.data}, **({"x0": start.data} if start.data else {})
+        )
         for start, goal in task[1]
     ]
     if not _shares_columns(problem):
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
     answers: list[Solution | str] = []
-    like = transfer_of(problem.replace(x0=None))
     settings = Settings.read(*options)
+    try:
+        like = formulate(problem.replace(x0=None), settings.deadline)
+    except OutOfTime as error:
+        return [unformulated(each, error) for each in changed]
     size, together = group_size(like), settings.by_newton and not settings.exact
     for group in (changed[k : k + size] for k in range(0, len(changed), size)):
-        transfers = [attempt(partial(transfer_of, each, like)) for each in group]
-        posed = [each for each in transfers if not isinstance(each, str)]
+        transfers = [
+            attempt(partial(_formulated, each, Settings.read(*options).deadline, like)) for each in group
+        ]
+        posed = [each for each in transfers if isinstance(each, Transfer)]
         found = solve_together(posed, Settings.read(*options).deadline) if together else {}
         for each in group:
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
-            if isinstance(transfer := transfers.pop(0), str):
+            if not isinstance(transfer := transfers.pop(0), Transfer):
                 answers.append(transfer)
             else:
                 solved = found.pop(transfer, None)
                 answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfer, solved)))
     return answers
+
+
+def _formulated(problem: Problem, deadline: Deadline, like: Transfer) -> Transfer | Solution:
+    try:
+        return formulate(problem, deadline, like)
+    except OutOfTime as error:
+        return unformulated(problem, error)
 
 
 def _row(start: _Vector, goal: _Vector, answer: Solution | str, names: Sequence[str]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from posqp.problem import PROBLEM_KEYS, Problem
 from posqp.results import Result, plain
 from posqp.studies.parallel import MAX_PROBLEMS, Workers, progress_bar, tally
 from posqp.studies.sweep_table import Row, SweepTable
+from posqp.systems.base import dynamics_of, keys_of
 
 _WORD_KEYS = ("strict", "start", "normalize")  # whose values are not numbers
 
@@ -66,7 +67,7 @@ def sweep(
     workers = Workers.read(jobs, executor)
     axes = _read_axes(vary)
     for key in axes.keys() & PROBLEM_KEYS:  # so that the table shows each value in the order of the names
-        axes[key] = [problem.system._matcher().by_name(key, value) for value in axes[key]]
+        axes[key] = [dynamics_of(problem.system).matcher().by_name(key, value) for value in axes[key]]
     grid = {key: [_spelling(key, value) for value in values] for key, values in axes.items()}
     cells = product(*([_cell(key, value) for value in values] for key, values in grid.items()))
     points = [dict(zip(axes, point, strict=True)) for point in cells]
@@ -98,8 +99,9 @@ def require_variable(problem: Problem, keys: Iterable[str]) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
     system = problem.system
-    of_others = {"steps", "tf", "intervals", "start"}.difference(system._problem_keys)
-    known = [key for key in (*PROBLEM_KEYS, *system._keys, *system._optional_keys) if key not in of_others]
+    of_others = {"steps", "tf", "intervals", "start"}.difference(dynamics_of(system).problem_keys)
+    required, optional = keys_of(type(system))
+    known = [key for key in (*PROBLEM_KEYS, *required, *optional) if key not in of_others]
     known = [key for key in dict.fromkeys(known) if not key.endswith("_names")]
     if not list(keys):
         raise InputError("sweep: found nothing to vary, expected such as U=[0.5, 1] or steps=range(2, 13)")

@@ -1,12 +1,12 @@
-"""What every kind of system has: matrices, names, and the hooks that the core calls."""
+"""What every kind of system has: a public class, and behind it the dynamics that other packages ask."""
 
 from __future__ import annotations
 
 import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, KeysView, Mapping, Set
+from collections.abc import Iterable, KeysView, Set
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
@@ -16,13 +16,8 @@ from posqp.core.errors import InputError
 from posqp.core.labels import INPUTS, OUTPUTS, STATES, Matcher, SettledNames
 from posqp.core.witness import Condition
 
-if TYPE_CHECKING:
-    from posqp.core.settings import Settings
-    from posqp.formulation.transfer import Transfer
-    from posqp.problem import Problem
-    from posqp.results import Part
-
 Names = Iterable[str] | None
+AxisNames = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +35,66 @@ class Frozen:
         raise AttributeError(f"{type(self).__name__} is frozen: use replace({name}=...) for a changed copy")
 
 
-class System(Frozen, ABC):
-    """A linear system with n states, m inputs and the outputs y = C x + D u.
+class Dynamics(ABC):
+    """What the rest of the package may ask of a system. It is private, so its names promise nothing."""
 
-    Members with a leading underscore are for the rest of the package. See docs/architecture.md.
-    """
+    keys: ClassVar[tuple[str, ...]] = ("A", "B")  # that a problem file must give for this kind
+    optional_keys: ClassVar[tuple[str, ...]] = ("C", "D", "state_names", "input_names", "output_names")
+    problem_keys: ClassVar[tuple[str, ...]]  # those of steps, tf, intervals and start that apply
+
+    def __init__(self, data: dict[str, Data], labels: AxisNames, given_names: AxisNames) -> None:
+        self.data, self.given_names, self.names = data, given_names, labels | given_names
+        self.A, self.B = data["A"].value, data["B"].value
+        self.n, self.m = len(self.B), len(self.B.T)
+
+    @abstractmethod
+    def states(self, u: Floats, x0: Floats, tf: float | None) -> Floats:
+        """The states that the inputs produce. In continuous time they are held on equal intervals."""
+
+    @property
+    def C(self) -> Floats:
+        return self.data["C"].value if "C" in self.data else np.eye(self.n)
+
+    @property
+    def lead(self) -> int:
+        """How many inputs past the horizon the final state depends on."""
+        return 0
+
+    def matcher(self) -> Matcher:
+        """For the labelled arguments of one call. An input that drives one state also goes by its name."""
+        matcher = Matcher(self.names)
+        if STATES in self.given_names and np.count_nonzero(self.B) == self.m and self.B.any(axis=0).all():
+            driven = np.abs(self.B).argmax(axis=0)
+            matcher.axes[INPUTS].known.append(tuple(self.names[STATES][state] for state in driven))
+        return matcher
+
+    def read_start(self, x0: object) -> Floats:
+        x0 = self.matcher().by_name("x0", x0)
+        return np.zeros(self.n) if x0 is None else read_vector("x0", x0, self.n, "state").value
+
+    def read_inputs(self, u: object) -> Floats:
+        inputs = read("u", self.matcher().by_name("u", u), tiny=True).value
+        if inputs.ndim < 2 and (self.m == 1 or inputs.size == self.m):
+            return inputs.reshape(-1, self.m)
+        if inputs.shape[1:] != (self.m,):
+            raise InputError(f"u: found {describe(inputs.shape)}, expected a row of {self.m} for each step")
+        return inputs
+
+    def trajectory(self, x: Floats, u: Floats) -> Trajectory:
+        y = x @ self.C.T if "C" in self.data else x.copy()
+        if "D" in self.data:
+            y[: len(u)] += u[: len(y)] @ self.data["D"].value.T
+        return Trajectory(x, y)
+
+    def output_matrices(self) -> dict[str, Floats]:
+        return {key: self.data[key].value for key in "CD" if key in self.data}
+
+
+class System(Frozen, ABC):
+    """A linear system with n states, m inputs and the outputs y = C x + D u."""
 
     kind: ClassVar[str]
-    _keys: ClassVar[tuple[str, ...]] = ("A", "B")  # that a problem file must give for this kind
-    _optional_keys: ClassVar[tuple[str, ...]] = ("C", "D", "state_names", "input_names", "output_names")
-    _problem_keys: ClassVar[tuple[str, ...]]  # those of steps, tf, intervals and start that apply
-    _sources: ClassVar[Mapping[str, str]]  # where the paper states each condition on Q and the Gramian
-    _theorem: ClassVar[str]  # the paper's promise that the closed form is the optimum
-    _assumptions: ClassVar[tuple[str, ...]]  # the conditions that the theorem asks for
+    _dynamics_class: ClassVar[type[Dynamics]]
 
     A: Floats
     B: Floats
@@ -61,8 +103,7 @@ class System(Frozen, ABC):
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    _data: dict[str, Data]
-    _given_names: dict[str, tuple[str, ...]]
+    _dynamics: Dynamics
 
     def __init__(
         self,
@@ -96,29 +137,26 @@ class System(Frozen, ABC):
                     f"{key}: found {reprlib.repr(tuple(names[key]))}, expected {count} names as text"
                 )
         state_labels = tuple(names[STATES]) or _numbered("x", n)
-        vars(self).update(
-            A=data["A"].value,
-            B=data["B"].value,
-            n=n,
-            m=m,
-            state_names=state_labels,
-            input_names=tuple(names[INPUTS]) or _numbered("u", m),
-            output_names=tuple(names[OUTPUTS]) or (state_labels if C is None else _numbered("y", outputs)),
-            _data=data,
-            _given_names={key: given for key, given in names.items() if given},
-        )
+        labels = {
+            STATES: state_labels,
+            INPUTS: tuple(names[INPUTS]) or _numbered("u", m),
+            OUTPUTS: tuple(names[OUTPUTS]) or (state_labels if C is None else _numbered("y", outputs)),
+        }
+        dynamics = self._dynamics_class(data, labels, {key: given for key, given in names.items() if given})
+        vars(self).update(labels, A=dynamics.A, B=dynamics.B, n=n, m=m, _dynamics=dynamics)
 
     @property
     def C(self) -> Floats:
-        return self._data["C"].value if "C" in self._data else np.eye(self.n)
+        return self._dynamics.C
 
     @property
     def D(self) -> Floats:
-        return self._data["D"].value if "D" in self._data else np.zeros((len(self.output_names), self.m))
+        given = self._dynamics.data
+        return given["D"].value if "D" in given else np.zeros((len(self.output_names), self.m))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed."""
-        arguments: dict[str, Any] = {**self._data, **self._given_names, **changes}
+        arguments: dict[str, Any] = {**self._dynamics.data, **self._dynamics.given_names, **changes}
         return type(self)(**arguments)
 
     def to_statespace(self, dt: object = None) -> Any:
@@ -145,59 +183,14 @@ class System(Frozen, ABC):
     def positivity(self) -> Condition:
         """The paper's test of positivity, with the entries that break it."""
 
-    @abstractmethod
-    def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
-        """The problem as R u = d. `like` is that of another start or target, whose columns may be reused."""
 
-    @abstractmethod
-    def _states(self, problem: Problem, u: Floats) -> Floats:
-        """The states that the inputs of a solution produce."""
+def dynamics_of(system: System) -> Dynamics:
+    return system._dynamics
 
-    @abstractmethod
-    def _conditions(self, problem: Problem, transfer: Transfer, settings: Settings) -> dict[str, Condition]:
-        """`reachable`, and the conditions that only this kind's paper has."""
 
-    def _parts(self, problem: Problem, settings: Settings) -> dict[str, Part]:
-        """The closed form's Gramian and energy for each subsystem, where the paper splits the system."""
-        return {}
-
-    @property
-    def _lead(self) -> int:
-        """How many inputs past the horizon the final state depends on."""
-        return 0
-
-    @property
-    def _names(self) -> dict[str, tuple[str, ...]]:
-        return {axis: self._given_names.get(axis, getattr(self, axis)) for axis in (STATES, INPUTS, OUTPUTS)}
-
-    def _matcher(self) -> Matcher:
-        """For the labelled arguments of one call. An input that drives one state also goes by its name."""
-        matcher = Matcher(self._names)
-        if STATES in self._given_names and np.count_nonzero(self.B) == self.m and self.B.any(axis=0).all():
-            driven = np.abs(self.B).argmax(axis=0)
-            matcher.axes[INPUTS].known.append(tuple(self.state_names[state] for state in driven))
-        return matcher
-
-    def _read_start(self, x0: object) -> Floats:
-        x0 = self._matcher().by_name("x0", x0)
-        return np.zeros(self.n) if x0 is None else read_vector("x0", x0, self.n, "state").value
-
-    def _read_inputs(self, u: object) -> Floats:
-        inputs = read("u", self._matcher().by_name("u", u), tiny=True).value
-        if inputs.ndim < 2 and (self.m == 1 or inputs.size == self.m):
-            return inputs.reshape(-1, self.m)
-        if inputs.shape[1:] != (self.m,):
-            raise InputError(f"u: found {describe(inputs.shape)}, expected a row of {self.m} for each step")
-        return inputs
-
-    def _trajectory(self, x: Floats, u: Floats) -> Trajectory:
-        y = x @ self.C.T if "C" in self._data else x.copy()
-        if "D" in self._data:
-            y[: len(u)] += u[: len(y)] @ self.D.T
-        return Trajectory(x, y)
-
-    def _output_matrices(self) -> dict[str, Floats]:
-        return {key: self._data[key].value for key in "CD" if key in self._data}
+def keys_of(kind: type[System]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The keys that a problem file must give for this kind of system, and those that it may."""
+    return kind._dynamics_class.keys, kind._dynamics_class.optional_keys
 
 
 def read_square(key: str, given: object) -> Data:

@@ -2,40 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cache
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.arithmetic.precise import Field
+from posqp.arithmetic.signs import ball_signs
 from posqp.core import limits
 from posqp.core.data import Array, Data, Floats, describe
 from posqp.core.errors import InputError
 from posqp.core.labels import names_in
 from posqp.core.tolerances import IDLE_SHARE, TARGET
-from posqp.formulation.sides import Sides
-from posqp.papers import descriptor as descriptor_paper
+from posqp.core.witness import Condition, all_nonnegative
 from posqp.systems.base import Names, Trajectory, read_square
 from posqp.systems.discrete import run_recursion
 from posqp.systems.pencil.enclosed import enclose
 from posqp.systems.pencil.form import Decomposition, Form
 from posqp.systems.pencil.rounded import scatter
 from posqp.systems.pencil.split import is_written, split
-from posqp.systems.stepped import SteppedSystem
+from posqp.systems.stepped import Recurrence, SteppedDynamics, SteppedSystem
 
-if TYPE_CHECKING:
-    from posqp.core.settings import Settings
-    from posqp.core.witness import Condition
-    from posqp.formulation.transfer import Transfer
-    from posqp.problem import Problem
-    from posqp.results import Part
-
-_MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
+_LAGS_SEARCHED = 32  # of the impulse response, for a negative state
 _MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
+
+
+class DescriptorDynamics(SteppedDynamics):
+    keys = ("E", "A", "B")
+    problem_keys = ("steps", "start")
+    form: Form
+
+    def split_pencil(self, E: Data) -> None:
+        self.data = {"E": E, **self.data}
+        self.form = form = split(E, self.data["A"], self.data["B"])
+        self.rational, self.enclosable, self.algebraic = (
+            form.rounding is None,
+            form.enclosable,
+            form.fast_pivots,
+        )
+        self.mixed_by_rounding = not all(is_written(self.data[key]) for key in "EAB")
+
+    def recurrence(self) -> Recurrence:
+        """The slow subsystem. Where there is none, one state that stays at 0 stands in for it."""
+        form = self.form
+        if form.n1:
+            return Recurrence(form.A1, form.B1, None, (form.slow_columns, form.slow_rows))
+        step, B, columns, rows = (
+            Data(np.zeros(shape)) for shape in ((1, 1), (1, self.m), (self.n, 1), (1, self.n))
+        )
+        return Recurrence(step, B, None, (columns, rows))
+
+    @property
+    def lead(self) -> int:
+        return self.form.index
+
+    def impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
+        if self.form.rounding and not isinstance(arithmetic, Field):
+            return self._gauged(
+                lambda f: np.concatenate([_slow_states(f, f.B1.value.T, steps)[::-1], f.ahead.value])
+            )
+        pushes = self._block(arithmetic, "B1", np.transpose)
+        slow = self.propagate(arithmetic, pushes, steps)[::-1]
+        return arithmetic.join([slow, self._block(arithmetic, "ahead")], 0) if self.form.index else slow
+
+    def free(self, arithmetic: Arithmetic, starts: Data, steps: int) -> Any:
+        if self.form.rounding and not isinstance(arithmetic, Field):
+            return self._gauged(lambda f: _slow_states(f, starts.value @ f.slow_rows.value.T, steps + 1))
+        slow_rows = self._block(arithmetic, "inverse", lambda a: a[: self.form.n1])
+        return self.propagate(arithmetic, arithmetic.apply(slow_rows, arithmetic.lift(starts)), steps + 1)
+
+    def propagate(self, arithmetic: Arithmetic, slow: Any, count: int) -> Any:
+        """The user's states after k free steps from each slow state, for k below `count`."""
+        if not self.form.n1:
+            return arithmetic.zeros((count, slow.shape[0], self.n))
+        powers = arithmetic.powers(self._block(arithmetic, "A1"), slow, count)
+        return arithmetic.apply(self._block(arithmetic, "P2", lambda a: a[:, : self.form.n1]), powers)
+
+    def _block(self, arithmetic: Arithmetic, name: str, part: Callable[[Array], Array] = np.asarray) -> Any:
+        """A matrix of the form, or a part of one, in this arithmetic."""
+        if not self.form.rounding:
+            return arithmetic.lift(getattr(self.form, name).rearranged(part))
+        assert isinstance(arithmetic, Field) and self.form.enclosable
+        return part(getattr(enclose(arithmetic, self.form, *(self.data[key] for key in "EAB")), name))
+
+    def _gauged(self, response: Callable[[Form], Floats]) -> Ball:
+        """A rounded form's response, with the error that its twins show."""
+        rounding, mid = self.form.rounding, response(self.form)
+        assert rounding is not None
+        radius = scatter(mid, [response(twin) for twin in rounding.twins], rounding.units)
+        return Ball.around(mid, 0.0, radius)
+
+    def run(self, u: Floats, x0: Floats) -> Floats:
+        form, steps = self.form, len(u) - self.lead
+        x = np.zeros((steps + 1, self.n))
+        if form.n1:
+            slow = run_recursion(form.A1.value, u[:steps] @ form.B1.value.T, form.slow_rows.value @ x0)
+            x += slow @ form.slow_columns.value.T
+        for k, effect in enumerate(form.ahead.value):
+            x += u[k : k + steps + 1] @ effect
+        return x
 
 
 class DescriptorSystem(SteppedSystem):
@@ -45,20 +112,10 @@ class DescriptorSystem(SteppedSystem):
     """
 
     kind = "descriptor"
-    _keys = ("E", "A", "B")
-    _problem_keys = ("steps", "start")
-    _theorem = "Theorem 5 of the descriptor paper"
-    _assumptions = ("positive", "reachable")
-    _sources: ClassVar[Mapping[str, str]] = {
-        "reachable": "descriptor paper, Theorem 3",
-        "gramian_invertible": "descriptor paper, equation 29",
-        "gramian_inverse_nonnegative": "descriptor paper, equation 30",
-        "weight_inverse_nonnegative": "descriptor paper, equations 21 and 26",
-        "gain_nonnegative": "descriptor paper, equations 22 and 27",
-    }
+    _dynamics_class = DescriptorDynamics
+    _dynamics: DescriptorDynamics
 
     E: Floats
-    _form: Form
 
     def __init__(
         self,
@@ -77,19 +134,41 @@ class DescriptorSystem(SteppedSystem):
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
-        data = read_square("E", self._matcher().by_name("E", E))
+        data = read_square("E", self._dynamics.matcher().by_name("E", E))
         if data.shape != self.A.shape:
             raise InputError(f"E: found {describe(data.shape)}, expected {describe(self.A.shape)} like A")
         limits.require_at_most("E", self.n, _MAX_STATES, "states in the pencil")
-        form = split(data, self._data["A"], self._data["B"])
-        vars(self).update(E=data.value, _data={"E": data, **self._data}, _form=form)
+        self._dynamics.split_pencil(data)
+        vars(self).update(E=data.value)
 
     def decompose(self) -> Decomposition:
         """The Weierstrass form of the pencil zE − A, with a monomial P2 where there is one."""
-        return self._form.public()
+        return self._dynamics.form.public()
 
     def positivity(self) -> Condition:
-        return descriptor_paper.positivity(self)
+        """Whether states stay nonnegative from every consistent nonnegative start (docs/descriptor.md)."""
+        form, source = self._dynamics.form, "descriptor paper, Theorem 4, corrected"
+        slow, ahead = form.slow_columns.value, form.ahead.value
+        for k, j, i in np.argwhere(ahead < 0):
+            state, when = self.state_names[i], f"k + {k}" if k else "k"
+            detail = f"a unit of {self.input_names[j]}[{when}] makes {state}[k] = {ahead[k, j, i]:.4g}"
+            return Condition(False, detail, source)
+        # The slow states are states of the user's, and each nonnegative column of P2 is a consistent start.
+        admissible = (slow >= 0).all(axis=0)
+        matrices = {"A1": form.A1.value * admissible, "B1": form.B1.value, **self._dynamics.output_matrices()}
+        if not (signs := all_nonnegative(matrices, source)):
+            return signs
+        starts_nonnegative = not ahead[..., list(form.slow_pivots)].any() or (form.slow_rows.value >= 0).all()
+        if admissible.all() and starts_nonnegative:
+            return Condition(True, f"{signs.detail}, nor in the slow columns of P2 or any −P2 NᵏB2", source)
+        lags = min(form.n1, _LAGS_SEARCHED)
+        with np.errstate(all="ignore"):
+            response: Ball = self._dynamics.impulses(DOUBLES, lags)[:lags][::-1]
+            negative = np.argwhere(ball_signs(response.mid, response.error()) == -1)
+        for k, j, i in negative:
+            effect = f"{self.state_names[i]}[k + {k + 1}] = {response.mid[k, j, i]:.4g}"
+            return Condition(False, f"a unit of {self.input_names[j]}[k] makes {effect}", source)
+        return Condition(None, "P2 is not monomial, and the signs of the form do not settle it", source)
 
     def simulate(self, u: object, x0: object = None, *, start: str = "full") -> Trajectory:
         """The states 0..q and their outputs, from q + index rows of inputs.
@@ -99,18 +178,18 @@ class DescriptorSystem(SteppedSystem):
         """
         if start not in ("full", "slow"):
             raise InputError(f'start: found {start!r}, expected "full" or "slow"')
-        inputs = self._read_inputs(u)
-        if len(inputs) < self._lead:
+        inputs, index = self._dynamics.read_inputs(u), self._dynamics.lead
+        if len(inputs) < index:
             raise InputError(
-                f"u: found {len(inputs)} rows, expected at least {self._lead}, the index of the pencil"
+                f"u: found {len(inputs)} rows, expected at least {index}, the index of the pencil"
             )
         trajectory = super().simulate(inputs, x0)
         if x0 is not None and start == "full":
-            self._require_consistent(self._read_start(x0), trajectory.x[0], inputs)
+            self._require_consistent(self._dynamics.read_start(x0), trajectory.x[0], inputs)
         return trajectory
 
     def _require_consistent(self, x0: Floats, implied: Floats, u: Floats) -> None:
-        form = self._form
+        form = self._dynamics.form
         inputs = np.abs(u[: form.index]) + IDLE_SHARE * np.abs(u).max()
         scale = np.abs(form.slow_columns.value) @ (np.abs(form.slow_rows.value) @ np.abs(x0))
         scale += np.abs(x0) + np.einsum("km,kmn->n", inputs, np.abs(form.ahead.value))
@@ -120,88 +199,9 @@ class DescriptorSystem(SteppedSystem):
                 'consistent with the first inputs. With start="slow", only the slow part of x0 counts'
             )
 
-    @property
-    def _lead(self) -> int:
-        return self._form.index
-
-    @property
-    def _exact(self) -> bool:
-        return self._form.rounding is None
-
-    @property
-    def _slow(self) -> tuple[Data, Data, Data, Data] | None:
-        """A1, B1, the slow columns of P2 and the slow rows of its inverse. Rounded unless `_exact`."""
-        form = self._form
-        return (form.A1, form.B1, form.slow_columns, form.slow_rows) if form.n1 else None
-
-    def _pinned(self, problem: Problem) -> tuple[int, ...]:
-        return self._form.fast_pivots if problem.start == "full" else ()
-
-    def _transfer(self, problem: Problem, like: Transfer | None = None) -> Transfer:
-        transfer = super()._transfer(problem, like)
-        if not all(is_written(self._data[key]) for key in "EAB"):
-            # Rounding in the matrices mixes the states, so it reaches even a row that asks for 0.
-            transfer = replace(transfer, scale=np.maximum(transfer.scale, _MIXED_SHARE * transfer.largest))
-        if not self._form.enclosable:
-            return transfer
-        assert problem.steps is not None
-        return replace(transfer, series=cache(Sides(self, problem, problem.steps).both))
-
-    def _impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
-        if self._form.rounding and not isinstance(arithmetic, Field):
-            return self._gauged(
-                lambda f: np.concatenate([_slow_states(f, f.B1.value.T, steps)[::-1], f.ahead.value])
-            )
-        pushes = self._block(arithmetic, "B1", np.transpose)
-        slow = self._propagate(arithmetic, pushes, steps)[::-1]
-        return arithmetic.join([slow, self._block(arithmetic, "ahead")], 0) if self._form.index else slow
-
-    def _free(self, arithmetic: Arithmetic, starts: Data, steps: int) -> Any:
-        if self._form.rounding and not isinstance(arithmetic, Field):
-            return self._gauged(lambda f: _slow_states(f, starts.value @ f.slow_rows.value.T, steps + 1))
-        slow_rows = self._block(arithmetic, "inverse", lambda a: a[: self._form.n1])
-        return self._propagate(arithmetic, arithmetic.apply(slow_rows, arithmetic.lift(starts)), steps + 1)
-
-    def _propagate(self, arithmetic: Arithmetic, slow: Any, count: int) -> Any:
-        """The user's states after k free steps from each slow state, for k below `count`."""
-        if not self._form.n1:
-            return arithmetic.zeros((count, slow.shape[0], self.n))
-        powers = arithmetic.powers(self._block(arithmetic, "A1"), slow, count)
-        return arithmetic.apply(self._block(arithmetic, "P2", lambda a: a[:, : self._form.n1]), powers)
-
-    def _block(self, arithmetic: Arithmetic, name: str, part: Callable[[Array], Array] = np.asarray) -> Any:
-        """A matrix of the form, or a part of one, in this arithmetic."""
-        if not self._form.rounding:
-            return arithmetic.lift(getattr(self._form, name).rearranged(part))
-        assert isinstance(arithmetic, Field) and self._form.enclosable
-        return part(getattr(enclose(arithmetic, self._form, *(self._data[key] for key in "EAB")), name))
-
-    def _gauged(self, response: Callable[[Form], Floats]) -> Ball:
-        """A rounded form's response, with the error that its twins show."""
-        rounding, mid = self._form.rounding, response(self._form)
-        assert rounding is not None
-        radius = scatter(mid, [response(twin) for twin in rounding.twins], rounding.units)
-        return Ball.around(mid, 0.0, radius)
-
-    def _run(self, u: Floats, x0: Floats) -> Floats:
-        form, steps = self._form, len(u) - self._lead
-        x = np.zeros((steps + 1, self.n))
-        if form.n1:
-            slow = run_recursion(form.A1.value, u[:steps] @ form.B1.value.T, form.slow_rows.value @ x0)
-            x += slow @ form.slow_columns.value.T
-        for k, effect in enumerate(form.ahead.value):
-            x += u[k : k + steps + 1] @ effect
-        return x
-
-    def _conditions(self, problem: Problem, transfer: Transfer, settings: Settings) -> dict[str, Condition]:
-        return descriptor_paper.conditions(self, problem, transfer, settings)
-
-    def _parts(self, problem: Problem, settings: Settings) -> dict[str, Part]:
-        return descriptor_paper.parts(self, problem, settings)
-
 
 def _slow_states(form: Form, starts: Floats, count: int) -> Floats:
-    """`_propagate` in plain doubles."""
+    """`propagate` in plain doubles."""
     slow = np.empty((count, *starts.shape))
     slow[0] = starts
     for k in range(1, count):

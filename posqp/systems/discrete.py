@@ -1,8 +1,7 @@
 """The standard discrete-time system of the bounded paper."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -10,36 +9,41 @@ from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import prefers_sparse
 from posqp.core.data import Data, Floats
 from posqp.core.witness import Condition, all_nonnegative
-from posqp.systems.explicit import ExplicitSystem
+from posqp.systems.explicit import ExplicitDynamics
+from posqp.systems.stepped import Recurrence, SteppedSystem
 
 
-class DiscreteSystem(ExplicitSystem):
+class DiscreteDynamics(ExplicitDynamics):
+    @property
+    def step(self) -> Data:
+        return self.data["A"]
+
+    def propagate(self, arithmetic: Arithmetic, vectors: Data, count: int) -> Any:
+        return arithmetic.powers(arithmetic.lift(self.step), arithmetic.lift(vectors), count)
+
+    def run(self, u: Floats, x0: Floats) -> Floats:
+        return run_recursion(self.A, u @ self.B.T, x0)
+
+    def recurrence(self) -> Recurrence:
+        return Recurrence(self.step, self.data["B"])
+
+    def multiplications(self, steps: int) -> float:
+        return (
+            steps
+            * self.m
+            * (int(np.count_nonzero(self.A)) if prefers_sparse(self.A, self.m) else self.A.size)
+        )
+
+
+class DiscreteSystem(SteppedSystem):
     """x[k+1] = A x[k] + B u[k], with the outputs y = C x + D u."""
 
     kind = "discrete"
-    _theorem = "Theorem 4 of the bounded paper"
-    _assumptions = ("positive", "reachable", "all_columns_monomial", "weight_diagonal")
-    _sources: ClassVar[Mapping[str, str]] = {
-        "reachable": "bounded paper, Theorem 2",
-        "gramian_invertible": "bounded paper, equation 11",
-        "gramian_inverse_nonnegative": "bounded paper, Lemma 2",
-        "weight_inverse_nonnegative": "bounded paper, equation 8",
-        "gain_nonnegative": "bounded paper, Lemma 3",
-    }
+    _dynamics_class = DiscreteDynamics
 
     def positivity(self) -> Condition:
-        matrices = {"A": self.A, "B": self.B, **self._output_matrices()}
+        matrices = {"A": self.A, "B": self.B, **self._dynamics.output_matrices()}
         return all_nonnegative(matrices, "bounded paper, Theorem 1")
-
-    @property
-    def _step(self) -> Data:
-        return self._data["A"]
-
-    def _propagate(self, arithmetic: Arithmetic, vectors: Data, count: int) -> Any:
-        return arithmetic.powers(arithmetic.lift(self._step), arithmetic.lift(vectors), count)
-
-    def _run(self, u: Floats, x0: Floats) -> Floats:
-        return run_recursion(self.A, u @ self.B.T, x0)
 
 
 def run_recursion(A: Floats, drive: Floats, x0: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from posqp.core.data import Floats, read_vector
 from posqp.core.errors import InputError, import_extra
+from posqp.systems.base import dynamics_of
 
 if TYPE_CHECKING:
     from posqp.systems.base import System
@@ -37,13 +38,13 @@ def to_statespace(system: System, dt: object) -> Any:
 
 
 def _explicit_form(system: System) -> tuple[Floats, Floats]:
-    A, B, data = system.A, system.B, system._data
+    A, B, data = system.A, system.B, dynamics_of(system).data
     if "alpha" in data and any(order != 1 for order in data["alpha"].fractions().flat):
         raise InputError(
             f"to_statespace: found the order {data['alpha'].value.min():g}, expected 1: a fractional system "
             "remembers its whole past, which no StateSpace does"
         )
-    if system._lead:
+    if dynamics_of(system).lead:
         raise InputError(
             "to_statespace: found a singular E, expected an invertible one, since a StateSpace has no "
             "algebraic states; decompose() gives the slow subsystem A1, B1"
@@ -57,7 +58,7 @@ def _explicit_form(system: System) -> tuple[Floats, Floats]:
 
 def _time_base(system: System, dt: object) -> float | bool:
     """python-control's dt: 0 for continuous time, and True for steps of no stated length."""
-    if "tf" in system._problem_keys:
+    if "tf" in dynamics_of(system).problem_keys:
         if dt:
             raise InputError(f"dt: found {dt!r} for a continuous system, expected none")
         return 0

@@ -12,6 +12,7 @@ import numpy as np
 from posqp.core.data import Floats, read
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.formulation.formulate import formulate
 from posqp.problem import Problem
 from posqp.results import Result
 from posqp.solver import needs_grid
@@ -81,7 +82,7 @@ def falsify(
             )
         if assume is not None and not assume(problem):
             return _Trial("skipped")
-        return _trial(formula, Referee(problem, Settings.read(time_limit=time_limit)))
+        return _trial(formula, Referee(problem, Settings.read(time_limit=time_limit), formulate(problem)))
 
     trials = [
         (problem, run(problem)) for problem in ([problems] if isinstance(problems, Problem) else problems)

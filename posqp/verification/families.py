@@ -10,9 +10,9 @@ import numpy as np
 from posqp.core import limits
 from posqp.core.data import Floats, read_count, read_flag
 from posqp.core.errors import InputError
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.systems import system_class
-from posqp.systems.base import System
+from posqp.systems.base import System, dynamics_of
 
 STRUCTURES = ("monomial", "sparse", "dense", "stable", "growing")
 _ORDERS = (0.6, 0.7, 0.8, 0.9)
@@ -99,11 +99,11 @@ def _planted(rng: np.random.Generator, system: System, steps: int, bounded: bool
     elif system.kind == "descriptor":
         horizon["start"] = "slow"
     Q = rng.integers(1, 4, system.m)
-    u = rng.integers(1, 5, (steps + system._lead, system.m)) / 4
+    u = rng.integers(1, 5, (steps + dynamics_of(system).lead, system.m)) / 4
     u *= np.where(rng.random(u.shape) < 0.5, 1, 0.1)
     problem = Problem(system, np.zeros(system.n), Q=Q, U=_BOUND * u.max() if bounded else None, **horizon)
     with np.errstate(all="ignore"):
-        reached = system._states(problem, u)[-1]
+        reached = statement_of(problem).states(u)[-1]
     if not np.all(np.abs(reached) < 10.0**limits.MAX_EXPONENT):
         raise InputError(f"steps: found {steps}, expected few enough for the states to stay within doubles")
     return problem.replace(xf=[float(f"{x:.15g}") for x in reached])

@@ -19,8 +19,9 @@ from posqp.files.request import Request, abridged
 from posqp.files.result_table import STEP, TIME, TIME_TO_GO, bare_title, column_titles
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, reading
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.results import Result
+from posqp.systems.base import dynamics_of
 from posqp.verification.printed import TEXT_SUFFIXES, Printed, read_printed
 
 _SAME_TIME = 1e-9  # as a share of tf: a spreadsheet keeps about ten digits
@@ -151,8 +152,8 @@ def _in_step_order(steps: Sequence[Any] | None, count: int) -> list[int]:
 
 def _posed(problem: Problem, u: Printed, time_to_go: Floats | None) -> GivenInputs:
     """Where the problem leaves the horizon or the count of intervals open, the inputs settle it."""
-    count = max(u.value.size // problem.system.m - problem.system._lead, 1)
-    if "tf" not in problem.system._problem_keys:
+    count = max(u.value.size // problem.system.m - dynamics_of(problem.system).lead, 1)
+    if "tf" not in dynamics_of(problem.system).problem_keys:
         return GivenInputs(problem if problem.steps else problem.replace(steps=count), u)
     if time_to_go is None:
         return GivenInputs(problem if problem.intervals else problem.replace(intervals=count), u)
@@ -164,7 +165,7 @@ def _posed(problem: Problem, u: Printed, time_to_go: Floats | None) -> GivenInpu
     tf = problem.tf or float(time_to_go[0])
     if abs(time_to_go[0] - tf) > _SAME_TIME * tf:
         raise InputError(f"u: found inputs over a time of {time_to_go[0]:.12g}, expected tf = {tf:.12g}")
-    posed = problem.replace(tf=problem._data.get("tf", tf), intervals=problem.intervals or count)
+    posed = problem.replace(tf=statement_of(problem).data.get("tf", tf), intervals=problem.intervals or count)
     if np.allclose(time_to_go, np.linspace(tf, 0, count + 1), rtol=0, atol=_SAME_TIME * tf):
         return GivenInputs(posed, u)
     if problem.intervals:

@@ -14,7 +14,7 @@ from posqp.core.data import Data, Floats, read
 from posqp.files.matrices import read_matrix
 from posqp.files.request import Request
 from posqp.files.text import find_file, read_text
-from posqp.systems.base import System
+from posqp.systems.base import System, dynamics_of
 
 _FULL_DIGITS = 15  # with this many, a number is a double written out, and was not rounded for print
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -40,8 +40,10 @@ def read_printed(key: str, given: object, system: System | None = None) -> Print
     both, and each entry gets half a unit of the coarser, since final zeros are often left off.
     """
     given = Path(given) if isinstance(given, os.PathLike) else given
-    data = read_matrix(given, Path(), key, Request.of(key, names=system._names if system else None))
-    data = read(key, system._matcher().by_name(key, data) if system else data, tiny=True)
+    data = read_matrix(
+        given, Path(), key, Request.of(key, names=dynamics_of(system).names if system else None)
+    )
+    data = read(key, dynamics_of(system).matcher().by_name(key, data) if system else data, tiny=True)
     size = np.abs(data.value)
     exact = Printed(data.value, np.zeros(data.shape))
     if data.overrides is not None and all(x is not None for x in data.overrides[size % 1 != 0]):

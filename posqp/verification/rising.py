@@ -27,7 +27,7 @@ def settle(transfer: Transfer, deadline: Deadline, test: Callable[[Rows], _Answe
         from posqp.arithmetic.precise import Ambiguous
 
         for field in precisions(transfer.entries, deadline):
-            if field.exact and transfer.precise is None:
+            if field.rational and transfer.precise is None:
                 break
             deadline.spend()
             with suppress(Ambiguous, np.linalg.LinAlgError), field.active():

@@ -13,8 +13,9 @@ from posqp.core.data import Floats, read
 from posqp.core.errors import InputError
 from posqp.core.settings import Settings
 from posqp.files.problems import from_dict
+from posqp.formulation.formulate import formulate
+from posqp.papers.paper import paper_of
 from posqp.problem import Problem
-from posqp.solver import transfer_of
 
 Keys = dict[str, Any]
 
@@ -55,7 +56,10 @@ def shrink(problem: Problem, fails: Callable[[Problem], bool], settings: Setting
 
 def _conditions(problem: Problem, settings: Settings) -> set[str]:
     system = problem.system
-    found = {"positive": system.positivity(), **system._conditions(problem, transfer_of(problem), settings)}
+    found = {
+        "positive": system.positivity(),
+        **paper_of(problem).conditions(problem, formulate(problem), settings),
+    }
     return {name for name, condition in found.items() if condition}
 
 

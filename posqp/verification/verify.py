@@ -13,13 +13,14 @@ import numpy as np
 
 from posqp.core.data import Floats, describe
 from posqp.core.errors import InputError
-from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Settings
 from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.files.saved import read_saved
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.results import Result, Solution
-from posqp.solver import solve_with, transfer_of
+from posqp.solver import solve_with
 from posqp.verification.admissible import bounds_check, place, row_checks
 from posqp.verification.given_inputs import read_inputs
 from posqp.verification.printed import Printed, read_printed
@@ -56,7 +57,12 @@ def verify(
     inputs, claimed = given.u, None if energy is None else read_printed("energy", energy)
     if claimed is not None and claimed.value.size != 1:
         raise InputError(f"energy: found {describe(claimed.value.shape)}, expected one number")
-    referee = Referee(given.problem, settings, given.time_to_go)
+    try:
+        transfer = _formulated(given.problem, given.time_to_go, settings.deadline)
+    except OutOfTime as error:
+        message = f"The inputs were not checked, since {error}."
+        return Verification(ok=False, status="undecided", message=message, checks=(), problem=given.problem)
+    referee = Referee(given.problem, settings, transfer)
     verdict = referee.judge_either_order(inputs)
     if given.problem.intervals != problem.intervals:
         grid = f"{given.problem.intervals:,} {'equal' if given.time_to_go is None else 'unequal'} intervals"
@@ -65,15 +71,12 @@ def verify(
     return verdict if claimed is None else referee.with_claim(verdict, inputs, claimed)
 
 
-def _transfer_on(problem: Problem, time_to_go: Floats) -> Transfer:
-    """The rows for inputs that are held between these edges."""
-    from posqp.continuous.response import Response, with_limits
+def _formulated(problem: Problem, time_to_go: Floats | None, deadline: Deadline) -> Transfer:
+    if time_to_go is None:
+        return formulate(problem, deadline)
+    from posqp.formulation.response import Response, transfer_on
 
-    edges = time_to_go[::-1]
-    transfer = Response.of(problem).held(edges)
-    if problem.x_max is None or not np.isfinite(problem.x_max).any():
-        return transfer
-    return with_limits(problem, transfer, edges, np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max))))
+    return transfer_on(Response.of(problem, deadline), time_to_go[::-1])
 
 
 @dataclass(eq=False)
@@ -82,11 +85,9 @@ class Referee:
 
     problem: Problem
     settings: Settings
-    time_to_go: Floats | None = None  # the edges of the problem's intervals, where they are not equal
+    transfer: Transfer
 
     def __post_init__(self) -> None:
-        edges = self.time_to_go
-        self.transfer = transfer_of(self.problem) if edges is None else _transfer_on(self.problem, edges)
         self.solution: Solution = solve_with(self.problem, self.settings, self.transfer)
 
     def judge_either_order(self, inputs: Printed) -> Verification:

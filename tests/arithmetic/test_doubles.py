@@ -11,6 +11,7 @@ from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.arithmetic.precise import Field
 from posqp.core.data import Data
 from posqp.core.settings import Deadline
+from posqp.systems.base import dynamics_of
 
 SEEDS = range(60)
 
@@ -82,7 +83,7 @@ def test_the_recursion_with_memory_encloses_the_truth(seed, steps):
     A = A.fractions() - np.eye(2, dtype=int) * Fraction(str(alpha)) * (seed % 2)
     system = FractionalSystem(A.astype(float), [1, 0], alpha)
     truth = second_method.states(system.A, [[1], [0]], np.zeros((steps, 1), int), x0.value[0], alpha)
-    assert_encloses(system._free(DOUBLES, x0, steps), truth[:, None])
+    assert_encloses(dynamics_of(system).free(DOUBLES, x0, steps), truth[:, None])
 
 
 @pytest.mark.parametrize("bits", [192, None])

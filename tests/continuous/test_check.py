@@ -6,9 +6,9 @@ import pytest
 from posqp import ContinuousSystem, Problem, solve
 from posqp.continuous.check import check_optimum, check_separator
 from posqp.continuous.check_times import check_never, check_too_early
-from posqp.continuous.response import Response
 from posqp.continuous.switching import Switching
 from posqp.core.settings import Deadline
+from posqp.formulation.response import Response
 
 AMPLE = Deadline.after(math.inf)
 LEAK = ContinuousSystem(-1, 1)

@@ -7,12 +7,13 @@ import pytest
 import posqp
 from posqp.arithmetic.precise import Field, to_floats
 from posqp.core.settings import Deadline
+from posqp.formulation.formulate import formulate
 
 
 @pytest.mark.parametrize("alpha", [1, 0.6, [0.5, 0.9]])
 def test_the_series_agrees_with_the_contour_integral(alpha):
     system = posqp.ContinuousSystem([[-2, 1], [0, -3]], np.eye(2), alpha, C=[1, 2])
-    transfer = system._transfer(posqp.Problem(system, yf=[1], x0=[1, 2], tf=1.5, intervals=5, x_max=[3, 4]))
+    transfer = formulate(posqp.Problem(system, yf=[1], x0=[1, 2], tf=1.5, intervals=5, x_max=[3, 4]))
     field = Field(192, Deadline.after(60))
     with field.active():
         columns, rhs = transfer.series(field)

@@ -12,6 +12,7 @@ from posqp.core.data import Data
 from posqp.core.settings import Deadline, Settings
 from posqp.horizon.never_proof import check_never
 from posqp.horizon.reach import Reach
+from posqp.systems.base import dynamics_of
 
 LEAKY = DiscreteSystem([[0.5]], [1])  # the steady state is 2u
 COUPLED = DiscreteSystem([[0.6, 0.1], [0.3, 0.8]], [1, 0])  # (4u, 6u), and x2 ≤ 3 x1 from rest
@@ -91,8 +92,8 @@ def test_ceilings_hold_at_every_later_horizon(seed):
         FractionalSystem((step - np.diag(alpha)).round(2), B, alpha) if seed % 2 else DiscreteSystem(step, B)
     )
     exact = Field(None, Deadline.after(60))
-    orders, U = system._orders if seed % 2 else None, exact.array(np.ones(1))
-    reach = Reach(system._step, orders, exact.array(B), exact.array(x0), U, np.array([False]), {})
+    orders, U = dynamics_of(system).orders if seed % 2 else None, exact.array(np.ones(1))
+    reach = Reach(dynamics_of(system).step, orders, exact.array(B), exact.array(x0), U, np.array([False]), {})
     R, free = system.reachability_matrix(150), system.simulate(np.zeros(150), x0).x[1:]
     for c in np.array([[1, 0], [1, -1], [-1, -2]]):
         largest = free @ c + np.maximum(c @ R, 0).cumsum()

@@ -7,8 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import posqp
-from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem, Problem, shortest_horizon
-from posqp.horizon import steps as horizon
+from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem, Problem, shortest_horizon, solver
 
 PAPER = DiscreteSystem([[0, 3], [2, 0]], [0, 1])
 TANK = DiscreteSystem([[1]], [1])
@@ -81,13 +80,13 @@ def test_the_limit_is_inclusive(x0):
     [(0, {4}, "found"), (0, {8}, "found"), (0, {6}, "undecided"), (0.25, {2}, "undecided")],
 )
 def test_an_undecided_horizon_never_counts_as_infeasible(monkeypatch, x0, doubtful, status):
-    solve_with = horizon.solve_with
+    solve_with = solver.solve_with
 
     def doubting(problem, *rest):
         solution = solve_with(problem, *rest)
         return replace(solution, status="undecided") if problem.steps in doubtful else solution
 
-    monkeypatch.setattr(horizon, "solve_with", doubting)
+    monkeypatch.setattr(solver, "solve_with", doubting)
     found = shortest_horizon(Problem(TANK, [5.5], x0=[x0], U=1), max_steps=30)
     assert (found.status, found.steps) == (status, 6 if status == "found" else None)
 

@@ -11,8 +11,8 @@ from posqp.arithmetic import precise
 from posqp.arithmetic.signs import ball_signs, has_full_rank
 from posqp.core.data import Data
 from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.formulation.formulate import formulate
 from posqp.papers.closed_form import Gramian, stops_procedure
-from posqp.solver import transfer_of
 
 # The formula's u1 is only 4e-14, but 2^44 magnifies it into nearly all of x1.
 SWITCHED_OFF = Problem(
@@ -36,7 +36,7 @@ def test_a_state_limit_in_doubt_is_not_taken_as_obeyed():
 
 def test_an_input_that_is_switched_off_may_not_do_the_work():
     assert posqp.compare(SWITCHED_OFF).verdict == "differ"
-    assert stops_procedure(transfer_of(SWITCHED_OFF), Settings.read()) is False
+    assert stops_procedure(formulate(SWITCHED_OFF), Settings.read()) is False
 
 
 def test_a_negative_input_that_underflows_is_still_negative():
@@ -69,7 +69,7 @@ def test_a_constraint_that_stays_in_doubt_is_not_decided(monkeypatch):
     assert (found.defined, found.decided, found.violations) == (True, False, [])
     assert "could not be decided" in found.message
     assert posqp.compare(ON_THE_FLOOR).verdict == "undecided"
-    assert stops_procedure(transfer_of(ON_THE_FLOOR), Settings.read()) is None
+    assert stops_procedure(formulate(ON_THE_FLOOR), Settings.read()) is None
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -78,7 +78,7 @@ def test_the_enclosure_holds_the_exact_inputs(seed):
     A, B = (rng.uniform(-(seed % 2), 1, shape) * (rng.random(shape) < 0.7) for shape in [(3, 3), (3, 2)])
     Q = [[2, -1.9], [-1.9, 2]] if seed % 3 else [1e-3, 50]
     problem = Problem(DiscreteSystem(A + np.eye(3, k=-1), B + np.eye(3, 2)), rng.integers(0, 3, 3), 5, Q=Q)
-    u, error = Gramian(transfer_of(problem)).inputs()
+    u, error = Gramian(formulate(problem)).inputs()
     truth = posqp.closed_form(problem, exact=True).u_exact.ravel()
     assert all(
         abs(Fraction(mid) - true) <= Fraction(radius)

@@ -10,6 +10,7 @@ from scipy.optimize import linprog, minimize
 
 import posqp
 from posqp.core.settings import Settings
+from posqp.formulation.formulate import formulate
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log
 
@@ -185,5 +186,5 @@ def test_a_large_target_on_a_face_is_answered_within_a_tie():
 def test_rounded_rows_touch_the_bound_only_when_they_do(shortfall, outcomes):
     """Twin states make the rows dependent, and no finer arithmetic is at hand."""
     problem = posqp.Problem(posqp.DiscreteSystem(np.eye(2) / 2, [1, 1]), [1.75 - shortfall] * 2, 3, U=1)
-    rounded = replace(problem.system._transfer(problem), precise=None)
+    rounded = replace(formulate(problem), precise=None)
     assert decide(rounded, Settings.read(), Log()).status in outcomes

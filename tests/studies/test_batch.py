@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import posqp
+from posqp.systems.discrete import DiscreteDynamics
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # Integrators: the optimum spreads a rise d ≥ 0 evenly, at the energy |d|² / steps.
@@ -50,8 +51,8 @@ def test_sharing_changes_no_answer(name, changes, jobs):
 
 
 def test_the_response_is_computed_once(monkeypatch):
-    calls, impulses = [], posqp.DiscreteSystem._impulses
-    monkeypatch.setattr(posqp.DiscreteSystem, "_impulses", lambda *a: calls.append(a) or impulses(*a))
+    calls, impulses = [], DiscreteDynamics.impulses
+    monkeypatch.setattr(DiscreteDynamics, "impulses", lambda *a: calls.append(a) or impulses(*a))
     posqp.solve_many(INTEGRATORS, [[1, 2], [3, 4], [5, 6]])
     assert len(calls) == 1
 

@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 import posqp
 from posqp import ContinuousSystem, InputError
+from posqp.formulation.formulate import formulate
 
 SHARED = np.array([[-2.0, 1], [1, -3]])
 HARD = {
@@ -95,7 +96,7 @@ def test_simulation_on_any_grid(alpha):
 
 def test_error_radii_hold_the_true_columns():
     problem = posqp.Problem(ContinuousSystem(-2, 1, 0.6), [1], tf=1, intervals=4)
-    columns, edges = problem.system._transfer(problem).columns, np.array([1, 0.75, 0.5, 0.25])
+    columns, edges = formulate(problem).columns, np.array([1, 0.75, 0.5, 0.25])
     steps = np.append((1 - mittag_leffler(-2 * edges**0.6 + 0j, 0.6, 1).real) / 2, 0)
     assert np.all(np.abs(columns.mid[:, 0] + np.diff(steps)) <= columns.error()[:, 0] + 2e-15)
     assert columns.error().max() < 1e-12

@@ -6,6 +6,7 @@ import pytest
 import second_method
 
 import posqp
+from posqp.formulation.formulate import formulate
 
 
 def random_system(n, alpha, low, seed=0):
@@ -28,7 +29,7 @@ def test_simulation(steps, alpha):
 def test_error_bounds_enclose_the_exact_response(n, alpha, low):
     system, _ = random_system(n, alpha, low)
     steps = 70
-    columns = system._transfer(posqp.Problem(system, np.ones(n), steps)).columns
+    columns = formulate(posqp.Problem(system, np.ones(n), steps)).columns
     pulse = np.zeros((steps, 2), int)
     pulse[0, 0] = 1
     exact = second_method.states(system.A, system.B, pulse, alpha=alpha)[:0:-1].astype(float)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import posqp
+from posqp.systems.base import dynamics_of
 
 TWO_LOOPS = "V1 a 0\nR1 a b 2\nL1 b m 3 alpha=0.7\nR3 m 0 {}\nL2 m c 7 alpha=0.7\nR2 c d 5\nV2 0 d"
 
@@ -15,8 +16,8 @@ TWO_LOOPS = "V1 a 0\nR1 a b 2\nL1 b m 3 alpha=0.7\nR3 m 0 {}\nL2 m c 7 alpha=0.7
 def test_equation_4_2b_exactly(R3):
     system = posqp.circuit(TWO_LOOPS.format(R3))
     A = [[Fraction(-2 - R3, 3), Fraction(R3, 3)], [Fraction(R3, 7), Fraction(-5 - R3, 7)]]
-    assert system._data["A"].fractions().tolist() == A
-    assert system._data["B"].fractions().tolist() == [[Fraction(1, 3), 0], [0, Fraction(1, 7)]]
+    assert dynamics_of(system).data["A"].fractions().tolist() == A
+    assert dynamics_of(system).data["B"].fractions().tolist() == [[Fraction(1, 3), 0], [0, Fraction(1, 7)]]
     assert (system.state_names, system.input_names) == (("L1", "L2"), ("V1", "V2"))
     assert np.all(system.alpha == 0.7)
 

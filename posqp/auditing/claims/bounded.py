@@ -6,9 +6,9 @@ import numpy as np
 
 from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, flat, shown
 from posqp.comparator import compare
-from posqp.horizon.steps import shortest_horizon
-from posqp.problem import Problem
-from posqp.solver import closed_form, solve
+from posqp.papers import bounded
+from posqp.problem import Problem, statement_of
+from posqp.solver import closed_form, shortest_horizon, solve
 from posqp.systems.discrete import DiscreteSystem
 
 PAPER = Paper(
@@ -53,9 +53,9 @@ def _equation_27() -> Evidence:
 def _theorem_5() -> Evidence:
     problem = _swap("1/2", "1/2", "1/3")
     conditions, horizon = compare(problem.replace(steps=4)).conditions, shortest_horizon(problem)
-    highest = problem.system._states(problem, np.full((200, 1), 1 / 3)).max()
+    highest = statement_of(problem).states(np.full((200, 1), 1 / 3)).max()
     return Evidence(
-        all(conditions[name] for name in DiscreteSystem._assumptions)
+        all(conditions[name] for name in bounded.PAPER.assumptions)
         and horizon.status == "never"
         and abs(highest - 4 / 9) < 1e-12,
         f"A = [[0, 1/2], [1/2, 0]], B = [0, 1], U = 1/3 meets the assumptions, yet the states level off at "

@@ -10,6 +10,7 @@ from posqp.core.data import Floats
 from posqp.core.digits import proved_digits, rounded_up
 from posqp.core.tolerances import REFINED_ENERGY
 from posqp.problem import Problem
+from posqp.results import energy_bounds
 from posqp.solver import closed_form, solve
 from posqp.systems.continuous import ContinuousSystem
 
@@ -30,7 +31,7 @@ def _example(alpha: float, R3: float = 0) -> Problem:
 def _theorem_3_1() -> Evidence:
     formula, optimum = closed_form(_example(0.8)).energy, solve(_example(0.8))
     low = [compare(_example(alpha)) for alpha in (0.4, 0.5)]
-    least = "nothing" if optimum.energy is None else proved_digits(*optimum._energy_bounds())
+    least = "nothing" if optimum.energy is None else proved_digits(*energy_bounds(optimum))
     return Evidence(
         close(formula, optimum.energy or 0, REFINED_ENERGY)
         and all(c.verdict == "ill_posed" and not c.closed_form.defined for c in low),

@@ -6,9 +6,8 @@ import numpy as np
 
 from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, close, flat, shown
 from posqp.comparator import compare
-from posqp.horizon.steps import shortest_horizon
-from posqp.problem import Problem
-from posqp.solver import closed_form, solve
+from posqp.problem import Problem, statement_of
+from posqp.solver import closed_form, shortest_horizon, solve
 from posqp.systems.descriptor import DescriptorSystem
 
 PAPER = Paper(
@@ -74,7 +73,7 @@ def _equation_16() -> Evidence:
 @PAPER.claim("equation 32", "The least energy is xfᵀ W⁻¹ xf", MISPRINT)
 def _equation_32() -> Evidence:
     problem, W = _example(), np.array([333, 37, 1, 1]) / 2  # equations 42 and 48
-    xf, least = problem._target.value, solve(problem).energy
+    xf, least = statement_of(problem).target.value, solve(problem).energy
     plain, transformed = (float(np.sum(x**2 / W)) for x in (xf, np.linalg.solve(_P2, xf)))
     return Evidence(
         close(least, transformed) and not close(least, plain),

@@ -111,7 +111,7 @@ class ActiveSet:
         if self._is_solvable():
             return None
         working.limits.clear()
-        if not self.field.exact:
+        if not self.field.rational:
             if (leftover := self._beyond_span()) is not None:
                 return leftover
             if not self._is_solvable():
@@ -230,7 +230,7 @@ class ActiveSet:
         if kind == ROW:
             y[index] = self.field.number(-1)
         ones = np.full(len(self.working.places), self.field.number(1))
-        return Finding(None, y, None if self.field.exact else self._stationary(ones)[1][:, 1])
+        return Finding(None, y, None if self.field.rational else self._stationary(ones)[1][:, 1])
 
 
 def _require(certain: object) -> None:

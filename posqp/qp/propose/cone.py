@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from posqp.core.data import Floats
-from posqp.core.settings import Deadline
-from posqp.qp.propose.program import Program, afford
+from posqp.core.settings import Deadline, afford
+from posqp.qp.propose.program import Program
 
 _ROUNDS = 6  # of adding the columns that a direction found on a sample leans toward
 _SAMPLE = 3  # columns for each row

@@ -9,7 +9,7 @@ import numpy as np
 
 from posqp.arithmetic.signs import TINY
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Settings
+from posqp.core.settings import Settings, afford
 from posqp.core.tolerances import NOISE
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log, Proposal
@@ -17,7 +17,7 @@ from posqp.qp.propose import cone, external, interior, obstacles
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.newton import newton
 from posqp.qp.propose.polish import polish
-from posqp.qp.propose.program import Point, Program, Reduction, afford, scaled
+from posqp.qp.propose.program import Point, Program, Reduction, scaled
 
 if TYPE_CHECKING:
     from posqp.qp.propose.changed_rows import ChangedRows

@@ -67,7 +67,7 @@ class PreciseSolver:
             found = method.run()
         finally:
             run.iterations += method.iterations
-        if not (field.exact or all(x.is_finite() for x in found.multiplier)):
+        if not (field.rational or all(x.is_finite() for x in found.multiplier)):
             raise Ambiguous
         if found.u is None:
             return Proposal(separator=_leaning_inward(field, found)), Fraction(0)
@@ -107,7 +107,7 @@ def _leaning_inward(field: Field, found: Finding) -> Array:
         y = y + found.inward * (max(abs(middle(x)) for x in y) / largest / 2 ** ((field.bits or 0) // 2))
     separator = to_fractions(y)
     size = max(abs(separator)) or Fraction(1)
-    return np.asarray(separator / (size if field.exact else power_of_two_near(size)))
+    return np.asarray(separator / (size if field.rational else power_of_two_near(size)))
 
 
 def _working_set(z: Array, upper: Array, rows: int) -> WorkingSet:

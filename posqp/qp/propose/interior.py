@@ -13,10 +13,10 @@ import numpy as np
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import Deadline, afford
 from posqp.qp.outcome import Run
 from posqp.qp.propose.gram import gram_of, rough_whitening
-from posqp.qp.propose.program import Point, Program, afford
+from posqp.qp.propose.program import Point, Program
 
 _MAX_ITERATIONS = 120
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from posqp.arithmetic.factors import damped_cholesky, solve_factored, whitening
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import Deadline, afford
 from posqp.core.tolerances import TARGET
 from posqp.qp.outcome import Run
 from posqp.qp.propose.downdate import downdate
 from posqp.qp.propose.gram import Gram
-from posqp.qp.propose.program import Point, Program, afford
+from posqp.qp.propose.program import Point, Program
 
 _MAX_ITERATIONS = 80
 _ROW_MISS = TARGET / 100

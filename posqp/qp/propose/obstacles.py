@@ -9,13 +9,13 @@ import numpy as np
 
 from posqp.arithmetic.factors import solve_factored, whitening
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import Deadline, afford
 from posqp.core.tolerances import ROUNDOFF
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log
 from posqp.qp.propose import interior
 from posqp.qp.propose.gram import Gram
-from posqp.qp.propose.program import Point, Program, afford
+from posqp.qp.propose.program import Point, Program
 
 
 def least_squares(

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from posqp.arithmetic.factors import damped_cholesky, solve_factored
-from posqp.core.settings import Deadline
+from posqp.core.settings import Deadline, afford
 from posqp.qp.outcome import Run
 from posqp.qp.propose.interior import by_blocks, masked_inverse
-from posqp.qp.propose.program import Point, Program, afford
+from posqp.qp.propose.program import Point, Program
 
 _MAX_ROUNDS = 12
 

@@ -9,17 +9,8 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline
 from posqp.core.tolerances import ROUNDOFF
 from posqp.formulation.transfer import Transfer
-
-_BLAS_RATE = 1e10  # multiplications a second
-_GRACE = 0.1  # seconds. A step this short is taken even when the time is up
-
-
-def afford(deadline: Deadline, multiplications: float) -> None:
-    """Raise OutOfTime unless one call into BLAS of this size, which cannot be interrupted, still fits."""
-    deadline.spend(multiplications / _BLAS_RATE - _GRACE)
 
 
 @dataclass(frozen=True, eq=False)

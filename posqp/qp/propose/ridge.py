@@ -19,12 +19,13 @@ import numpy as np
 from posqp.arithmetic.factors import cholesky, inverse_of, least_eigenvalue, solve_factored
 from posqp.arithmetic.precise import Ambiguous, Field, midpoints, to_floats, unpack
 from posqp.core.data import Array, Floats
+from posqp.core.settings import afford
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Proposal, Run
 from posqp.qp.propose import cone
 from posqp.qp.propose.changed_rows import for_all_rows
 from posqp.qp.propose.interior import longest_step
-from posqp.qp.propose.program import Reduction, afford
+from posqp.qp.propose.program import Reduction
 
 _MAX_STEPS = 80  # at one ridge
 _WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed

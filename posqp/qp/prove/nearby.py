@@ -96,7 +96,7 @@ def _sampled(movable: Array, rows: int) -> Array:
 
 def _least_move(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> tuple[float, Floats | None]:
     """A bound on |w| for the least-norm w with Mᵀw = r, or inf. With it, `Move.weights` where they hold."""
-    if arithmetic is not DOUBLES and arithmetic.exact:
+    if arithmetic is not DOUBLES and arithmetic.rational:
         # A row that the others imply, in its residual too, is met whenever they are.
         independent = arithmetic.echelon(np.vstack([M, residuals]))[1]
         M, residuals = M[:, independent], residuals[independent]

@@ -10,7 +10,7 @@ import numpy as np
 
 from posqp.core.data import Array, Floats
 from posqp.core.errors import InputError
-from posqp.core.settings import Deadline
+from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import ROUNDOFF
 
 _RULES = (20, 16)  # Gauss nodes on each piece of the path. The second rule measures the first one's error
@@ -21,8 +21,6 @@ _COLLOCATION = 14  # nodes that match exp(θw) on 0 ≤ θ ≤ 1 to about 1e-10 
 _MAX_PENCIL = 1_500
 _EIGENVALUE_SECONDS = 1e-9  # for each cube of a matrix's size, which cannot be interrupted
 _PENCIL_SECONDS = 8e-9
-
-UNLIMITED = Deadline(math.inf, 0.0)
 
 
 class Unresolved(InputError):

@@ -12,9 +12,8 @@ from itertools import count, islice
 import numpy as np
 
 from posqp.core.data import Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import ROUNDOFF
-from posqp.systems.kernel.contour import UNLIMITED
 
 EARLY = 0.5  # the largest ‖A‖·t^α
 _AT_ONCE = 48  # terms held in memory

@@ -8,9 +8,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import ROUNDOFF
-from posqp.systems.kernel.contour import UNLIMITED, Unresolved, find_poles, invert
+from posqp.systems.kernel.contour import Unresolved, find_poles, invert
 from posqp.systems.kernel.early import EARLY, power_series
 
 _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2

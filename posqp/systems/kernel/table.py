@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import ROUNDOFF
-from posqp.systems.kernel.contour import UNLIMITED, Unresolved, gauss
+from posqp.systems.kernel.contour import Unresolved, gauss
 from posqp.systems.kernel.functions import Kernel
 from posqp.systems.kernel.series import Series
 

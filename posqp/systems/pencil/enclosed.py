@@ -38,7 +38,7 @@ def nearest_form(rounded: Form, E: Data, A: Data, B: Data) -> Form | None:
 @lru_cache(maxsize=1)  # a response asks for each matrix in turn
 def enclose(field: Field, form: Form, E_data: Data, A_data: Data, B_data: Data) -> Blocks:
     """`nearest_form`'s form in balls. Its zeros stay zeros, which no ball could show."""
-    if field.exact:
+    if field.rational:
         raise Ambiguous
     blocks = _split(field, form, E_data, A_data, B_data)
     for name, balls in blocks._asdict().items():

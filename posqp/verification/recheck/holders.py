@@ -11,11 +11,12 @@ from posqp.comparator import beside_formula
 from posqp.core.data import read_count
 from posqp.core.settings import Settings
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import stops_procedure
 from posqp.problem import Problem
 from posqp.results import Certificate, ClosedForm, Solution, plain
-from posqp.solver import needs_grid, transfer_of
+from posqp.solver import needs_grid
 from posqp.verification.recheck.fields import Fields, agreement
 from posqp.verification.result import Findings
 
@@ -36,7 +37,10 @@ def check_horizon(problem: Problem, document: Fields, settings: Settings, found:
     if document.has("closed_form_steps"):
         count = read_count("closed_form_steps", document.get("closed_form_steps"))
         stops = [
-            steps > 0 and stops_procedure(transfer_of(problem.replace(steps=steps, x_max=None)), settings)
+            steps > 0
+            and stops_procedure(
+                formulate(problem.replace(steps=steps, x_max=None), settings.deadline), settings
+            )
             for steps in (count - 1, count)
         ]
         holds = None if stops[1] is None else stops[1] and not stops[0]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from posqp.core.data import read_count
 from posqp.core.settings import Settings
+from posqp.formulation.stepped import stepped_dynamics
 from posqp.horizon.never_proof import can_wait, check_never
-from posqp.problem import Problem
-from posqp.systems.stepped import SteppedSystem
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import dynamics_of
+from posqp.systems.stepped import SteppedDynamics
 from posqp.verification.recheck.fields import Fields, agreement, is_rounding_of
 from posqp.verification.result import Findings
 
@@ -17,7 +19,7 @@ def proof_of_never(problem: Problem, document: Fields) -> Fields | None:
     proof = document if claim == ("Horizon", "never") else None
     if claim == ("Solution", "infeasible") and document.has("certificate"):
         proof = document.part("certificate")
-    if problem.steps or not isinstance(problem.system, SteppedSystem):
+    if problem.steps or not isinstance(dynamics_of(problem.system), SteppedDynamics):
         return None
     return proof if proof and proof.has("depth") and proof.has("separator_exact") else None
 
@@ -25,7 +27,7 @@ def proof_of_never(problem: Problem, document: Fields) -> Fields | None:
 def check_saved_never(
     problem: Problem, saved: Fields, proof: Fields, settings: Settings, found: Findings
 ) -> None:
-    shape, depth = problem._target.shape, read_count("depth", proof.get("depth"))
+    shape, depth = statement_of(problem).target.shape, read_count("depth", proof.get("depth"))
     problem.replace(steps=depth)  # refuses a depth that no horizon could have
     y, reason = proof.fractions("separator_exact", shape), "state_limit"
     if saved.get("status") == "infeasible":
@@ -35,7 +37,7 @@ def check_saved_never(
     for key in filter(saved.has, ("steps", "tf", "solution", "bound_needed", "bound_needed_exact")):
         found.add(key, False, f"an answer for all horizons has no {key}")
     shown = check_never(problem, depth, y, reason, settings)
-    if shown is None and isinstance(problem.system, SteppedSystem) and not problem.system._exact:
+    if shown is None and not stepped_dynamics(problem).rational:
         found.add("never", None, "the response is known only to rounding, so it has no exact bound")
         return
     found.add("never", shown is not None, shown.why if shown else "the separator does not bound all horizons")

@@ -16,8 +16,10 @@ from posqp.core.data import Array, Floats
 from posqp.core.digits import rounded_down
 from posqp.core.settings import Deadline, OutOfTime
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
+from posqp.formulation.response import continuous_dynamics
+from posqp.formulation.stepped import stepped_dynamics
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.qp.ladder import is_plainly_degenerate
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
@@ -76,14 +78,14 @@ class SavedOptimum:
     def _states_follow(self, transfer: Transfer, u: Floats) -> bool | None:
         """Doubles that arrive decide where they agree or cannot cancel. Elsewhere the noise may be theirs."""
         problem = self.problem
-        system: Any = problem.system
-        rounded = system._states(problem, u)
+        system = problem.system
+        rounded = statement_of(problem).states(u)
         stated = self.saved.doubles("x", rounded.shape, finite=False)
         if transfer.precise is None:
             return _near_rounded(stated, rounded)
         end = rounded[-1] if problem.yf is None else system.C @ rounded[-1]
         arrives = np.all(
-            np.abs(end - problem._target.value) <= VISIBLE * transfer.largest[: transfer.targets]
+            np.abs(end - statement_of(problem).target.value) <= VISIBLE * transfer.largest[: transfer.targets]
         )
         if arrives and _near(stated, rounded, 0.0):
             return True
@@ -98,7 +100,11 @@ class SavedOptimum:
         ):
             return False
         with suppress(OutOfTime):
-            x = escalate(lambda field: system._precise_states(field, problem, u), np.inf, self.deadline)
+            x = escalate(
+                lambda field: stepped_dynamics(problem).precise_states(field, u, statement_of(problem).x0),
+                np.inf,
+                self.deadline,
+            )
             # Another processor's doubles have noise of the same size, but not the same noise.
             noise = 16 * np.abs(rounded - x).max(axis=0) + TIE / 100 * np.abs(x).max(axis=1, keepdims=True)
             return _near(stated, x, np.fmin(noise, VISIBLE * transfer.largest.max()))
@@ -180,9 +186,9 @@ class SavedOptimum:
         from posqp.continuous import check
 
         problem, found, certificate, edges = self.problem, self.found, self.certificate, self.saved.edges()
-        system: Any = problem.system
+        system = problem.system
         u = self.saved.doubles("u", (len(edges) - 1, system.m))
-        y, limits = certificate.doubles("multiplier", problem._target.value.shape), None
+        y, limits = certificate.doubles("multiplier", statement_of(problem).target.value.shape), None
         if certificate.has("limit_multiplier"):
             limits = certificate.doubles("limit_multiplier", (len(u), system.n))
         finding = check.check_optimum(problem, edges, u, y, limits, self.deadline)
@@ -202,9 +208,11 @@ class SavedOptimum:
         if certificate.has("target_miss"):
             holds = 0 <= certificate.number("target_miss") <= REFINED_TARGET
             found.checks.append(agreement("target_miss", holds, "the promise of 1e-6"))
-        self._check_attained(finding.touches or bool(np.any(u >= problem._bound(1).value * (1 - TIE))))
+        self._check_attained(
+            finding.touches or bool(np.any(u >= statement_of(problem).bound(1).value * (1 - TIE)))
+        )
         if self.saved.has("x"):
-            x = system._run(u, problem.x0, edges, self.deadline)
+            x = continuous_dynamics(problem).run(u, problem.x0, edges, self.deadline)
             holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
             found.checks.append(agreement("states", holds, "the inputs"))
 

@@ -16,10 +16,11 @@ from posqp.core.tolerances import TIE
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
 from posqp.files.text import require_file
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import REASONS, Transfer
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.results import Result
-from posqp.solver import needs_grid, transfer_of
+from posqp.solver import needs_grid
 from posqp.verification.recheck.fields import Fields, agreement
 from posqp.verification.recheck.holders import check_comparison, check_horizon
 from posqp.verification.recheck.never import check_saved_never, proof_of_never
@@ -86,11 +87,7 @@ def _recheck_never(problem: Problem, saved: Fields, proof: Fields, settings: Set
 
 def _rows(problem: Problem, deadline: Deadline) -> Transfer | None:
     """None for inputs that are free in continuous time."""
-    if problem.intervals is None:
-        return None if needs_grid(problem) else transfer_of(problem)
-    from posqp.continuous.response import system_of
-
-    return system_of(problem)._transfer(problem, None, deadline)
+    return None if needs_grid(problem) else formulate(problem, deadline)
 
 
 def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:
@@ -102,7 +99,7 @@ def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:
         found.add(key, False, f"an answer that is {status} has no {key}")
     found.checks.append(agreement("steps", saved.get("steps") == problem.steps, "the problem"))
     if saved.has("time_to_go") and not needs_grid(problem):
-        stated, edges = saved.edges(), problem._edges()
+        stated, edges = saved.edges(), statement_of(problem).edges()
         same = edges is not None and stated.shape == edges.shape and np.allclose(stated, edges, TIE, 0)
         found.checks.append(agreement("time_to_go", same, "the problem"))
 

@@ -12,7 +12,7 @@ from posqp.core.data import Array
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import ENERGY, TIE
 from posqp.formulation.transfer import REASONS, Transfer
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
 from posqp.verification.recheck.fields import Fields, agreement, by_row, is_rounding_of
@@ -128,7 +128,11 @@ class SavedSeparator:
         from posqp.continuous import check
 
         problem, certificate = self.problem, self.saved.part("certificate")
-        y, edges, limits = certificate.doubles("separator", problem._target.value.shape), None, None
+        y, edges, limits = (
+            certificate.doubles("separator", statement_of(problem).target.value.shape),
+            None,
+            None,
+        )
         if certificate.has("limit_multiplier"):
             edges = self.saved.edges()
             limits = certificate.doubles("limit_multiplier", (len(edges) - 1, problem.system.n))

@@ -9,10 +9,10 @@ from posqp import DiscreteSystem, Problem
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.arithmetic.precise import Field
 from posqp.core.settings import Deadline
+from posqp.formulation.formulate import formulate
 from posqp.qp.prove.optimum import check_feasible, check_optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
-from posqp.solver import transfer_of
 
 LINE = Problem(DiscreteSystem(0, [[1, 2]]), [5], 1, U=3)
 
@@ -21,7 +21,7 @@ LINE = Problem(DiscreteSystem(0, [[1, 2]]), [5], 1, U=3)
 def rows_of(request):
     arithmetic = DOUBLES if request.param == 53 else Field(request.param, Deadline.after(60))
     with arithmetic.active(), np.errstate(all="ignore"):
-        yield lambda problem: Rows.of(transfer_of(problem), arithmetic)
+        yield lambda problem: Rows.of(formulate(problem), arithmetic)
 
 
 def floats(*values):

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 import posqp
 from posqp.arithmetic.doubles import DOUBLES
+from posqp.systems.base import dynamics_of
 
 
 def dense(random, n):
@@ -82,8 +83,8 @@ def test_the_error_estimate_covers_the_true_response(index):
     for _ in range(10):
         plain = canonical(random, 3, [index, 1])
         left, right = dense(random, index + 4), dense(random, index + 4)
-        truth = posqp.DescriptorSystem(*plain)._impulses(DOUBLES, 12).mid @ np.linalg.inv(right).T
-        response = hide(plain, left, right)._impulses(DOUBLES, 12)
+        truth = dynamics_of(posqp.DescriptorSystem(*plain)).impulses(DOUBLES, 12).mid @ np.linalg.inv(right).T
+        response = dynamics_of(hide(plain, left, right)).impulses(DOUBLES, 12)
         assert np.all(np.abs(response.mid - truth) <= response.error())
         assert response.error().max() < 1e-8 * np.abs(truth).max()
 
@@ -216,5 +217,7 @@ def test_a_dynamic_leontief_model_splits_and_solves(n):
 
 def test_balls_split_only_data_that_have_the_ranks_exactly():
     system, _ = leontief(36)
-    assert system._form.enclosable
-    assert not mixed(dense(np.random.default_rng(0), 36), system.E, system.A, system.B)._form.enclosable
+    assert dynamics_of(system).form.enclosable
+    assert not dynamics_of(
+        mixed(dense(np.random.default_rng(0), 36), system.E, system.A, system.B)
+    ).form.enclosable

@@ -1,0 +1,20 @@
+"""From a Problem of any kind to its Transfer."""
+
+import numpy as np
+
+from posqp.core.settings import UNLIMITED, Deadline
+from posqp.formulation.stepped import stepped_transfer
+from posqp.formulation.transfer import Transfer
+from posqp.problem import Problem
+from posqp.systems.base import dynamics_of
+from posqp.systems.stepped import SteppedDynamics
+
+
+def formulate(problem: Problem, deadline: Deadline = UNLIMITED, like: Transfer | None = None) -> Transfer:
+    """Raises OutOfTime. `like` is the Transfer of another start or target, whose columns may be reused."""
+    with np.errstate(all="ignore"):  # a response that overflows goes on to higher precision
+        if isinstance(dynamics_of(problem.system), SteppedDynamics):
+            return stepped_transfer(problem, deadline, like)
+        from posqp.formulation.response import held_transfer
+
+        return held_transfer(problem, deadline, like)
