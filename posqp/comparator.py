@@ -44,9 +44,8 @@ def compare(
         try:
             transfer = formulate(problem, settings.deadline)
         except OutOfTime as error:
-            return _judged(
-                unformulated(problem, error), uncomputed(problem, error), _untested(problem, error)
-            )
+            qp, formula = unformulated(problem, error), uncomputed(problem, error)
+            return _judged(qp, formula, _untested(problem, error))
     return beside_formula(problem, solve_with(problem, settings, transfer), settings, transfer)
 
 

@@ -351,4 +351,12 @@ def normalized(system: System) -> System:
     """A / (1 + ρ(A)), less the identity in continuous time: the convention for network data."""
     A = system.A
     radius = np.abs(np.linalg.eigvalsh(A) if np.array_equal(A, A.T) else np.linalg.eigvals(A)).max()
-    return system.replace(A=A / (1 + radius) - np.eye(system.n) * ("tf" in dynamics_of(system).problem_keys))
+    shift = np.eye(system.n) if "tf" in dynamics_of(system).problem_keys else 0
+    return system.replace(A=A / (1 + radius) - shift)
+
+
+def require_problem(given: object) -> None:
+    if not isinstance(given, Problem):
+        raise InputError(
+            f"problem: found {type(given).__name__}, expected a Problem; posqp.load reads a file"
+        )

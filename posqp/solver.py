@@ -14,7 +14,7 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import formula, uncomputed
 from posqp.papers.paper import paper_of
-from posqp.problem import Problem
+from posqp.problem import Problem, require_problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, require_exact_form
@@ -54,8 +54,7 @@ def shortest_horizon(
 
     The problem's own horizon is ignored. See docs/horizon.md.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    require_problem(problem)
     settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
     if isinstance(dynamics_of(problem.system), SteppedDynamics):
         from posqp.horizon.steps import fewest_steps
@@ -113,10 +112,7 @@ def unformulated(problem: Problem, error: OutOfTime) -> Solution:
 
 def needs_grid(problem: Problem) -> bool:
     """Whether the input is free in continuous time, so that posqp chooses the intervals."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem: found {type(problem).__name__}, expected a Problem; posqp.load reads a file"
-        )
+    require_problem(problem)
     if "tf" in dynamics_of(problem.system).problem_keys and problem.tf is None:
         raise InputError("tf: found none, expected the final time; shortest_horizon finds the least one")
     return problem.tf is not None and problem.intervals is None

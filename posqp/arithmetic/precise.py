@@ -131,7 +131,7 @@ class Field:
 
     def excess(self, values: Array) -> Array:
         zero = self.number(0)
-        tops = [zero if x <= 0 else x if self.rational else x.upper() for x in values.flat]
+        tops = [zero if x <= 0 else _upper(x) for x in values.flat]
         return np.array(tops, dtype=object).reshape(values.shape)
 
     def bounds(self, values: Array) -> tuple[Floats, Floats]:
@@ -203,6 +203,23 @@ class Field:
         rows = unpack(reduced)[:rank]
         return rows, [next(j for j, entry in enumerate(row) if entry) for row in rows]
 
+    def null_space(self, matrix: Array) -> Array:
+        """Rows that span all that is perpendicular to those of the matrix. Fractions only."""
+        rows, pivots = self.echelon(matrix)
+        free = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
+        basis = self.zeros((len(free), matrix.shape[1]))
+        basis[np.arange(len(free)), free], basis[:, pivots] = self.number(1), -rows[:, free].T
+        return basis
+
+    def reachable_subspace(self, A: Array, B: Array, orders: Array | int) -> Array:
+        """Rows that span the least subspace holding B that A and the orders keep. Fractions only."""
+        span = self.echelon(B.T)[0]
+        while len(wider := self.echelon(np.vstack([span, self.apply(A, span), span * orders]))[0]) > len(
+            span
+        ):
+            span = wider
+        return span
+
     # A call into flint cannot be interrupted, so its cost is estimated first. The rates were measured.
 
     def _words(self, matrix: Array) -> float:
@@ -253,6 +270,10 @@ def middle(number: Any) -> Any:
     return number.mid() if isinstance(number, flint.arb) else number
 
 
+def _upper(number: Any) -> Any:
+    return number.upper() if isinstance(number, flint.arb) else number
+
+
 def midpoints(array: Array) -> Array:
     return np.array([middle(x) for x in array.flat], dtype=object).reshape(array.shape)
 
@@ -294,8 +315,7 @@ def to_floats(array: Array) -> Floats:
 
 def signs(array: Array) -> Floats:
     """1, -1 or 0 for each entry, and NaN where a ball leaves the sign open."""
-    found = [1 if x > 0 else -1 if x < 0 else 0 if x == 0 else math.nan for x in array.flat]
-    return np.array(found, dtype=float).reshape(array.shape)
+    return np.select([array > 0, array < 0, array == 0], [1.0, -1.0, 0.0], np.nan)
 
 
 def is_sharp(array: Array, digits: int = 17) -> bool:

@@ -30,7 +30,7 @@ class Claim:
 
 
 @dataclass(frozen=True)
-class Paper:
+class PaperClaims:
     title: str
     claims: list[Claim] = field(default_factory=list)
 

@@ -24,8 +24,6 @@ from posqp.cli.common import (
     solver_options,
 )
 from posqp.core.errors import InputError, import_extra
-from posqp.problem import statement_of
-from posqp.systems.base import dynamics_of
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
@@ -84,6 +82,8 @@ def _run_options(args: Namespace) -> Iterator[dict[str, Any]]:
 
 
 def _batch(args: Namespace) -> int:
+    from posqp.problem import statement_of
+
     problem = read_problem(args)
     targets = _read_rows("--targets", args.targets, problem, statement_of(problem).target_key)
     starts = None if args.starts is None else _read_rows("--starts", args.starts, problem, "x0")
@@ -96,6 +96,7 @@ def _batch(args: Namespace) -> int:
 def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:
     from posqp.files.matrices import read_matrix
     from posqp.files.request import Request
+    from posqp.systems.base import dynamics_of
 
     return read_matrix(spec, Path(), key, Request.of(key, like, names=dynamics_of(problem.system).names))
 

@@ -80,11 +80,8 @@ def check_optimum(
     """
     if fault := _malformed(problem, time_to_go, multiplier, limit_multiplier):
         return Finding(False, fault)
-    response, edges, U = (
-        Response.of(problem, deadline),
-        time_to_go[::-1],
-        statement_of(problem).bound(1).value[0],
-    )
+    response, edges = Response.of(problem, deadline), time_to_go[::-1]
+    U = response.U
     if u.shape != (len(edges) - 1, len(U)) or not np.all((u >= 0) & (u < U if problem.strict else u <= U)):
         return Finding(False, "an input breaks its bounds")
     held = u[::-1]

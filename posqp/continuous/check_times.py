@@ -84,7 +84,7 @@ def _shortfalls(response: Response, edges: Floats, y: Floats, start: float) -> t
     ahead = (target - free) @ y - (error + tie_of(problem, target, free)) @ np.abs(y)
     sag = np.zeros(len(edges) - 1)
     if problem.x0.any():
-        table = dynamics.table_from(problem.x0, response.tf, response.deadline).combined((y @ C)[None])
+        table = dynamics.table(response.tf, response.deadline, problem.x0).combined((y @ C)[None])
         sag = Bounds(table).step_sag(edges[:-1], edges[1:], np.diff(edges))[:, -1]
     return ahead - reach, np.minimum(ahead[:-1], ahead[1:]) - sag - reach[1:]
 

@@ -72,7 +72,7 @@ def crossings(
 def state_bounds(response: Response, state: int) -> Bounds:
     """Of one state's response to each input, and last to A x0."""
     dynamics = continuous_dynamics(response.problem)
-    table = dynamics.table_from(response.problem.x0, response.tf, response.deadline)
+    table = dynamics.table(response.tf, response.deadline, response.problem.x0)
     return Bounds(table.combined(np.eye(1, dynamics.n, state)))
 
 
@@ -86,7 +86,7 @@ def allowance(response: Response, state: int, largest: float) -> float:
 def swings(response: Response, u: Floats) -> Floats:
     """For each state, a crude bound on how far inputs up to the largest of u move it from x0."""
     problem = response.problem
-    table = continuous_dynamics(problem).table_from(problem.x0, response.tf, response.deadline)
+    table = continuous_dynamics(problem).table(response.tf, response.deadline, problem.x0)
     sizes = Series(table.series.exponents, np.abs(table.series.terms)).integrals(table.edges[:1])[0]
     sizes += np.tensordot(np.diff(table.edges), np.abs(table.coefficients).sum(axis=1), 1)
     sizes += table.integral_errors(np.array([0, response.tf]))[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from posqp.continuous import grid, structure
 from posqp.continuous.switching import Switching
-from posqp.core.data import Array, Floats, nearest_floats
+from posqp.core.data import Array, Floats, binary_fractions, nearest_floats
 from posqp.formulation.response import Response, continuous_dynamics
 from posqp.problem import statement_of
 from posqp.systems.base import dynamics_of
@@ -41,7 +41,7 @@ def needs_impulse(response: Response, y: Floats) -> bool:
     """
     problem, dynamics = response.problem, continuous_dynamics(response.problem)
     target, on = statement_of(problem).target.fractions(), response.U > 0
-    if problem.x0.any() or not target.any() or _exact(y) @ target != 0:
+    if problem.x0.any() or not target.any() or binary_fractions(y) @ target != 0:
         return False
     w = _state_weights(response, y)
     if w is None or np.any((w @ dynamics.data["B"].fractions())[on] != 0):
@@ -60,16 +60,12 @@ def _state_weights(response: Response, y: Floats) -> Array | None:
     dynamics = continuous_dynamics(response.problem)
     if dynamics.n > structure.MAX_EXACT_STATES or len(set(dynamics.exact_orders)) > 1:
         return None
-    return np.asarray(_exact(y) @ structure.exact_outputs(response.problem))
+    return np.asarray(binary_fractions(y) @ structure.exact_outputs(response.problem))
 
 
 def _of_states(response: Response) -> Response:
     problem = response.problem
     return Response.of(problem.replace(xf=np.zeros(problem.system.n), x0=None), response.deadline)
-
-
-def _exact(y: Floats) -> Array:
-    return np.array([Fraction(entry) for entry in y], dtype=object)
 
 
 def _rounded(w: Array) -> Floats:

@@ -56,10 +56,8 @@ class Search:
             for _ in range(_MAX_ROUNDS):
                 self.deadline.spend()
                 self._pose()
-                outcome, watched = (
-                    decide(self.transfer, self.settings, self.log, self._guess),
-                    len(self._watched),
-                )
+                outcome = decide(self.transfer, self.settings, self.log, self._guess)
+                watched = len(self._watched)
                 judge = self._optimum if outcome.status == "optimal" else self._obstacle
                 if (answer := judge(outcome)) is not None:
                     return answer

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from posqp.arithmetic.precise import Field, to_fractions
 from posqp.continuous import structure
 from posqp.continuous.grid import merged, split
 from posqp.core.data import Array, Floats
-from posqp.formulation.response import Response
+from posqp.formulation.response import Response, continuous_dynamics
 from posqp.problem import statement_of
-from posqp.systems.base import dynamics_of
 
 _MAX_SAMPLED_ENTRIES = 2_000_000
 _MAX_IMPULSE_NORMALS = 4
@@ -28,12 +28,10 @@ def beside_impulses(response: Response) -> Iterator[Floats]:
     problem = response.problem
     if problem.x0.any() or problem.system.n > structure.MAX_EXACT_STATES:
         return
-    impulses = (
-        structure.exact_outputs(problem)
-        @ dynamics_of(problem.system).data["B"].fractions()[:, response.U > 0]
-    )
-    normals = structure.exact_normals(np.vstack([impulses.T, statement_of(problem).target.fractions()]))
-    for normal in normals.T[:_MAX_IMPULSE_NORMALS]:
+    field, B = Field(None, response.deadline), continuous_dynamics(problem).data["B"].fractions()
+    impulses = structure.exact_outputs(problem) @ B[:, response.U > 0]
+    rows = field.array(np.vstack([impulses.T, statement_of(problem).target.fractions()]))
+    for normal in to_fractions(field.null_space(rows))[:_MAX_IMPULSE_NORMALS]:
         whole = normal * math.lcm(*(entry.denominator for entry in normal))
         if np.abs(whole).max() < 2**53:
             yield whole.astype(float)
@@ -66,7 +64,9 @@ def _inward(response: Response, edges: Floats, inputs: Array, *, ahead: bool) ->
     units = np.abs(table.integrals(edges[[0, -1]])[0]).max(axis=1) + np.abs(table.errors[-1]).max(axis=1)
     units = np.where(units > 0, units, 1)
     columns = np.concatenate([samples, table.series.leading()[1][None]])[:, :, inputs].transpose(0, 2, 1)
-    columns = np.vstack([columns.reshape(-1, rows), *([-response.d] * ahead)]) / units
+    columns = columns.reshape(-1, rows) / units
+    if ahead:
+        columns = np.vstack([columns, -response.d / units])
     sizes = np.abs(columns).max(axis=1)
     if not np.isfinite(sizes).all():
         return None

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
-from posqp.core.data import Array, Floats, nearest_floats
-from posqp.core.settings import Deadline
+from posqp.arithmetic.precise import Ambiguous, Field, to_fractions
+from posqp.core.data import Array, Floats, binary_fractions, nearest_floats
+from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import TIE
 from posqp.formulation.response import Response, continuous_dynamics, tie_of
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
-from posqp.systems.kernel.functions import UNDERFLOW
+from posqp.systems.kernel.functions import SUBNORMAL_LOSS
 
 MAX_EXACT_STATES = 40  # the fractions of a larger reachable subspace grow too long
 _MAX_BARRIER_STATES = 200
@@ -24,7 +24,9 @@ _FRACTION_SECONDS = 1e-5  # for each entry of the data
 def exact_outputs(problem: Problem, rows: Array | slice = slice(None)) -> Array:
     """The target's rows as combinations of the states, in fractions."""
     if problem.yf is None:
-        return _exactly(np.eye(problem.system.n, dtype=bool)[rows])
+        return np.where(
+            np.eye(problem.system.n, dtype=bool)[rows], np.array(Fraction(1)), np.array(Fraction(0))
+        )
     return dynamics_of(problem.system).data["C"].rearranged(lambda C: C[rows]).fractions()
 
 
@@ -49,7 +51,7 @@ def outside_range(response: Response) -> Floats | None:
     normals = _range_normals(response)
     along = normals.T @ response.d
     y = normals @ (along / (np.abs(along).max(initial=0) or 1))
-    margin = (64 * TIE * np.abs(y) + UNDERFLOW) @ response.scale
+    margin = (64 * TIE * np.abs(y) + SUBNORMAL_LOSS) @ response.scale
     return y if response.asked(y) > margin else None
 
 
@@ -64,32 +66,11 @@ def lacks_a_direction(response: Response) -> bool | None:
 
 def _range_normals(response: Response) -> Floats:
     """The normals of the least subspace that holds B and that A maps into itself, order by order."""
-    from flint import fmpq_mat
-
-    dynamics = continuous_dynamics(response.problem)
-    orders, n = dynamics.exact_orders, dynamics.n
-    A, B = (dynamics.data[key].fractions().T for key in "AB")
-    groups = [orders == order for order in set(orders)]
-    moves = [_matrix(A * group) for group in groups]
-    span, known = _matrix(np.vstack([B * group for group in groups])), -1
-    while (reduced := span.rref())[1] > known:
-        response.deadline.spend()
-        known = reduced[1]
-        basis = fmpq_mat(known, n, reduced[0].entries()[: known * n])
-        entries = [entry for part in (basis, *(basis * move for move in moves)) for entry in part.entries()]
-        span = fmpq_mat(len(entries) // n, n, entries)
-    normals = exact_normals(_fractions(basis * _matrix(exact_outputs(response.problem).T)))
+    dynamics, field = continuous_dynamics(response.problem), Field(None, response.deadline)
+    A, B, orders = (field.lift(dynamics.data[key]) for key in ("A", "B", "alpha"))
+    outputs = field.array(exact_outputs(response.problem))
+    normals = to_fractions(field.null_space(field.apply(outputs, field.reachable_subspace(A, B, orders)))).T
     return nearest_floats(normals / np.abs(normals).max(axis=0))
-
-
-def exact_normals(rows: Array) -> Array:
-    """A basis, in columns of fractions, of all that is perpendicular to `rows`."""
-    echelon, rank = _matrix(rows).rref()
-    reduced = _fractions(echelon)[:rank]
-    normals = _exactly(np.eye(rows.shape[1], dtype=bool))
-    pivots = (reduced != 0).argmax(axis=1)
-    normals[pivots] -= reduced
-    return np.delete(normals, pivots, axis=1)
 
 
 def against_signs(response: Response) -> Floats | None:
@@ -131,10 +112,8 @@ class Barrier:
         self._level = self._steady_state(deadline) if self._dynamics.kernel.metzler else None
 
     def _steady_state(self, deadline: Deadline) -> Array | None:
-        dynamics = self._dynamics
-        moved = dynamics.kernel.paths @ (
-            (self.sign * dynamics.B > 0) @ (statement_of(self.problem).bound(1).value[0] > 0)
-        )
+        dynamics, U = self._dynamics, statement_of(self.problem).bound(1)
+        moved = dynamics.kernel.paths @ ((self.sign * dynamics.B > 0) @ (U.value[0] > 0))
         level = np.full(dynamics.n, Fraction(0))
         if not moved.any():
             return level
@@ -144,10 +123,11 @@ class Barrier:
         deadline.spend(_SOLVE_SECONDS * count**4 + _FRACTION_SECONDS * count * (count + dynamics.m))
         A = dynamics.data["A"].rearranged(lambda A: A[np.ix_(moved, moved)]).fractions()
         B = dynamics.data["B"].rearranged(lambda B: B[moved]).fractions()
-        drive = np.maximum(self.sign * B, 0) @ statement_of(self.problem).bound(1).fractions()[0]
+        drive = np.maximum(self.sign * B, 0) @ U.fractions()[0]
+        field = Field(None, UNLIMITED)  # its time is spent above
         try:
-            level[moved] = _fractions(_matrix(A).solve(_matrix(-drive[:, None])))[:, 0]
-        except ZeroDivisionError:
+            level[moved] = to_fractions(field.solve(field.array(A), field.array(-drive[:, None])))[:, 0]
+        except Ambiguous:
             return None
         return level
 
@@ -157,29 +137,12 @@ class Barrier:
         if self._level is None:
             return False
         used = np.flatnonzero(y)
-        along = np.array([Fraction(entry) for entry in y[used]], dtype=object)
+        along = binary_fractions(y[used])
         weights = self.sign * along @ exact_outputs(problem, used)
-        room = self._level
-        if "x0" in statement_of(problem).data:
-            room = room - self.sign * statement_of(problem).data["x0"].fractions()
+        room = self._level - self.sign * statement_of(problem).x0.fractions()
         upstream = (weights != 0) @ paths
         if np.any(weights < 0) or np.any(room[upstream] < 0) or not np.any(room[upstream] > 0):
             return False
         target = statement_of(problem).target.fractions()[used]
         beyond, tie = along @ target - weights @ self._level, Fraction(TIE) * np.abs(along) @ np.abs(target)
         return bool(beyond >= 0 or -beyond <= min(tie, weights @ room / 2))
-
-
-def _exactly(ones: Array) -> Array:
-    return np.where(ones, np.array(Fraction(1)), np.array(Fraction(0)))
-
-
-def _matrix(entries: Array) -> Any:
-    from flint import fmpq, fmpq_mat
-
-    return fmpq_mat(*entries.shape, [fmpq(x.numerator, x.denominator) for x in entries.flat])
-
-
-def _fractions(matrix: Any) -> Array:
-    entries = [Fraction(int(x.p), int(x.q)) for x in matrix.entries()]
-    return np.array(entries, dtype=object).reshape(matrix.nrows(), matrix.ncols())

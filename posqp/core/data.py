@@ -111,6 +111,10 @@ def nearest_floats(fractions: Array) -> Floats:
     return np.array([nearest_float(x) for x in fractions.flat], dtype=float).reshape(fractions.shape)
 
 
+def binary_fractions(values: Floats) -> Array:
+    return np.array([Fraction(entry) for entry in values], dtype=object)
+
+
 def fraction_text(number: Fraction) -> str:
     """Text such as "20/333". Decimal is used because `str` refuses integers of many digits."""
     top, bottom = (format(Decimal(part), "f") for part in (number.numerator, number.denominator))

@@ -29,7 +29,7 @@ def listing(items: Sequence[str], most: int = 4, total: int | None = None) -> st
 
 def counted(count: int, noun: str) -> str:
     """Text such as "1 step" or "2,000 steps"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def all_nonnegative(matrices: Mapping[str, Floats], source: str) -> Condition:

@@ -35,8 +35,7 @@ def bare_title(title: str) -> str:
 def result_table(result: Result) -> tuple[list[str], list[list[Any]]]:
     """One row for each step. A result without inputs has one row that says why."""
     if hasattr(result, "_table"):
-        table: tuple[list[str], list[list[Any]]] = own_table(result)
-        return table
+        return own_table(result)
     answers = {prefix: answer for prefix, answer in _answers(result).items() if answer.u is not None}
     if not answers:
         summary = {key: v for key, v in result.to_dict().items() if not isinstance(v, dict | list)}
@@ -74,6 +73,5 @@ def _columns(answer: Solution | ClosedForm) -> Iterator[tuple[str, Array]]:
     if answer.x is not None:
         yield from zip(titles["state"], answer.x.T, strict=True)
         if "output" in titles:
-            yield from zip(
-                titles["output"], dynamics_of(system).trajectory(answer.x, answer.u).y.T, strict=True
-            )
+            y = dynamics_of(system).trajectory(answer.x, answer.u).y
+            yield from zip(titles["output"], y.T, strict=True)

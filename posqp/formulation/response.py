@@ -19,7 +19,7 @@ from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.continuous import ContinuousDynamics
 from posqp.systems.kernel.contour import Unresolved
-from posqp.systems.kernel.functions import UNDERFLOW
+from posqp.systems.kernel.functions import SUBNORMAL_LOSS
 from posqp.systems.kernel.table import Table
 
 UNCOMPUTABLE = (OutOfTime, Unresolved, ArithmeticError, np.linalg.LinAlgError)
@@ -79,8 +79,8 @@ class Response:
         scale, signs = np.abs(target) + size, dynamics.signs(problem.yf is not None)
         error = 2 * (error + ROUNDOFF * scale)
         if problem.yf is not None:  # a product with C that underflows is no true zero
-            error += UNDERFLOW * (dynamics.signs(True, problem.x0[:, None])[:, 0] != 0)
-            table = replace(table, errors=table.errors + UNDERFLOW * (signs != 0))
+            error += SUBNORMAL_LOSS * (dynamics.signs(True, problem.x0[:, None])[:, 0] != 0)
+            table = replace(table, errors=table.errors + SUBNORMAL_LOSS * (signs != 0))
         if not (np.isfinite(error).all() and np.isfinite(table.coefficients).all()):
             raise Unresolved("C: found outputs beyond the range of doubles, expected smaller ones")
         return cls(problem, table, target - free, error, scale, signs, deadline)

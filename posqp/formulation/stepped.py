@@ -9,8 +9,10 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.signs import escalate
 from posqp.core.data import Array, Data, Floats
-from posqp.core.settings import Deadline, afford
+from posqp.core.settings import Deadline, OutOfTime, afford
+from posqp.core.tolerances import VISIBLE
 from posqp.formulation.transfer import Transfer, tie_scale
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
@@ -101,7 +103,7 @@ class ConstraintRows:
         x0 = statement_of(problem).data.get("x0")
         wanted = [arithmetic.lift(statement_of(problem).target)]
         if self.pinned:
-            wanted.append(arithmetic.lift(x0 or Data(np.zeros(n)))[list(self.pinned)])
+            wanted.append(arithmetic.lift(statement_of(problem).x0)[list(self.pinned)])
         if len(self.capped):
             each = (
                 statement_of(problem).data["x_max"].rearranged(lambda a: np.broadcast_to(a, n)[self.capped])
@@ -149,3 +151,19 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
     of_outputs = np.maximum(gains * state, target.max())
     state = max(state, (target / np.where(gains > 0, gains, np.inf)).max())
     return np.concatenate([of_outputs, np.maximum(np.abs(wanted[count:]), state)]).clip(max=1e300)
+
+
+def arrives(problem: Problem, transfer: Transfer, x: Floats) -> bool:
+    """Whether the last of the states misses the target by nothing that shows."""
+    end = x[-1] if problem.yf is None else problem.system.C @ x[-1]
+    miss = np.abs(end - statement_of(problem).target.value)
+    return bool(np.all(miss <= VISIBLE * transfer.largest[: transfer.targets]))
+
+
+def precise_states(problem: Problem, u: Floats, deadline: Deadline) -> Floats | None:
+    """For a rational response, in as many bits as it takes. None if time runs out."""
+    dynamics, x0 = stepped_dynamics(problem), statement_of(problem).x0
+    try:
+        return escalate(lambda field: dynamics.precise_states(field, u, x0), np.inf, deadline)
+    except OutOfTime:
+        return None

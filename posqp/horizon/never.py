@@ -16,7 +16,7 @@ from posqp.core.data import Array, Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import TIE
 from posqp.formulation.transfer import REASONS, Transfer
-from posqp.horizon.never_proof import Never, Recursion, past_limit
+from posqp.horizon.never_proof import Never, NeverChecker, past_limit
 from posqp.problem import Problem, statement_of
 from posqp.results import Solution
 
@@ -25,12 +25,12 @@ _SINGLE_STATES = 4  # how many of the most promising are tried at each depth
 _NUDGES = (1e-2, 1e-5, 1e-9)  # move a separator off the edge of a positive system's cone
 
 
-class Prover:
+class NeverSearch:
     """Keeps the bounds of one problem from one depth to the next."""
 
     def __init__(self, problem: Problem, solve: Solver) -> None:
         self.problem, self._solve = problem, solve
-        self._recursion: Recursion | None = None
+        self._checker: NeverChecker | None = None
         self._undriven: list[Array] | None = None
 
     def attempt(
@@ -51,29 +51,25 @@ class Prover:
     ) -> Never | None:
         depth = failed.problem.steps
         assert depth is not None
-        recursion = self._recursion = self._recursion or Recursion(self.problem, settings)
-        for y in self._undriven_directions(recursion, settings, thorough=failed.reason == "outside_range"):
-            if proof := recursion.check(depth, y, "outside_range", settings):
+        checker = self._checker = self._checker or NeverChecker(self.problem, settings)
+        for y in self._undriven_directions(checker, settings, thorough=failed.reason == "outside_range"):
+            if proof := checker.check(depth, y, "outside_range", settings):
                 return proof
         for y in _guesses(failed, transfer):
-            if proof := recursion.check(depth, y, reason, settings):
+            if proof := checker.check(depth, y, reason, settings):
                 return proof
         return None
 
     def _undriven_directions(
-        self, recursion: Recursion, settings: Settings, *, thorough: bool
+        self, checker: NeverChecker, settings: Settings, *, thorough: bool
     ) -> Iterator[Array]:
         """Directions that no input moves: rows cut off from every input, then all others if `thorough`."""
-        exact, moved = Field(None, settings.deadline), recursion.driven_rows()
+        field, moved = Field(None, settings.deadline), checker.driven_rows()
         for i in np.flatnonzero(~moved).tolist():
             yield from (sign * np.eye(1, len(moved), i)[0] for sign in (1, -1))
         if thorough and self._undriven is None:
-            rows, pivots = exact.echelon(recursion.driven_span(exact))
-            self._undriven = []
-            for i in np.setdiff1d(np.flatnonzero(moved), pivots).tolist():
-                y = exact.array(np.eye(1, len(moved), i)[0])
-                y[pivots] = -rows[:, i]
-                self._undriven += [to_fractions(sign * y / max(abs(y))) for sign in (1, -1)]
+            normals = [y for y in field.null_space(checker.driven_span(field)) if y[moved].any()]
+            self._undriven = [to_fractions(sign * y / max(abs(y))) for y in normals for sign in (1, -1)]
         yield from self._undriven or ()
 
 

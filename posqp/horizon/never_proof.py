@@ -49,9 +49,9 @@ def check_never(
     dynamics = dynamics_of(problem.system)
     if varying or not (isinstance(dynamics, SteppedDynamics) and dynamics.rational):
         return None
-    recursion = Recursion(problem, settings)
-    quickly = recursion.check(depth, direction, reason, settings)
-    return quickly or recursion.check(depth, direction, reason, settings, thorough=True)
+    checker = NeverChecker(problem, settings)
+    quickly = checker.check(depth, direction, reason, settings)
+    return quickly or checker.check(depth, direction, reason, settings, thorough=True)
 
 
 def can_wait(problem: Problem) -> bool:
@@ -75,44 +75,44 @@ def past_limit(problem: Problem, settings: Settings) -> Never | None:
     return None
 
 
-class Recursion:
+class NeverChecker:
     """A problem in fractions: the target's rows are view·x[q] + Σₖ ahead[k]·u[q + k]."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        dynamics, exact = stepped_dynamics(problem), Field(None, settings.deadline)
-        self.problem, self.target = problem, exact.lift(statement_of(problem).target)
-        self.share = exact.number(0 if settings.exact else spelled(TIE))
-        self.view = exact.lift(Data(np.eye(dynamics.n)) if problem.yf is None else dynamics.data["C"])
-        x0 = exact.lift(statement_of(problem).x0)
-        self.ahead = exact.zeros((0, dynamics.m, len(self.target)))
+        dynamics, field = stepped_dynamics(problem), Field(None, settings.deadline)
+        self.problem, self.target = problem, field.lift(statement_of(problem).target)
+        self.share = field.number(0 if settings.exact else spelled(TIE))
+        self.view = field.lift(Data(np.eye(dynamics.n)) if problem.yf is None else dynamics.data["C"])
+        x0 = field.lift(statement_of(problem).x0)
+        self.ahead = field.zeros((0, dynamics.m, len(self.target)))
         step, B, orders, columns_and_rows = dynamics.recurrence()
         self._in_own_states = columns_and_rows is None  # only then can it heed limits on them
         if columns_and_rows is not None:
-            columns, rows = map(exact.lift, columns_and_rows)
-            self.ahead = exact.apply(self.view, dynamics.impulses(exact, 1)[1:])
-            self.view, x0 = exact.dot(self.view, columns), exact.apply(rows, x0)
+            columns, rows = map(field.lift, columns_and_rows)
+            self.ahead = field.apply(self.view, dynamics.impulses(field, 1)[1:])
+            self.view, x0 = field.dot(self.view, columns), field.apply(rows, x0)
         bound = statement_of(problem).bound(1)
         unbounded = np.isinf(bound.value[0])
-        U = exact.array(np.where(unbounded, 0, bound.fractions()[0]))
-        self.bounded = Reach(step, orders, exact.lift(B), x0, U, unbounded, {})
+        U = field.array(np.where(unbounded, 0, bound.fractions()[0]))
+        self.bounded = Reach(step, orders, field.lift(B), x0, U, unbounded, {})
         self.idle, self.free = self.bounded.without_input(), self.bounded.without_bound()
         if orders is not None and not x0.any() and len(set(orders.fractions())) == 1:
             # Each Φ[k] is then a nonnegative mix of powers of the step, so memory does not widen the cone.
             self.free = replace(self.free, orders=None)
-        self.ties, caps = self._ties(exact)
+        self.ties, caps = self._ties(field)
         self.capped = replace(self.bounded, caps=caps if self._in_own_states else {})
         self._driven: Array | None = None
 
-    def _ties(self, exact: Field) -> tuple[Array, dict[int, Any]]:
+    def _ties(self, field: Field) -> tuple[Array, dict[int, Any]]:
         """The largest tie of each entry of the target at any horizon, and each limit raised by its own."""
         problem, count, limits = self.problem, len(self.target), _limits(self.problem)
-        wanted = np.concatenate([self.target, exact.array(np.array(list(limits.values()), object))])
+        wanted = np.concatenate([self.target, field.array(np.array(list(limits.values()), object))])
         started = self.bounded.started_states()
         has_free = np.full(len(wanted), started.any())
         has_free[:count] = (self.view[:, started] != 0).any(axis=1)
         if self._in_own_states:
             has_free[count:] = started[list(limits)]
-        largest = exact.array(np.where(has_free, largest_numbers(problem, to_floats(wanted)), 0.0))
+        largest = field.array(np.where(has_free, largest_numbers(problem, to_floats(wanted)), 0.0))
         ties = (abs(wanted) + largest) * self.share
         return ties[:count], dict(zip(limits, (wanted + ties)[count:], strict=True))
 
@@ -120,23 +120,23 @@ class Recursion:
         self, depth: int, direction: Array, reason: str, settings: Settings, *, thorough: bool = False
     ) -> Never | None:
         """As `check_never`. Unless `thorough`, the span of the inputs is used only if it is at hand."""
-        exact, rank = Field(None, settings.deadline), REASONS.index(reason)
-        y = exact.array(direction)
+        field, rank = Field(None, settings.deadline), REASONS.index(reason)
+        y = field.array(direction)
         if reason == "inconsistent_start" or not y.any():
             return None
-        if self._is_undriven(exact, y, thorough=thorough) and (
-            proof := self._beyond(exact, self.idle, y, depth)
+        if self._is_undriven(field, y, thorough=thorough) and (
+            proof := self._beyond(field, self.idle, y, depth)
         ):
             return replace(proof, reason="outside_range", why=f"{proof.why}, and no input moves it")
-        if rank >= REASONS.index("outside_cone") and (proof := self._beyond(exact, self.free, y, depth)):
+        if rank >= REASONS.index("outside_cone") and (proof := self._beyond(field, self.free, y, depth)):
             return replace(proof, reason="outside_cone", why=f"{proof.why}, whatever the bound U")
         if rank >= REASONS.index("bound_too_low") and not self.bounded.unbounded.all():
-            proof = self._beyond(exact, self.bounded, y, depth, may_touch=reason != "bound_too_low")
+            proof = self._beyond(field, self.bounded, y, depth, may_touch=reason != "bound_too_low")
             if proof:
                 return proof
         if reason != "state_limit" or not self.capped.caps:
             return None
-        proof = self._beyond(exact, self.capped, y, depth, may_touch=True)
+        proof = self._beyond(field, self.capped, y, depth, may_touch=True)
         return proof and replace(proof, reason="state_limit")
 
     def driven_rows(self) -> Array:
@@ -144,20 +144,20 @@ class Recursion:
         instant = (self.ahead != 0).any(axis=(0, 1))
         return np.asarray((self.view[:, self.idle.driven_states()] != 0).any(axis=1) | instant)
 
-    def driven_span(self, exact: Field) -> Array:
+    def driven_span(self, field: Field) -> Array:
         """Rows whose span holds all that inputs of any sign can do to the target's rows."""
         if self._driven is None:
-            driven = exact.apply(self.view, self.idle.driven_subspace(exact))
+            driven = field.apply(self.view, self.idle.driven_subspace(field))
             self._driven = np.vstack([driven, self.ahead.reshape(-1, len(self.target))])
         return self._driven
 
-    def _is_undriven(self, exact: Field, y: Array, *, thorough: bool) -> bool:
+    def _is_undriven(self, field: Field, y: Array, *, thorough: bool) -> bool:
         if not y[self.driven_rows()].any():
             return True
-        return (thorough or self._driven is not None) and not exact.apply(self.driven_span(exact), y).any()
+        return (thorough or self._driven is not None) and not field.apply(self.driven_span(field), y).any()
 
     def _beyond(
-        self, exact: Field, reach: Reach, y: Array, depth: int, *, may_touch: bool = False
+        self, field: Field, reach: Reach, y: Array, depth: int, *, may_touch: bool = False
     ) -> Never | None:
         """A proof that y·target is more than `reach` can attain at any horizon from `depth` on."""
         wanted = y @ self.target
@@ -167,7 +167,7 @@ class Recursion:
         if endless.any():
             return None
         extra, c = instant.sum(), y @ self.view
-        for ceiling in reach.ceilings(exact, c, depth) if c.any() else [Ceiling(exact.number(0))]:
+        for ceiling in reach.ceilings(field, c, depth) if c.any() else [Ceiling(field.number(0))]:
             most, gain = ceiling.value + extra, ceiling.gain + extra
             clear = wanted - abs(y) @ self.ties > most
             touched = self.problem.strict and gain > 0 and wanted >= most - self.share * gain

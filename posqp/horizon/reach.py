@@ -69,19 +69,19 @@ class Reach:
         """The largest gains·u over the last axis, and where it is infinite."""
         return (np.maximum(gains, 0) * self.U).sum(axis=-1), ((gains > 0) & self.unbounded).any(axis=-1)
 
-    def ceilings(self, exact: Field, c: Array, depth: int) -> Iterator[Ceiling]:
+    def ceilings(self, rationals: Field, c: Array, depth: int) -> Iterator[Ceiling]:
         """Bounds on c·x[q] for all q ≥ depth, the cheapest first."""
-        (gain,), (endless,), (carry,), _ = self._unroll(exact, c[None], depth)
+        (gain,), (endless,), (carry,), _ = self._unroll(rationals, c[None], depth)
         splits = [] if endless else [(gain, carry)]
         if self.caps:  # a limited state needs no unrolling, even if an unbounded input drives it
-            splits.append((exact.number(0), _split(c)))
+            splits.append((rationals.number(0), _split(c)))
         strides = [1] if self._positive else sorted({1, min(2, depth), depth})
         for (gain, carry), stride in product(splits, strides):
-            box = self._box(exact, stride)
+            box = self._box(rationals, stride)
             if not (box.open & (carry > 0)).any():
                 yield Ceiling(gain + carry @ box.size, gain, bool((box.slack & (carry > 0)).any()))
         if self._positive and (self.B >= 0).all() and (self.x0 >= 0).all() and self.x0.any() and max(c) <= 0:
-            yield from self._free_response_ceilings(exact, c, depth)
+            yield from self._free_response_ceilings(rationals, c, depth)
 
     def driven_states(self) -> Array:
         """The states that some path of nonzero entries links to an input."""
@@ -91,68 +91,68 @@ class Reach:
         """And those that one links to the start."""
         return _downstream(block_signs(self.step) != 0, self.x0 != 0)
 
-    def driven_subspace(self, exact: Field) -> Array:
+    def driven_subspace(self, rationals: Field) -> Array:
         """Rows that span a subspace holding every state that an input of any sign can produce."""
-        step, span = exact.lift(self.step), exact.echelon(self.B.T)[0]
-        orders = 1 if self.orders is None else exact.lift(self.orders)
-        while True:
-            wider = exact.echelon(np.vstack([span, exact.apply(step, span), span * orders]))[0]
-            if len(wider) == len(span):
-                return span
-            span = wider
+        orders = 1 if self.orders is None else rationals.lift(self.orders)
+        return rationals.reachable_subspace(rationals.lift(self.step), self.B, orders)
 
     @cached_property
     def _positive(self) -> bool:
         return bool(block_signs(self.step).min(initial=0) >= 0)
 
-    def _propagate(self, exact: Field, step: Data, vectors: Array, count: int) -> Array:
+    def _propagate(self, rationals: Field, step: Data, vectors: Array, count: int) -> Array:
         if self.orders is None:
-            return exact.powers(exact.lift(step), vectors, count)
+            return rationals.powers(rationals.lift(step), vectors, count)
         rows = Data(np.zeros(vectors.shape), to_fractions(vectors))  # they may pass the range of doubles
-        return propagate_precisely(exact, step, self.orders, rows, count)
+        return propagate_precisely(rationals, step, self.orders, rows, count)
 
-    def _unroll(self, exact: Field, rows: Array, depth: int) -> tuple[Array, Array, Array, Array]:
+    def _unroll(self, rationals: Field, rows: Array, depth: int) -> tuple[Array, Array, Array, Array]:
         """For each row c: the bound on the first sum and whether it is infinite, the total weights of the
         second sum on x and −x, and a bound on c·x[q] for q < depth.
         """
-        adjoint = self._propagate(exact, self.step.rearranged(np.transpose), rows, depth + 1)
-        gains, endless = self.most(exact.apply(self.B.T, adjoint[:depth]))
-        early = exact.apply(self.x0[None], adjoint[:depth])[..., 0] + gains.cumsum(axis=0) - gains
+        adjoint = self._propagate(rationals, self.step.rearranged(np.transpose), rows, depth + 1)
+        gains, endless = self.most(rationals.apply(self.B.T, adjoint[:depth]))
+        early = rationals.apply(self.x0[None], adjoint[:depth])[..., 0] + gains.cumsum(axis=0) - gains
         carry = _split(adjoint[depth])
         if self.orders is not None:
             # Summation by parts keeps the cancellation among the c[k], since the memory's weights fall.
-            alpha, suffix = exact.lift(self.orders), adjoint[depth] * 0
+            alpha, suffix = rationals.lift(self.orders), adjoint[depth] * 0
             weight, left = alpha, 1 - alpha
             for lag in range(2, depth + 2):
-                exact.deadline.spend()
+                rationals.deadline.spend()
                 suffix = suffix + adjoint[depth + 1 - lag]
                 weight = weight * (lag - 1 - alpha) / lag
                 carry = carry + _split(suffix * (weight if lag <= depth else left))
                 left = left - weight
-        return gains.sum(axis=0), endless.any(axis=0), carry, np.maximum(early.max(axis=0), exact.number(0))
+        return (
+            gains.sum(axis=0),
+            endless.any(axis=0),
+            carry,
+            np.maximum(early.max(axis=0), rationals.number(0)),
+        )
 
-    def _box(self, exact: Field, stride: int) -> Box:
+    def _box(self, rationals: Field, stride: int) -> Box:
         if stride not in self._boxes:
             n = len(self.x0)
-            exact.deadline.spend(n * n * stride * 1e-5)
+            rationals.deadline.spend(n * n * stride * 1e-5)
             gain, endless, carry, floor = self._unroll(
-                exact, exact.array(np.vstack([np.eye(n), -np.eye(n)])), stride
+                rationals, rationals.array(np.vstack([np.eye(n), -np.eye(n)])), stride
             )
-            caps = {i: max(cap, self.x0[i], exact.number(0)) for i, cap in self.caps.items()}
-            self._boxes[stride] = _capped_box(exact, carry, gain, floor, endless, caps)
+            caps = {i: max(cap, self.x0[i], rationals.number(0)) for i, cap in self.caps.items()}
+            self._boxes[stride] = _capped_box(rationals, carry, gain, floor, endless, caps)
         return self._boxes[stride]
 
-    def _free_response_ceilings(self, exact: Field, c: Array, depth: int) -> Iterator[Ceiling]:
+    def _free_response_ceilings(self, rationals: Field, c: Array, depth: int) -> Iterator[Ceiling]:
         """For c ≤ 0 in a positive system, where x[q + p] ≥ Φ[p] x[q]: find a part that never shrinks."""
-        free = self._propagate(exact, self.step, self.x0[None], 2 * depth + 1)[depth:, 0]
-        identity = exact.array(np.eye(len(c)))
+        free = self._propagate(rationals, self.step, self.x0[None], 2 * depth + 1)[depth:, 0]
+        identity = rationals.array(np.eye(len(c)))
         for period in sorted({*range(1, min(depth, _LONGEST_CYCLE) + 1), depth}):
-            turned = self._propagate(exact, self.step, identity, period + 1)  # the transposes of Φ
+            turned = self._propagate(rationals, self.step, identity, period + 1)  # the transposes of Φ
             seen = turned[:period] @ c
             yield Ceiling(max(seen @ _lasting(turned[period].T, free[0], 1)))
             yield Ceiling(-min(free[:period] @ _lasting(turned[period], -c, 1)))
             if max(seen @ _lasting(turned[period].T, free[0], 0)) < 0:
-                yield Ceiling(exact.number(0), approached=True)
+                yield Ceiling(rationals.number(0), approached=True)
 
 
 def _split(rows: Array) -> Array:
@@ -176,13 +176,13 @@ def _downstream(links: Array, marked: Array) -> Array:
 
 
 def _capped_box(
-    exact: Field, carry: Array, gain: Array, floor: Array, endless: Array, caps: dict[int, Any]
+    rationals: Field, carry: Array, gain: Array, floor: Array, endless: Array, caps: dict[int, Any]
 ) -> Box:
     """Any choice of the caps gives a box. Those that the dynamics stay below are dropped, round by round."""
     while True:
         free = np.array([int(i not in caps) for i in range(len(floor))])
         held = np.array([caps.get(i, least) for i, least in enumerate(floor)], dtype=object)
-        box = _least_box(exact, carry * free[:, None], gain * free, held, endless & (free > 0))
+        box = _least_box(rationals, carry * free[:, None], gain * free, held, endless & (free > 0))
         finite = [i for i in caps if not (endless[i] or (box.open & (carry[i] > 0)).any())]
         idle = [i for i in finite if max(floor[i], carry[i] @ box.size + gain[i]) < caps[i]]
         if not idle:
@@ -190,7 +190,7 @@ def _capped_box(
         caps = {i: cap for i, cap in caps.items() if i not in idle}
 
 
-def _least_box(exact: Field, carry: Array, gain: Array, floor: Array, endless: Array) -> Box:
+def _least_box(rationals: Field, carry: Array, gain: Array, floor: Array, endless: Array) -> Box:
     """The least size ≥ floor with size ≥ carry·size + gain, for nonnegative data."""
     from scipy.sparse.csgraph import connected_components
 
@@ -201,7 +201,7 @@ def _least_box(exact: Field, carry: Array, gain: Array, floor: Array, endless: A
         waiting = groups[(links & ~done & (groups[:, None] != groups)).any(axis=1)]
         for group in np.setdiff1d(groups[~done], waiting):
             members = np.flatnonzero(groups == group)
-            missing[members] = not _raise_group(exact, carry, gain, size, members)
+            missing[members] = not _raise_group(rationals, carry, gain, size, members)
             done[members] = True
     # An entry is never met if it starts below its bound and always draws on an entry that is never met.
     slack, spare = (floor < size) & ~missing, carry @ size + gain < size
@@ -210,24 +210,26 @@ def _least_box(exact: Field, carry: Array, gain: Array, floor: Array, endless: A
     return Box(size, missing, slack)
 
 
-def _raise_group(exact: Field, carry: Array, gain: Array, size: Array, members: Array) -> bool:
+def _raise_group(rationals: Field, carry: Array, gain: Array, size: Array, members: Array) -> bool:
     """Raise `size` on one strongly connected group until it holds. False if no finite size does."""
     raised = members[:0]
     while True:
-        exact.deadline.spend()
-        short = members[exact.apply(carry[members], size) + gain[members] > size[members]]
+        rationals.deadline.spend()
+        short = members[rationals.apply(carry[members], size) + gain[members] > size[members]]
         if not len(short):
             return True
         raised = np.union1d(raised, short)
         rows = carry[raised]
-        lack = exact.apply(rows, size) + gain[raised] - size[raised]
+        lack = rationals.apply(rows, size) + gain[raised] - size[raised]
         try:
             if len(raised) <= _EXACT_GROUP:
-                rise = exact.solve(exact.array(np.eye(len(raised))) - rows[:, raised], lack[:, None])[:, 0]
+                rise = rationals.solve(rationals.array(np.eye(len(raised))) - rows[:, raised], lack[:, None])[
+                    :, 0
+                ]
             else:
                 need = to_floats(lack).clip(0)
                 leak = np.eye(len(raised)) - to_floats(rows[:, raised])
-                rise = exact.array(np.linalg.solve(leak, need + _ROOM * need.max()))
+                rise = rationals.array(np.linalg.solve(leak, need + _ROOM * need.max()))
         except (Ambiguous, ValueError, OverflowError):  # singular, or past the range of doubles
             return False
         if min(rise) < 0:

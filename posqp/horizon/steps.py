@@ -15,9 +15,9 @@ from posqp.core.witness import counted
 from posqp.formulation.formulate import formulate
 from posqp.formulation.stepped import pinned_states
 from posqp.formulation.transfer import REASONS, Transfer
-from posqp.horizon.never import Prover, Solver
+from posqp.horizon.never import NeverSearch, Solver
 from posqp.horizon.never_proof import Never, can_wait
-from posqp.papers.closed_form import formula, stops_procedure
+from posqp.papers.closed_form import formula, stops_after
 from posqp.problem import Problem
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
@@ -89,7 +89,7 @@ class _Search:
         self.never: Never | None = None
         self._shortest = limit + 1
         self._undecided: dict[int, str] = {}
-        self._prover = Prover(problem, solve)
+        self._never_search = NeverSearch(problem, solve)
         self._separator: Floats | None = None  # of the last horizon that was solved and failed
         # Places in REASONS: the latest that an excluded horizon has, and the latest shown to be first there.
         self._latest = self._first = 0
@@ -155,7 +155,7 @@ class _Search:
                 covered = steps == self.excluded or can_wait(self.problem)
                 if covered and solution.reason and not self.has_first_reason:
                     earlier = REASONS[REASONS.index(self.reason) - 1]
-                    if proof := self._prover.attempt(solution, transfer, settings, earlier):
+                    if proof := self._never_search.attempt(solution, transfer, settings, earlier):
                         self.never = proof
                 steps *= 2
 
@@ -212,7 +212,7 @@ class _Search:
             if extend:
                 seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
                 seconds = max(seconds, deadline.seconds - deadline.left)  # or as long as the search so far
-                self.never = self._prover.attempt(solution, transfer, self.settings.within(seconds))
+                self.never = self._never_search.attempt(solution, transfer, self.settings.within(seconds))
         else:
             self._undecided[steps] = solution.message
 
@@ -235,8 +235,7 @@ def _papers_procedure(search: _Search) -> tuple[int | None, str]:
     for steps in range(1 if more_rows else search.excluded + 1, search.limit + 1):
         try:
             settings.deadline.spend()
-            plain = problem.replace(steps=steps, x_max=None)
-            stops = stops_procedure(formulate(plain, settings.deadline), settings)
+            stops = stops_after(problem, steps, settings)
         except (OutOfTime, InputError):
             stops = None
         if stops is None:

@@ -1,5 +1,7 @@
 """The circuits paper's conditions on a continuous system."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from posqp.core.data import entry_name
@@ -15,6 +17,8 @@ def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings)
     refuse_exact(settings)
     dynamics = continuous_dynamics(problem)
     metzler = all_nonnegative({"A": dynamics.couplings}, "circuits paper, Theorem 2.2")
+    if metzler:
+        metzler = replace(metzler, detail="A has no negative entry off its diagonal")
     low = [
         f"{name} has order {a:g}"
         for name, a in zip(problem.system.state_names, dynamics.alpha, strict=True)
@@ -22,9 +26,7 @@ def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings)
     ]
     return {
         "reachable": _reachable(problem),
-        "metzler": Condition(True, "A has no negative entry off its diagonal", metzler.source)
-        if metzler
-        else metzler,
+        "metzler": metzler,
         "order_above_half": Condition(
             not low,
             listing(low) or f"the least order is {dynamics.alpha.min():g}",

@@ -16,6 +16,7 @@ from posqp.core.data import Array, Floats, nearest_float
 from posqp.core.settings import Deadline, OutOfTime, Settings, afford
 from posqp.core.tolerances import TARGET
 from posqp.core.witness import listing
+from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers import violations
 from posqp.problem import Problem, statement_of
@@ -173,7 +174,7 @@ class _Evaluation:
     energy: float | None = None
     over: Floats | None = None  # how far each row passes its right side
     breaches: Breaches | None = None
-    exact: dict[str, Any] | None = None
+    fractions: dict[str, Any] | None = None
 
     def is_settled(self, any_breach: bool) -> bool:
         if self.breaches is None:
@@ -230,7 +231,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
     except Ambiguous:
         if not field.rational:
             raise
-        return _Evaluation(to_floats(W), "the rows of R are linearly dependent", exact=fractions)
+        return _Evaluation(to_floats(W), "the rows of R are linearly dependent", fractions=fractions)
     inputs, total = field.apply(soft, multiplier), rows.inner(multiplier, rows.rhs[:count])
     residual = rows.residual(inputs)
     # An input that is blurred beside the largest may still be one that the system magnifies.
@@ -243,7 +244,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
         fractions |= {"u_exact": to_fractions(inputs).reshape(transfer.bound.shape), "energy_exact": energy}
     if not np.isfinite(u).all() or (energy and not 1e-300 < nearest_float(energy) < 1e300):
         return _Evaluation(
-            to_floats(W), "its energy lies beyond the range of doubles", False, exact=fractions
+            to_floats(W), "its energy lies beyond the range of doubles", False, fractions=fractions
         )
     return _Evaluation(
         to_floats(W),
@@ -252,7 +253,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
         energy=nearest_float(energy),
         over=-to_floats(residual),
         breaches=check_inputs(rows, inputs, u, arrival),
-        exact=fractions,
+        fractions=fractions,
     )
 
 
@@ -265,18 +266,21 @@ def stops_procedure(transfer: Transfer, settings: Settings) -> bool | None:
     return found.breaches is not None and not found.breaches.found
 
 
+def stops_after(problem: Problem, steps: int, settings: Settings) -> bool | None:
+    return stops_procedure(formulate(problem.replace(steps=steps, x_max=None), settings.deadline), settings)
+
+
 def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedForm:
     system, statement = problem.system, statement_of(problem)
     with np.errstate(all="ignore"):
         arrival = None if problem.xf is None else problem.steps or problem.intervals
         found = _evaluate(transfer, settings, arrival)
-        common: dict[str, Any] = {"gramian": found.gramian, "problem": problem, **(found.exact or {})}
+        common: dict[str, Any] = {"gramian": found.gramian, "problem": problem, **(found.fractions or {})}
         if found.u is None or found.over is None or found.breaches is None:
-            opening = "There is no closed form, since the Gramian is singular"
-            opening = opening if found.known else "The closed form could not be computed"
-            return ClosedForm(
-                defined=False, decided=found.known, message=f"{opening}: {found.obstacle}.", **common
-            )
+            if not found.known:
+                return replace(uncomputed(problem, found.obstacle), **common)
+            message = f"There is no closed form, since the Gramian is singular: {found.obstacle}."
+            return ClosedForm(defined=False, message=message, **common)
         u = found.u.reshape(transfer.bound.shape)
         return ClosedForm(
             defined=True,

@@ -61,7 +61,9 @@ def _tests(problem: Problem, transfer: Transfer, settings: Settings) -> dict[str
     if pair is None:
         return _without_inverse("W is too near singular to call", None)
     system, names = problem.system, transfer.names
-    when = "step {}" if transfer.durations is None else "interval {}" if problem.intervals else "some time"
+    when = "step {}"
+    if transfer.durations is not None:
+        when = "interval {}" if problem.intervals else "some time"
 
     def lowered(j: int, i: int) -> str:
         step, input_ = divmod(j, system.m)

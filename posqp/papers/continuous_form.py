@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from posqp.continuous.check_formula import check_formula
@@ -39,10 +41,8 @@ def _divergence(response: Response) -> str:
     j = int(exponents.argmin())
     if exponents[j] > 0.5:
         return ""
-    source, row = (
-        response.problem.system.input_names[j],
-        statement_of(response.problem).target_names[np.abs(directions[:, j]).argmax()],
-    )
+    source = response.problem.system.input_names[j]
+    row = statement_of(response.problem).target_names[np.abs(directions[:, j]).argmax()]
     return (
         f"the orders from {source} to {row} sum to {exponents[j]:g}, which is not above 1/2, "
         f"so the kernel grows like τ^{exponents[j] - 1:g} and its square has no integral"
@@ -66,13 +66,10 @@ def _formula(response: Response) -> ClosedForm:
     gramian = Gramian(_quadrature(response))
     W, factor, inputs = gramian.gram.whole, gramian.factor, gramian.inputs()
     if factor is None or inputs is None:
-        singular = _singularity(response, gramian)
-        message = (
-            f"There is no closed form, since the Gramian is singular: {singular}."
-            if singular
-            else "The closed form could not be computed: the Gramian is too near singular for doubles."
-        )
-        return ClosedForm(defined=False, decided=bool(singular), message=message, gramian=W, problem=problem)
+        if not (singular := _singularity(response, gramian)):
+            return replace(uncomputed(problem, "the Gramian is too near singular for doubles"), gramian=W)
+        message = f"There is no closed form, since the Gramian is singular: {singular}."
+        return ClosedForm(defined=False, message=message, gramian=W, problem=problem)
     V, multiplier = gramian.program.V, factor.solve(response.d)
     for _ in range(2):
         multiplier = multiplier + factor.solve(response.d - (V @ multiplier) @ V)

@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.signs import escalate
 from posqp.core.data import Array, Floats
 from posqp.core.digits import rounded_down, rounded_up
-from posqp.core.settings import Deadline, OutOfTime
-from posqp.core.tolerances import VISIBLE
+from posqp.core.settings import Deadline
 from posqp.core.witness import listing
-from posqp.formulation.stepped import stepped_dynamics
+from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.qp.outcome import Outcome
@@ -82,36 +80,22 @@ def describe(
 
 def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
     """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
-    system = problem.system
-    x: Floats = statement_of(problem).states(u)
-    if transfer.precise is None or deadline is None:
+    x = statement_of(problem).states(u)
+    if transfer.precise is None or deadline is None or arrives(problem, transfer, x):
         return x
-    end = x[-1] if problem.yf is None else system.C @ x[-1]
-    if np.all(
-        np.abs(end - statement_of(problem).target.value) <= VISIBLE * transfer.largest[: transfer.targets]
-    ):
-        return x
-    try:
-        x = escalate(
-            lambda field: stepped_dynamics(problem).precise_states(field, u, statement_of(problem).x0),
-            np.inf,
-            deadline,
-        )
-    except OutOfTime:
-        return None
-    return x
+    return precise_states(problem, u, deadline)
 
 
 def _certificate(problem: Problem, transfer: Transfer, outcome: Outcome) -> Certificate:
     parts: dict[str, Any] = {}
-    lead = "separator" if outcome.reason else "multiplier"
+    vector = "separator" if outcome.reason else "multiplier"
     for suffix, rows, zero in (
         ("", outcome.multiplier, 0.0),
         ("_exact", outcome.multiplier_exact, Fraction(0)),
     ):
         if rows is None:
             continue
-        parts[lead + suffix] = rows[: transfer.targets]
+        parts[vector + suffix] = rows[: transfer.targets]
         if transfer.pinned:
             parts["start_multiplier" + suffix] = start = np.full(problem.system.n, zero)
             start[list(transfer.pinned)] = rows[transfer.targets : transfer.equalities]
@@ -136,15 +120,17 @@ def _undecided(outcome: Outcome, stages: Sequence[Stage]) -> str:
         message += f" No admissible input has an energy below {rounded_down(outcome.lower_bound, 7)}."
     if outcome.upper_bound is not None:
         message += f" The best input found, unproved, has {outcome.upper_bound:.7g}."
-    return message + " A larger time_limit may settle it." * ("time limit" in outcome.obstacle)
+    if "time limit" in outcome.obstacle:
+        message += " A larger time_limit may settle it."
+    return message
 
 
 def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
     assert outcome.multiplier is not None
     y, targets, equalities = outcome.multiplier, transfer.targets, transfer.equalities
-    within = (
-        f"in {problem.steps} step{'s' * (problem.steps != 1)}" if problem.steps else f"by tf = {problem.tf:g}"
-    )
+    within = "in 1 step" if problem.steps == 1 else f"in {problem.steps} steps"
+    if problem.tf is not None:
+        within = f"by tf = {problem.tf:g}"
     states = problem.system.state_names
     names = _involved(y[:targets], transfer.names)
     goal = f"The target for {listing(names)}" if names else "The target"

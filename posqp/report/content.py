@@ -12,7 +12,7 @@ import numpy as np
 
 from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_up
-from posqp.report.numbers import Digits, energy_text, study_table
+from posqp.report.numbers import Digits, energy_text, horizon_facts, study_table
 from posqp.report.subject import problem_keys
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 
@@ -77,9 +77,7 @@ def tables(result: Result) -> list[Table]:
     if isinstance(result, Solution | ClosedForm):
         return [_summary([result]), *_inputs([result])]
     if isinstance(result, Horizon):
-        facts: dict[str, object] = {"status": result.status, "fewest steps": result.steps}
-        facts["least time"] = None if result.tf is None else Digits(rounded_up(result.tf))
-        facts["the papers' procedure stops at"] = result.closed_form_steps
+        facts = {"status": result.status, **horizon_facts(result)}
         known = [[name, value] for name, value in facts.items() if value is not None]
         return [
             Table("Horizon", ["quantity", "value"], known),

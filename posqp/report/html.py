@@ -105,7 +105,9 @@ def _section(table: Table, is_open: bool, after: str = "") -> str:
 
     def cell(tag: str, value: object, is_numeric: bool) -> str:
         text = cell_text(value)
-        look = ' class="number"' if is_numeric else ' class="long"' * (len(text) > 30)
+        look = ' class="long"' if len(text) > 30 else ""
+        if is_numeric:
+            look = ' class="number"'
         return f"<{tag}{look}>{escape(text)}</{tag}>"
 
     header, *rows = (
@@ -115,7 +117,7 @@ def _section(table: Table, is_open: bool, after: str = "") -> str:
         for i, row in enumerate([table.header, *table.rows])
     )
     return (
-        f'<details{" open" * is_open}><summary>{escape(table.title)}</summary><div class="scroll">'
+        f'<details{" open" if is_open else ""}><summary>{escape(table.title)}</summary><div class="scroll">'
         f"<table><thead>{header}</thead><tbody>{''.join(rows)}</tbody></table></div>{after}</details>"
     )
 

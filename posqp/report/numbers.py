@@ -6,7 +6,7 @@ from typing import Any
 
 from posqp.core.digits import proved_digits, rounded_up
 from posqp.core.tolerances import REFINED_ENERGY
-from posqp.results import ClosedForm, Comparison, Result, Solution, energy_bounds, own_table
+from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution, energy_bounds, own_table
 
 _RANGE_DIGITS = 3  # of each end, where not even two digits of a number are proved
 
@@ -63,10 +63,17 @@ def study_table(study: Any, digits: int) -> tuple[list[str], list[list[object]]]
 def _row_bounds(study: Result, k: int, cells: dict[str, Any]) -> tuple[float, float]:
     """A batch keeps its certificates. A sweep has only the promise on a grid that posqp chose."""
     if solutions := getattr(study, "solutions", None):
-        bounds: tuple[float, float] = energy_bounds(solutions[k])
-        return bounds
+        return energy_bounds(solutions[k])
     problem, energy = vars(study)["problem"], cells["energy"]
     refined = cells.get("tf", problem.tf) is not None and cells.get("intervals", problem.intervals) is None
     if refined and cells["verdict"] == "agree":
         return cells["closed_form_energy"], cells["closed_form_energy"]
     return (energy * (1 - REFINED_ENERGY) if refined else energy), energy
+
+
+def horizon_facts(horizon: Horizon) -> dict[str, object]:
+    return {
+        "fewest steps": horizon.steps,
+        "least time": None if horizon.tf is None else Digits(rounded_up(horizon.tf)),
+        "the papers' procedure stops at": horizon.closed_form_steps,
+    }

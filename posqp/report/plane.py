@@ -26,7 +26,7 @@ def panels(problem: Problem, solution: Solution | None) -> list[Panel]:
     certificate = None if solution is None else solution.certificate
     separator = None if certificate is None else certificate.separator
     if problem.tf is None:
-        title = f"Targets in {problem.steps} step{'s' * (problem.steps != 1)}"
+        title = "Targets in 1 step" if problem.steps == 1 else f"Targets in {problem.steps} steps"
     else:
         title = f"Targets at time {problem.tf:g}, on {problem.intervals or HELD_INTERVALS} intervals"
     return [Panel(title, partial(_draw, problem, found, separator))]

@@ -26,9 +26,8 @@ def subject(result: Result) -> list[str]:
     if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
         facts += _horizon_and_limits(problem)
     name, remarks = _name(system, varied), []
-    if {"normalize", *dynamics_of(system).data}.isdisjoint(varied) and (
-        test := system.positivity()
-    ).holds is False:
+    same_system = {"normalize", *dynamics_of(system).data}.isdisjoint(varied)
+    if same_system and (test := system.positivity()).holds is False:
         name += ", not positive"
         remarks.append(f"Nonnegative inputs need not keep its states or outputs nonnegative ({test.detail}).")
     return [f"{name}: {', '.join(facts)}", *remarks]

@@ -146,15 +146,14 @@ def _latex_table(table: Table, caption: str) -> str:
     lengths = _lengths(table)
     long = [length for length in lengths if length > _WRAP_FROM]
     spare = max(0.3, 1 - (sum(lengths) - sum(long)) / _PAGE_CHARACTERS)
-    columns = "".join(
-        f"p{{{spare / len(long) - 0.04:.2f}\\linewidth}}" if length > _WRAP_FROM else "r" if numeric else "l"
-        for length, numeric in zip(lengths, numeric_columns(table), strict=True)
-    )
+    columns = ["r" if numeric else "l" for numeric in numeric_columns(table)]
+    openings = [""] * len(lengths)
+    for j, length in enumerate(lengths):
+        if length > _WRAP_FROM:
+            columns[j], openings[j] = f"p{{{spare / len(long) - 0.04:.2f}\\linewidth}}", r"\raggedright "
 
     def line(row: Sequence[object]) -> str:
-        cells = (
-            r"\raggedright " * (n > _WRAP_FROM) + _latex_cell(c) for c, n in zip(row, lengths, strict=True)
-        )
+        cells = (opening + _latex_cell(cell) for opening, cell in zip(openings, row, strict=True))
         return "    " + " & ".join(cells) + (r" \tabularnewline" if long else r" \\")
 
     return "\n".join(
@@ -162,7 +161,7 @@ def _latex_table(table: Table, caption: str) -> str:
             r"\begin{table}[htbp]",
             r"  \centering\small\renewcommand{\arraystretch}{1.2}",
             rf"  \caption{{{_latex_text(caption)}}}\smallskip",
-            rf"  \begin{{tabular}}{{{columns}}}",
+            rf"  \begin{{tabular}}{{{''.join(columns)}}}",
             r"    \hline",
             line(table.header),
             r"    \hline",
@@ -177,7 +176,7 @@ def _latex_table(table: Table, caption: str) -> str:
 def _latex_cell(cell: object) -> str:
     text = cell_text(cell)
     if isinstance(cell, Fraction) and cell.denominator != 1:
-        return rf"${'-' * (cell < 0)}\frac{{{abs(cell.numerator)}}}{{{cell.denominator}}}$"
+        return rf"${'-' if cell < 0 else ''}\frac{{{abs(cell.numerator)}}}{{{cell.denominator}}}$"
     if is_number(cell) and text != cell_text(None):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text)
         return "$" + text.replace("inf", r"\infty") + "$"

@@ -20,7 +20,8 @@ from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_down, rounded_up
 from posqp.core.witness import counted
 from posqp.problem import Problem
-from posqp.report.numbers import energy_text, gap_text, study_table
+from posqp.report.content import cell_text
+from posqp.report.numbers import energy_text, gap_text, horizon_facts, study_table
 from posqp.report.printable import printable
 from posqp.report.subject import problem_keys, subject
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
@@ -125,13 +126,7 @@ def _closed_form(formula: ClosedForm) -> Blocks:
 
 def _horizon(horizon: Horizon) -> Blocks:
     yield from _section("Shortest horizon", horizon.message, horizon.status)
-    yield from _facts(
-        {
-            "fewest steps": horizon.steps,
-            "least time": None if horizon.tf is None else rounded_up(horizon.tf),
-            "the papers' procedure stops at": horizon.closed_form_steps,
-        }
-    )
+    yield from _facts(horizon_facts(horizon))
     if horizon.solution is not None:
         yield from _solution("Solution at that horizon", horizon.solution)
 
@@ -252,12 +247,8 @@ def _grid(header: Sequence[str] | None, rows: Sequence[Sequence[object] | None])
 
 
 def _cell(value: object) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value + 0.0:.6g}"  # the sum turns -0 into 0
-    if isinstance(value, Fraction):
-        return fraction_text(value)
+    if isinstance(value, bool | Fraction) or (isinstance(value, float) and not np.isnan(value)):
+        return cell_text(value)
     return "" if value is None else str(value)
 
 

@@ -22,9 +22,9 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.qp.batch import group_size, solve_together
-from posqp.results import Result, Solution, plain
+from posqp.results import Solution, plain
 from posqp.solver import needs_grid, solve_with, unformulated
-from posqp.studies.parallel import MAX_PROBLEMS, Workers, attempt, progress_bar, tally
+from posqp.studies.parallel import MAX_PROBLEMS, Study, Workers, attempt, progress_bar, tally
 from posqp.systems.base import dynamics_of
 
 _LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
@@ -33,7 +33,7 @@ _FIELDS = ("status", "energy", "attained", "reason", "bound_needed", "tie")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Batch(Result):
+class Batch(Study):
     """One row for each transition, by start and then by target."""
 
     message: str
@@ -46,12 +46,6 @@ class Batch(Result):
     def solutions(self) -> tuple[Solution | None, ...]:
         """Each row's solution with its proof, or None where the row has an error."""
         return self._solutions
-
-    def __repr__(self) -> str:
-        return f"Batch({self.message.removesuffix('.')})"
-
-    def _table(self) -> tuple[list[str], list[list[object]]]:
-        return list(self.rows[0]), [list(row.values()) for row in self.rows]
 
 
 class _Vector(NamedTuple):
@@ -186,13 +180,13 @@ def _solve_run(
         like = formulate(problem.replace(x0=None), settings.deadline)
     except OutOfTime as error:
         return [unformulated(each, error) for each in changed]
-    size, together = group_size(like), settings.by_newton and not settings.exact
+    size, as_batch = group_size(like), settings.by_newton and not settings.exact
     for group in (changed[k : k + size] for k in range(0, len(changed), size)):
         transfers = [
             attempt(partial(_formulated, each, Settings.read(*options).deadline, like)) for each in group
         ]
         posed = [each for each in transfers if isinstance(each, Transfer)]
-        found = solve_together(posed, Settings.read(*options).deadline) if together else {}
+        found = solve_together(posed, Settings.read(*options).deadline) if as_batch else {}
         for each in group:
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
             if not isinstance(transfer := transfers.pop(0), Transfer):

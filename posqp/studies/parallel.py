@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 from posqp.core.data import read_count
 from posqp.core.errors import Error, InputError
 from posqp.core.witness import counted
+from posqp.results import Result
 
 MAX_PROBLEMS = 1_000_000  # in one batch or sweep
 _MAX_JOBS = 1_024
@@ -27,6 +28,19 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+
+
+class Study(Result):
+    """The answers to many tasks, with a row for each."""
+
+    message: str
+    rows: list[dict[str, Any]]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.message.removesuffix('.')})"
+
+    def _table(self) -> tuple[list[str], list[list[object]]]:
+        return list(self.rows[0]), [list(row.values()) for row in self.rows]
 
 
 @dataclass(frozen=True)

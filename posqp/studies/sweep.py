@@ -19,9 +19,9 @@ from posqp.core import limits
 from posqp.core.data import read, read_number
 from posqp.core.errors import Error, InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
-from posqp.problem import PROBLEM_KEYS, Problem
-from posqp.results import Result, plain
-from posqp.studies.parallel import MAX_PROBLEMS, Workers, progress_bar, tally
+from posqp.problem import PROBLEM_KEYS, Problem, require_problem
+from posqp.results import plain
+from posqp.studies.parallel import MAX_PROBLEMS, Study, Workers, progress_bar, tally
 from posqp.studies.sweep_table import Row, SweepTable
 from posqp.systems.base import dynamics_of, keys_of
 
@@ -29,19 +29,13 @@ _WORD_KEYS = ("strict", "start", "normalize")  # whose values are not numbers
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sweep(Result):
+class Sweep(Study):
     """One row for each point, with the last varied key changing fastest."""
 
     message: str
     varied: tuple[str, ...]
     rows: list[Row]
     problem: Problem
-
-    def __repr__(self) -> str:
-        return f"Sweep({self.message.removesuffix('.')})"
-
-    def _table(self) -> tuple[list[str], list[list[object]]]:
-        return list(self.rows[0]), [list(row.values()) for row in self.rows]
 
 
 def sweep(
@@ -96,8 +90,7 @@ def sweep(
 
 def require_variable(problem: Problem, keys: Iterable[str]) -> None:
     """Refuse a key at which every point would fail."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    require_problem(problem)
     system = problem.system
     of_others = {"steps", "tf", "intervals", "start"}.difference(dynamics_of(system).problem_keys)
     required, optional = keys_of(type(system))

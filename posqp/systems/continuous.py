@@ -38,20 +38,16 @@ class ContinuousDynamics(Dynamics):
     def exact_orders(self) -> Array:
         return np.broadcast_to(self.data["alpha"].fractions(), self.n)
 
-    def table(self, tf: float, deadline: Deadline = UNLIMITED) -> Table:
-        """Of Φ B. The closed form, the QP and the simulation of one problem all ask for the same one."""
-        kept = _kept(self, tf)
-        if not kept:
-            kept.append(Table.build(self.kernel, self.B, self.exact_orders, tf, deadline))
-        return kept[0]
+    def table(self, tf: float, deadline: Deadline = UNLIMITED, x0: Floats | None = None) -> Table:
+        """Of Φ B, or with x0 of Φ [B, A x0]: the free response is x0 and the step response to A x0.
 
-    def table_from(self, x0: Floats, tf: float, deadline: Deadline) -> Table:
-        """Of Φ [B, A x0]. The free response is x0 and the step response to that last column."""
-        if not x0.any():
+        The closed form, the QP and the simulation of one problem all ask for the same one.
+        """
+        if x0 is not None and not x0.any():
             return self.table(tf, deadline).with_idle_input()
-        kept = _kept(self, tf, *x0)
+        kept = _kept(self, tf, *(() if x0 is None else x0))
         if not kept:
-            drives = np.column_stack([self.B, self.A @ x0])
+            drives = self.B if x0 is None else np.column_stack([self.B, self.A @ x0])
             kept.append(Table.build(self.kernel, drives, self.exact_orders, tf, deadline))
         return kept[0]
 
@@ -162,12 +158,8 @@ class ContinuousSystem(System):
     def positivity(self) -> Condition:
         matrices = {"A": self._dynamics.couplings, "B": self.B, **self._dynamics.output_matrices()}
         found = all_nonnegative(matrices, "circuits paper, Theorem 2.2")
-        others = listing(list(matrices)[1:])
-        return (
-            Condition(True, f"A is Metzler, with no negative entry in {others}", found.source)
-            if found
-            else found
-        )
+        detail = f"A is Metzler, with no negative entry in {listing(list(matrices)[1:])}"
+        return Condition(True, detail, found.source) if found else found
 
     def _matrix_function(self, t: object, *, free: bool) -> Floats:
         times = read("t", t).value

@@ -198,7 +198,7 @@ def _read_value(where: str, kind: str, text: str) -> Fraction:
         )
     value = Fraction(read_number(where, number)) * Fraction(10) ** _EXPONENTS[suffix]
     if value < 0 or (value == 0 and kind != "R"):
-        raise InputError(f"{where}: found {text}, expected a value above 0{' or 0' * (kind == 'R')}")
+        raise InputError(f"{where}: found {text}, expected a value above 0{' or 0' if kind == 'R' else ''}")
     return value
 
 
@@ -265,7 +265,7 @@ def _require_independent_states(elements: list[_Element]) -> None:
         )
 
 
-def _rates(elements: list[_Element], exact: Field) -> Array:
+def _rates(elements: list[_Element], field: Field) -> Array:
     """[A, B]. With each capacitor as a voltage source and each inductor as a current source, a resistive
     network is left. Its unknowns are the node voltages, then the currents of the voltage sources.
     """
@@ -274,18 +274,18 @@ def _rates(elements: list[_Element], exact: Field) -> Array:
     branch = {element: len(place) + index for index, element in enumerate(_of_kind(elements, "CV"))}
     stores, size = _of_kind(elements, "LC"), len(place) + len(branch)
     known = [*stores, *_of_kind(elements, "VI")]
-    network, drive = exact.zeros((size, size)), exact.zeros((size, len(known)))
+    network, drive = field.zeros((size, size)), field.zeros((size, len(known)))
     for resistor in _of_kind(elements, "R"):
         ends = [place[resistor.a], place[resistor.b]]
         if ends[0] != ends[1]:
-            network[np.ix_(ends, ends)] += np.array([[1, -1], [-1, 1]], object) / exact.number(resistor.value)
+            network[np.ix_(ends, ends)] += np.array([[1, -1], [-1, 1]], object) / field.number(resistor.value)
     for column, element in enumerate(known):
         for node, sign in ((place[element.a], 1), (place[element.b], -1)):
             if element in branch:
-                network[node, branch[element]] = network[branch[element], node] = exact.number(sign)
-                drive[branch[element], column] = exact.number(1)
+                network[node, branch[element]] = network[branch[element], node] = field.number(sign)
+                drive[branch[element], column] = field.number(1)
             else:
                 drive[node, column] -= sign
-    solved = np.vstack([exact.zeros((1, len(known))), exact.solve(network[1:, 1:], drive[1:])])
+    solved = np.vstack([field.zeros((1, len(known))), field.solve(network[1:, 1:], drive[1:])])
     rows = [solved[branch[s]] if s.kind == "C" else solved[place[s.a]] - solved[place[s.b]] for s in stores]
-    return to_fractions(np.array([row / exact.number(s.value) for row, s in zip(rows, stores, strict=True)]))
+    return to_fractions(np.array([row / field.number(s.value) for row, s in zip(rows, stores, strict=True)]))

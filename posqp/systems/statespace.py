@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from posqp.core.data import Floats, read_vector
 from posqp.core.errors import InputError, import_extra
-from posqp.systems.base import dynamics_of
-
-if TYPE_CHECKING:
-    from posqp.systems.base import System
+from posqp.systems.base import System, dynamics_of
 
 
 def to_statespace(system: System, dt: object) -> Any:

@@ -99,9 +99,9 @@ def falsify(
     if len(judged) < len(trials):
         message += f" {len(trials) - len(judged)} more had no proved optimum, or were not assumed."
     if not failures:
-        return Falsification(
-            ok=bool(judged), message=message + " That is evidence, not proof." * bool(judged), **counts
-        )
+        if judged:
+            message += " That is evidence, not proof."
+        return Falsification(ok=bool(judged), message=message, **counts)
     # A wrong answer says more than no answer.
     original, first = min(failures, key=lambda pair: (pair[1].status == "no_answer", complexity(pair[0])))
     smallest = shrink(

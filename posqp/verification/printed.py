@@ -40,10 +40,9 @@ def read_printed(key: str, given: object, system: System | None = None) -> Print
     both, and each entry gets half a unit of the coarser, since final zeros are often left off.
     """
     given = Path(given) if isinstance(given, os.PathLike) else given
-    data = read_matrix(
-        given, Path(), key, Request.of(key, names=dynamics_of(system).names if system else None)
-    )
-    data = read(key, dynamics_of(system).matcher().by_name(key, data) if system else data, tiny=True)
+    dynamics = dynamics_of(system) if system else None
+    data = read_matrix(given, Path(), key, Request.of(key, names=dynamics.names if dynamics else None))
+    data = read(key, dynamics.matcher().by_name(key, data) if dynamics else data, tiny=True)
     size = np.abs(data.value)
     exact = Printed(data.value, np.zeros(data.shape))
     if data.overrides is not None and all(x is not None for x in data.overrides[size % 1 != 0]):

@@ -55,12 +55,8 @@ def shrink(problem: Problem, fails: Callable[[Problem], bool], settings: Setting
 
 
 def _conditions(problem: Problem, settings: Settings) -> set[str]:
-    system = problem.system
-    found = {
-        "positive": system.positivity(),
-        **paper_of(problem).conditions(problem, formulate(problem), settings),
-    }
-    return {name for name, condition in found.items() if condition}
+    found = paper_of(problem).conditions(problem, formulate(problem), settings)
+    return {name for name, holds in {"positive": problem.system.positivity(), **found}.items() if holds}
 
 
 def _simplifications(problem: Problem) -> Iterator[Callable[[Problem], Keys]]:

@@ -4,14 +4,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, flat, shown
+from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, PaperClaims, flat, shown
 from posqp.comparator import compare
 from posqp.papers import bounded
 from posqp.problem import Problem, statement_of
 from posqp.solver import closed_form, shortest_horizon, solve
 from posqp.systems.discrete import DiscreteSystem
 
-PAPER = Paper(
+PAPER = PaperClaims(
     "Necessary and sufficient conditions for the minimum energy control of positive discrete-time "
     "linear systems with bounded inputs"
 )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from posqp.auditing.claim import HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, close, shown
+from posqp.auditing.claim import HOLDS, MISPRINT, QUALIFIED, Evidence, PaperClaims, close, shown
 from posqp.comparator import compare
 from posqp.core.data import Floats
 from posqp.core.digits import proved_digits, rounded_up
@@ -14,7 +14,7 @@ from posqp.results import energy_bounds
 from posqp.solver import closed_form, solve
 from posqp.systems.continuous import ContinuousSystem
 
-PAPER = Paper("Minimum energy control of fractional positive electrical circuits")
+PAPER = PaperClaims("Minimum energy control of fractional positive electrical circuits")
 _TERMS = 40  # in each direction of the double series, ample at t = 1/2
 
 

@@ -4,13 +4,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, Paper, close, flat, shown
+from posqp.auditing.claim import FAILS, HOLDS, MISPRINT, QUALIFIED, Evidence, PaperClaims, close, flat, shown
 from posqp.comparator import compare
 from posqp.problem import Problem, statement_of
 from posqp.solver import closed_form, shortest_horizon, solve
 from posqp.systems.descriptor import DescriptorSystem
 
-PAPER = Paper(
+PAPER = PaperClaims(
     "An extension of Klamka's method to positive descriptor discrete-time linear systems with bounded inputs"
 )
 # Equations 11 and 13.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from posqp.auditing.claim import HOLDS, MISPRINT, Evidence, Paper, close, flat, shown
+from posqp.auditing.claim import HOLDS, MISPRINT, Evidence, PaperClaims, close, flat, shown
 from posqp.comparator import compare
 from posqp.problem import Problem
 from posqp.systems.fractional import FractionalSystem
 
-PAPER = Paper("Minimum energy control problem of positive fractional discrete-time systems")
+PAPER = PaperClaims("Minimum energy control problem of positive fractional discrete-time systems")
 _ORDERS = (0.1, 0.25, 0.5, 0.9)  # four values fix a cubic in the order
 
 

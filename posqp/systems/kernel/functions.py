@@ -17,7 +17,7 @@ _TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
 _LOPSIDED = 1e3  # the fall in the norm of A for which states are rescaled
 _PRODUCT_SECONDS = 5e-11  # for each cube of a matrix's size
 
-UNDERFLOW = 1e-318  # what a sum of products can lose below the smallest double
+SUBNORMAL_LOSS = 1e-318  # what a sum of products can lose below the smallest double
 
 
 class Kernel:
@@ -57,7 +57,7 @@ class Kernel:
         moved, units = self.paths @ np.abs(vectors) > 0, self._units[:, None]
         with np.errstate(all="ignore"):
             scaled = vectors / units
-            lost = UNDERFLOW + UNDERFLOW * (1 + self.paths @ np.abs(scaled)) * units
+            lost = SUBNORMAL_LOSS + SUBNORMAL_LOSS * (1 + self.paths @ np.abs(scaled)) * units
             early = later & self._is_early(times)
             for chosen, method in (early, self._early), (later & ~early, self._late):
                 if not chosen.any():
@@ -131,8 +131,8 @@ def _balance(A: Floats) -> tuple[Floats, Floats]:
         from scipy.linalg.lapack import dgebal
 
         balanced, _, _, units, _ = dgebal(A, scale=1)
-        exact = np.all((np.abs(balanced) > 1e-305) | (A == 0)) and np.abs(np.log10(units)).max() < 150
-        if exact and sizes.max() / _LOPSIDED > np.abs(balanced).max():
+        lossless = np.all((np.abs(balanced) > 1e-305) | (A == 0)) and np.abs(np.log10(units)).max() < 150
+        if lossless and sizes.max() / _LOPSIDED > np.abs(balanced).max():
             return np.ascontiguousarray(balanced), units
     return A, np.ones(len(A))
 

@@ -21,7 +21,7 @@ from posqp.systems.kernel.series import Series
 NODES = 20  # match τ^(α−1) to rounding on a panel from τ to 2τ
 _SERIES_BELOW = 1e-20  # of the shortest time scale: what the series leaves out is then below 1e-10 of W
 _RESOLVED = 1e-13
-_UNDERFLOW = 1e-280
+_LEAST_RESOLVED = 1e-280
 _MAX_PANELS = 4_000
 _MAX_ENTRIES = 60_000_000
 _ENTRIES_AT_ONCE = 4_000_000
@@ -44,7 +44,7 @@ class Table:
     ) -> Table:
         shortest = tf / max(1.0, tf * kernel.fastest)
         floor = shortest if kernel.ordinary else shortest * _SERIES_BELOW
-        if not floor > _UNDERFLOW:
+        if not floor > _LEAST_RESOLVED:
             raise Unresolved(
                 f"A: found the time scale {shortest:.3g} at these orders, expected 1e-260 or more"
             )
@@ -200,7 +200,7 @@ def _fit(kernel: Kernel, B: Floats, edges: Floats, deadline: Deadline) -> tuple[
         total = np.tensordot(widths, size, 1) if total is None else total
         # An entry may stay rough where it adds nothing to its own integral, nor to its input's column.
         slight = np.minimum(total / widths[:, None, None] / 100, size.max(axis=1, keepdims=True))
-        done = np.all(tail <= _RESOLVED * np.maximum(size, slight) + 8 * noise + _UNDERFLOW, axis=(1, 2))
+        done = np.all(tail <= _RESOLVED * np.maximum(size, slight) + 8 * noise + _LEAST_RESOLVED, axis=(1, 2))
         errors = 2 * (tail + noise) + NODES * ROUNDOFF * size
         kept += [(starts[panel], fitted[panel], errors[panel]) for panel in np.flatnonzero(done)]
         starts, widths = np.append(starts[~done], (starts + widths / 2)[~done]), np.tile(widths[~done] / 2, 2)

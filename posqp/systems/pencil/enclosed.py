@@ -4,7 +4,6 @@ The ranks are those that doubles found. The balls enclose the true form provided
 ranks exactly. That is taken to hold where every entry that the ranks make zero is a ball around zero.
 """
 
-import math
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
@@ -14,7 +13,7 @@ import scipy.linalg
 
 from posqp.arithmetic.precise import Ambiguous, Field, to_floats
 from posqp.core.data import Array, Data, Floats
-from posqp.core.settings import Deadline
+from posqp.core.settings import UNLIMITED
 from posqp.systems.pencil.exact import assemble
 from posqp.systems.pencil.form import Blocks, Form
 
@@ -24,7 +23,7 @@ _NARROW = 1e-40  # the widest ball beside its matrix's largest entry: far below 
 
 def nearest_form(rounded: Form, E: Data, A: Data, B: Data) -> Form | None:
     """The doubles nearest to the true form, or None if the data have its ranks only to within rounding."""
-    field = Field(_BITS, Deadline(math.inf, 0.0))  # the caller limits the size, so that no clock decides
+    field = Field(_BITS, UNLIMITED)  # the caller limits the size, so that no clock decides
     with field.active(), np.errstate(all="ignore"):
         try:
             P1, P2, inverse, A1, B1, N, B2, ahead = map(_nearest, _split(field, rounded, E, A, B))

@@ -1,6 +1,5 @@
 """The Weierstrass form in fractions, by Wong sequences. A subspace is held as the rows of a basis."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,10 +8,10 @@ from posqp.arithmetic.precise import Ambiguous, Field, to_float, to_fraction
 from posqp.core import limits
 from posqp.core.data import Array, Data
 from posqp.core.errors import Error, InputError
-from posqp.core.settings import Deadline
+from posqp.core.settings import UNLIMITED
 from posqp.systems.pencil.form import Blocks, Form, singular_pencil
 
-_FRACTIONS = Field(None, Deadline(math.inf, 0.0))  # the caller limits the size, so that no clock decides
+_FRACTIONS = Field(None, UNLIMITED)  # the caller limits the size, so that no clock decides
 _dot = _FRACTIONS.dot
 
 
@@ -86,11 +85,7 @@ def _wong_limit(E: Array, A: Array) -> tuple[Array, Array, tuple[int, ...]]:
 
 
 def _kernel(matrix: Array) -> Array:
-    rows, pivots = _FRACTIONS.echelon(_divided(matrix, _leading(matrix)))
-    free = np.setdiff1d(np.arange(matrix.shape[1]), pivots)
-    basis = _identity(matrix.shape[1])[free]
-    basis[:, pivots] = -rows[:, free].T
-    return basis
+    return _FRACTIONS.null_space(_divided(matrix, _leading(matrix)))
 
 
 def _reduced(basis: Array, preferred: Sequence[int]) -> tuple[Array, tuple[int, ...]]:

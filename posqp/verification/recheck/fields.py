@@ -12,9 +12,11 @@ import numpy as np
 
 from posqp.core.data import Array, Floats, describe, nearest_floats
 from posqp.core.errors import InputError
+from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
 from posqp.formulation.transfer import Transfer
-from posqp.verification.result import Check
+from posqp.problem import Problem
+from posqp.verification.result import Check, Findings
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def _fraction(key: str, entry: object) -> Fraction:
     raise InputError(f"{key}: found {reprlib.repr(entry)}, expected a finite number or a fraction")
 
 
-def by_row(certificate: Fields, lead: str, transfer: Transfer, states: int) -> tuple[Array, list[Check]]:
+def by_row(certificate: Fields, vector: str, transfer: Transfer, states: int) -> tuple[Array, list[Check]]:
     """The multiplier or separator with an entry for each row, and a check where it has two copies."""
 
     def gathered(suffix: str, *, finite: bool = True) -> Array:
@@ -92,7 +94,7 @@ def by_row(certificate: Fields, lead: str, transfer: Transfer, states: int) -> t
                 return certificate.fractions(key + suffix, shape)
             return certificate.doubles(key, shape, finite=finite)
 
-        parts = [read(lead, (transfer.targets,))]
+        parts = [read(vector, (transfer.targets,))]
         if transfer.pinned:
             parts.append(read("start_multiplier", (states,))[list(transfer.pinned)])
         if len(transfer.limited):
@@ -100,13 +102,13 @@ def by_row(certificate: Fields, lead: str, transfer: Transfer, states: int) -> t
             parts.append(-read("limit_multiplier", (int(steps.max()), states))[steps - 1, limited])
         return np.concatenate(parts)
 
-    if not certificate.has(f"{lead}_exact"):
+    if not certificate.has(f"{vector}_exact"):
         return gathered(""), []
     exact, rounded = gathered("_exact"), gathered("", finite=False)
     agree = is_rounding_of(exact, rounded)
-    if lead == "separator" and not agree and exact.any() and rounded.any():  # only its direction counts
+    if vector == "separator" and not agree and exact.any() and rounded.any():  # only its direction counts
         agree = is_rounding_of(exact / max(np.abs(exact)), rounded / np.abs(rounded).max())
-    return exact, [agreement(lead, agree, f"{lead}_exact")]
+    return exact, [agreement(vector, agree, f"{vector}_exact")]
 
 
 def is_rounding_of(exact: Array, rounded: Floats) -> bool:
@@ -119,3 +121,15 @@ def agreement(name: str, holds: bool | None, other: str) -> Check:
     if holds is None:
         return Check(name, None, f"rounding or time leaves open whether {name} agrees with {other}")
     return Check(name, bool(holds), f"{name} {'agrees' if holds else 'disagrees'} with {other}")
+
+
+@dataclass(frozen=True, eq=False)
+class SavedClaim:
+    problem: Problem
+    saved: Fields
+    deadline: Deadline
+    found: Findings
+
+    @property
+    def certificate(self) -> Fields:
+        return self.saved.part("certificate")

@@ -11,9 +11,8 @@ from posqp.comparator import beside_formula
 from posqp.core.data import read_count
 from posqp.core.settings import Settings
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY
-from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.papers.closed_form import stops_procedure
+from posqp.papers.closed_form import stops_after
 from posqp.problem import Problem
 from posqp.results import Certificate, ClosedForm, Solution, plain
 from posqp.solver import needs_grid
@@ -36,14 +35,8 @@ def check_horizon(problem: Problem, document: Fields, settings: Settings, found:
     found.not_established.append("that the papers' procedure does not stop sooner than stated")
     if document.has("closed_form_steps"):
         count = read_count("closed_form_steps", document.get("closed_form_steps"))
-        stops = [
-            steps > 0
-            and stops_procedure(
-                formulate(problem.replace(steps=steps, x_max=None), settings.deadline), settings
-            )
-            for steps in (count - 1, count)
-        ]
-        holds = None if stops[1] is None else stops[1] and not stops[0]
+        sooner = count > 1 and stops_after(problem, count - 1, settings)
+        holds = stops_after(problem, count, settings) and not sooner
         found.checks.append(agreement("closed_form_steps", holds, _AGAIN))
 
 

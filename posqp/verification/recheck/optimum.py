@@ -4,44 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.arithmetic.signs import escalate
 from posqp.core.data import Array, Floats
 from posqp.core.digits import rounded_down
-from posqp.core.settings import Deadline, OutOfTime
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
 from posqp.formulation.response import continuous_dynamics
-from posqp.formulation.stepped import stepped_dynamics
+from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem, statement_of
+from posqp.problem import statement_of
 from posqp.qp.ladder import is_plainly_degenerate
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 from posqp.verification.admissible import bounds_check, row_checks
-from posqp.verification.recheck.fields import Fields, agreement, by_row, is_rounding_of
-from posqp.verification.result import Findings
+from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of
 from posqp.verification.rising import settle
 
 
-@dataclass(frozen=True, eq=False)
-class SavedOptimum:
-    problem: Problem
-    saved: Fields
-    deadline: Deadline
-    found: Findings
-
-    @property
-    def certificate(self) -> Fields:
-        return self.saved.part("certificate")
-
+class SavedOptimum(SavedClaim):
     def check(self, transfer: Transfer | None) -> None:
         """Without a transfer, the inputs are free in continuous time."""
         if transfer is None:
@@ -77,38 +63,28 @@ class SavedOptimum:
 
     def _states_follow(self, transfer: Transfer, u: Floats) -> bool | None:
         """Doubles that arrive decide where they agree or cannot cancel. Elsewhere the noise may be theirs."""
-        problem = self.problem
-        system = problem.system
+        problem, system = self.problem, self.problem.system
         rounded = statement_of(problem).states(u)
         stated = self.saved.doubles("x", rounded.shape, finite=False)
         if transfer.precise is None:
             return _near_rounded(stated, rounded)
-        end = rounded[-1] if problem.yf is None else system.C @ rounded[-1]
-        arrives = np.all(
-            np.abs(end - statement_of(problem).target.value) <= VISIBLE * transfer.largest[: transfer.targets]
-        )
-        if arrives and _near(stated, rounded, 0.0):
-            return True
-        cannot_cancel = (
-            system.kind == "discrete" and min(system.A.min(), system.B.min(), problem.x0.min()) >= 0
-        )
-        if (
-            arrives
-            and cannot_cancel
-            and np.isfinite(rounded).all()
-            and not _near(stated, rounded, VISIBLE * rounded.max())
-        ):
-            return False
-        with suppress(OutOfTime):
-            x = escalate(
-                lambda field: stepped_dynamics(problem).precise_states(field, u, statement_of(problem).x0),
-                np.inf,
-                self.deadline,
+        if arrives(problem, transfer, rounded):
+            if _near(stated, rounded, 0.0):
+                return True
+            positive = (
+                system.kind == "discrete" and min(system.A.min(), system.B.min(), problem.x0.min()) >= 0
             )
-            # Another processor's doubles have noise of the same size, but not the same noise.
-            noise = 16 * np.abs(rounded - x).max(axis=0) + TIE / 100 * np.abs(x).max(axis=1, keepdims=True)
-            return _near(stated, x, np.fmin(noise, VISIBLE * transfer.largest.max()))
-        return None
+            if (
+                positive
+                and np.isfinite(rounded).all()
+                and not _near(stated, rounded, VISIBLE * rounded.max())
+            ):
+                return False
+        if (x := precise_states(problem, u, self.deadline)) is None:
+            return None
+        # Another processor's doubles have noise of the same size, but not the same noise.
+        noise = 16 * np.abs(rounded - x).max(axis=0) + TIE / 100 * np.abs(x).max(axis=1, keepdims=True)
+        return _near(stated, x, np.fmin(noise, VISIBLE * transfer.largest.max()))
 
     def _check_least(self, transfer: Transfer, u: Floats, y: Array, energy: float) -> None:
         found, claimed = self.found, self.certificate.number("lower_bound")
@@ -156,10 +132,8 @@ class SavedOptimum:
         """Also tells whether the exact optimum lies on U."""
         from posqp.arithmetic.precise import Field
 
-        exact, energy = (
-            self.saved.fractions("u_exact", u.shape),
-            self.saved.fractions("energy_exact", ()).item(),
-        )
+        exact = self.saved.fractions("u_exact", u.shape)
+        energy = self.saved.fractions("energy_exact", ()).item()
         upper = transfer.bound.fractions()
         holds = (
             transfer.precise is not None
@@ -208,9 +182,8 @@ class SavedOptimum:
         if certificate.has("target_miss"):
             holds = 0 <= certificate.number("target_miss") <= REFINED_TARGET
             found.checks.append(agreement("target_miss", holds, "the promise of 1e-6"))
-        self._check_attained(
-            finding.touches or bool(np.any(u >= statement_of(problem).bound(1).value * (1 - TIE)))
-        )
+        U = statement_of(problem).bound(1).value
+        self._check_attained(finding.touches or bool(np.any(u >= U * (1 - TIE))))
         if self.saved.has("x"):
             x = continuous_dynamics(problem).run(u, problem.x0, edges, self.deadline)
             holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
@@ -274,11 +247,11 @@ def _implied(rows: Rows, u: Floats, y: Array) -> Array:
     transfer, point = rows.transfer, rows.point(u)
     assert point is not None
     shape, Q = transfer.bound.shape, field.lift(transfer.weight)
-    pull = rows.gains(field.array(y)).reshape(shape) / field.array(transfer.step_weights)[:, None]
+    switching = rows.gains(field.array(y)).reshape(shape) / field.array(transfer.step_weights)[:, None]
     if Q.ndim == 1:
-        return to_fractions((pull / Q).ravel())
+        return to_fractions((switching / Q).ravel())
     inputs, free = point.value.reshape(shape).copy(), ~(point.at_floor | point.at_bound).reshape(shape)
-    for step, wanted, moving in zip(inputs, pull, free, strict=True):
+    for step, wanted, moving in zip(inputs, switching, free, strict=True):
         rest = wanted[moving] - field.apply(Q[np.ix_(moving, ~moving)], step[~moving])
         step[moving] = field.solve(Q[np.ix_(moving, moving)], rest[:, None])[:, 0]
     on_bound = point.at_bound

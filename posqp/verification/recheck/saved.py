@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import os
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from posqp.core.errors import InputError
-from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import TIE
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
 from posqp.files.text import require_file
 from posqp.formulation.formulate import formulate
-from posqp.formulation.transfer import REASONS, Transfer
+from posqp.formulation.transfer import REASONS
 from posqp.problem import Problem, statement_of
 from posqp.results import Result
 from posqp.solver import needs_grid
@@ -45,49 +46,41 @@ def recheck(given: object, settings: Settings) -> Verification:
     if searched:
         key, holding = ("tf", document) if problem.system.kind == "continuous" else ("steps", saved)
         problem = problem.replace(**{key: holding.get(key)})
-    status = saved.get("status")
+    status, found = saved.get("status"), Findings()
     if searched and (proof := proof_of_never(problem, document)):
-        return _recheck_never(problem, document, proof, settings)
+        if document.get("status") == "infeasible":
+            _check_frame(problem, document, found)
+        with _until_time_is_up(found):
+            check_saved_never(problem, document, proof, settings, found)
+        return _verdict(problem, document, found)
     if status not in tuple(_FOREIGN) or not saved.get("certificate") or not (problem.steps or problem.tf):
         message = f"This result, of status {status}, carries no certificate that can be checked on its own."
         return Verification(ok=False, status="unchecked", message=message, checks=(), problem=problem)
-    found = Findings()
-    try:
-        with np.errstate(all="ignore"):
-            if holder == "solution":
-                check_horizon(problem, document, settings, found)
-            transfer = _rows(problem, settings.deadline)
-            if transfer is None or transfer.precise is None:
-                found.not_established.append(
-                    "that the response, known only to rounding, is within its estimated error"
-                )
-            _check_frame(problem, saved, found)
-            claim = SavedOptimum if status == "optimal" else SavedSeparator
-            claim(problem, saved, settings.deadline, found).check(transfer)
-            if holder == "qp" and not found.failed:
-                check_comparison(problem, document, settings, transfer, found)
-    except OutOfTime as error:
-        found.add("time", None, f"the check stopped, since {error}")
+    with _until_time_is_up(found):
+        if holder == "solution":
+            check_horizon(problem, document, settings, found)
+        transfer = None if needs_grid(problem) else formulate(problem, settings.deadline)
+        if transfer is None or transfer.precise is None:
+            found.not_established.append(
+                "that the response, known only to rounding, is within its estimated error"
+            )
+        _check_frame(problem, saved, found)
+        claim = SavedOptimum if status == "optimal" else SavedSeparator
+        claim(problem, saved, settings.deadline, found).check(transfer)
+        if holder == "qp" and not found.failed:
+            check_comparison(problem, document, settings, transfer, found)
     if searched:
         found.not_established.append("that no shorter horizon works")
     return _verdict(problem, saved, found)
 
 
-def _recheck_never(problem: Problem, saved: Fields, proof: Fields, settings: Settings) -> Verification:
-    found = Findings()
-    if saved.get("status") == "infeasible":
-        _check_frame(problem, saved, found)
+@contextmanager
+def _until_time_is_up(found: Findings) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            check_saved_never(problem, saved, proof, settings, found)
+            yield
     except OutOfTime as error:
         found.add("time", None, f"the check stopped, since {error}")
-    return _verdict(problem, saved, found)
-
-
-def _rows(problem: Problem, deadline: Deadline) -> Transfer | None:
-    """None for inputs that are free in continuous time."""
-    return None if needs_grid(problem) else formulate(problem, deadline)
 
 
 def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 
 import numpy as np
 
 from posqp.core.data import Array
-from posqp.core.settings import Deadline
 from posqp.core.tolerances import ENERGY, TIE
 from posqp.formulation.transfer import REASONS, Transfer
-from posqp.problem import Problem, statement_of
+from posqp.problem import statement_of
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.verification.recheck.fields import Fields, agreement, by_row, is_rounding_of
-from posqp.verification.result import Findings
+from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of
 from posqp.verification.rising import settle
 
 _ENOUGH = 1e-5  # how far above bound_needed a factor must be enough
-_CLEAR_PULL = 1e-3  # of an input's terms: more than the checker can turn a rounded separator by
+_CLEAR_GAIN = 1e-3  # of an input's terms: more than the checker can turn a rounded separator by
 _CLAIMS = {
     "inconsistent_start": "no input of any sign fits the start",
     "outside_range": "no input of any sign reaches the target",
@@ -31,13 +28,7 @@ _CLAIMS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class SavedSeparator:
-    problem: Problem
-    saved: Fields
-    deadline: Deadline
-    found: Findings
-
+class SavedSeparator(SavedClaim):
     @property
     def reason(self) -> str:
         return str(self.saved.get("reason"))
@@ -64,7 +55,7 @@ class SavedSeparator:
 
     def _check_rows(self, transfer: Transfer) -> None:
         reason, found = self.reason, self.found
-        y, copies = by_row(self.saved.part("certificate"), "separator", transfer, self.problem.system.n)
+        y, copies = by_row(self.certificate, "separator", transfer, self.problem.system.n)
         found.checks += copies
         if np.any(y[transfer.equalities :] > 0):
             found.add("separator", False, "limit_multiplier has a negative entry")
@@ -127,12 +118,9 @@ class SavedSeparator:
     def _check_free(self) -> None:
         from posqp.continuous import check
 
-        problem, certificate = self.problem, self.saved.part("certificate")
-        y, edges, limits = (
-            certificate.doubles("separator", statement_of(problem).target.value.shape),
-            None,
-            None,
-        )
+        problem, certificate = self.problem, self.certificate
+        y = certificate.doubles("separator", statement_of(problem).target.shape)
+        edges = limits = None
         if certificate.has("limit_multiplier"):
             edges = self.saved.edges()
             limits = certificate.doubles("limit_multiplier", (len(edges) - 1, problem.system.n))
@@ -167,7 +155,7 @@ def _most_shown(rows: Rows, y: Array) -> Fraction | float:
     direction = arithmetic.array(y)
     gains, asked = rows.gains(direction), arithmetic.interval(rows.inner(direction, rows.rhs))
     low, high = arithmetic.bounds(gains)
-    clear = _CLEAR_PULL * arithmetic.bounds(arithmetic.apply(abs(rows.columns), abs(direction)))[1]
+    clear = _CLEAR_GAIN * arithmetic.bounds(arithmetic.apply(abs(rows.columns), abs(direction)))[1]
     if np.any((low > clear) & np.isinf(transfer.upper)) or np.any((high < -clear) & np.isinf(transfer.lower)):
         return 0.0
     if asked is not None and asked[1] <= 0:

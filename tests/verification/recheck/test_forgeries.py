@@ -9,6 +9,7 @@ import pytest
 
 import posqp
 from posqp import ContinuousSystem, DiscreteSystem, Problem
+from posqp.formulation.transfer import REASONS
 
 PAPER = Problem(DiscreteSystem([[0, 3], [2, 0]], [0, 1]), [1, 1], 4, Q=2, U="1/3")
 
@@ -80,7 +81,7 @@ def test_a_changed_field_is_never_confirmed(seed):
     least, up = least_energy(saved["problem"]), 1 + 10 ** random.uniform(-4, 0)
     assert saved["energy"] == (least and pytest.approx(least))
     changes = [("steps", 2), ("status", "infeasible" if least else "optimal"), ("time_to_go", [1, 0])]
-    changes += [("reason", reason) for reason in posqp.transfer.REASONS if reason != saved["reason"]]
+    changes += [("reason", reason) for reason in REASONS if reason != saved["reason"]]
     if least:
         changes += [(key, times(factor)) for key in ("u", "x", "energy") for factor in (up, 1 / up)]
         changes += [("attained", False), ("certificate.lower_bound", least * up), ("bound_needed", 2)]
