@@ -21,7 +21,7 @@ from posqp.files.matrices import array_matrix, read_matrix, read_names, split_sp
 from posqp.files.request import Request, abridged
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, require_file
-from posqp.problem import PROBLEM_KEYS, Problem
+from posqp.problem import PROBLEM_KEYS, Problem, require_problem
 from posqp.systems import KINDS, system_class
 from posqp.systems.base import System, keys_of
 
@@ -36,18 +36,6 @@ _SYNONYMS = {
     "target": "xf", "r": "Q", "weight": "Q",
     "bound": "U", "umax": "U", "u_max": "U", "order": "alpha", "type": "kind", "netlist": "circuit",
 }  # fmt: skip
-_HORIZON_WORDS = (
-    "horizon",
-    "n",
-    "t",
-    "time",
-    "duration",
-    "t_final",
-    "final_time",
-    "tfinal",
-    "t_f",
-    "n_steps",
-)
 # Words for which the nearest key means something else.
 _ADVICE = {
     r"u_?(min|low|lower|lb)|lb|lower(_bound)?": "Inputs are always at least 0, and U is their upper bound",
@@ -56,6 +44,9 @@ _ADVICE = {
         "A discrete horizon is a count of steps, and in continuous time, intervals divides tf"
     ),
     r"t_?0|u_?0|y_?0": "Time starts at 0, from the state x0",
+    r"horizon|n|t|time|duration|t_?final|final_time|t_f|n_steps": (
+        "The horizon is steps in discrete time, and tf in continuous time"
+    ),
 }
 
 
@@ -84,8 +75,7 @@ def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
 
 def save(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write a .toml or .json file from which `load` returns an equal problem, every number exact."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: found {type(problem).__name__}, expected a Problem")
+    require_problem(problem)
     as_text = {".toml": toml_text, ".json": json_text}.get(Path(path).suffix.lower())
     if as_text is None:
         raise InputError(f"{path}: found another extension, expected .toml or .json")
@@ -226,8 +216,6 @@ def _advice(word: str, known: tuple[str, ...]) -> str | None:
     for pattern, advice in _ADVICE.items():
         if re.fullmatch(pattern, word):
             return advice
-    if word in _HORIZON_WORDS:
-        return "The horizon is steps in discrete time, and tf in continuous time"
     lowered = {name.lower(): name for name in known} | _SYNONYMS
     # Among keys of a letter or two, every one is near every other.
     spelt = word.replace("_", "")

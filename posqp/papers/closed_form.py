@@ -13,7 +13,7 @@ from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of, whitening
 from posqp.arithmetic.signs import precisions
 from posqp.core.data import Array, Floats, nearest_float
-from posqp.core.settings import Deadline, OutOfTime, Settings, afford
+from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings, afford
 from posqp.core.tolerances import TARGET
 from posqp.core.witness import listing
 from posqp.formulation.formulate import formulate
@@ -50,7 +50,7 @@ class Gramian:
     Its methods raise OutOfTime rather than begin a product that would pass the deadline.
     """
 
-    def __init__(self, transfer: Transfer, deadline: Deadline | None = None) -> None:
+    def __init__(self, transfer: Transfer, deadline: Deadline = UNLIMITED) -> None:
         self.transfer, self.deadline = transfer.first_rows(transfer.targets), deadline
         self.program, self.root = scaled(self.transfer)
         self.mix = np.ones((1, 1))
@@ -65,8 +65,7 @@ class Gramian:
 
     def afford(self, products: float) -> None:
         """Room for this many products of the size of R·Rᵀ."""
-        if self.deadline is not None:
-            afford(self.deadline, products * self.program.V.size * self.transfer.targets)
+        afford(self.deadline, products * self.program.V.size * self.transfer.targets)
 
     @cached_property
     def relaxation(self) -> Relaxation | None:
@@ -154,13 +153,12 @@ def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
     columns, Q = transfer.finer(field)[0][:, : transfer.targets], field.lift(transfer.weight)
     steps = columns.reshape(-1, len(Q), transfer.targets)
     if Q.ndim == 1:
-        soft = steps / Q[:, None]
+        weighted = steps / Q[:, None]
     else:
-        soft = field.apply(field.solve(Q, field.array(np.eye(len(Q)))), steps.transpose(0, 2, 1)).transpose(
-            0, 2, 1
-        )
-    soft = (soft / field.array(transfer.step_weights)[:, None, None]).reshape(columns.shape)
-    return field.dot(columns.T, soft), soft
+        inverse = field.solve(Q, field.array(np.eye(len(Q))))
+        weighted = field.apply(inverse, steps.transpose(0, 2, 1)).transpose(0, 2, 1)
+    weighted = (weighted / field.array(transfer.step_weights)[:, None, None]).reshape(columns.shape)
+    return field.dot(columns.T, weighted), weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +222,7 @@ def _in_doubles(transfer: Transfer, deadline: Deadline, arrival: int | None) -> 
 def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | None) -> _Evaluation:
     from posqp.arithmetic.precise import Ambiguous, is_sharp, to_floats, to_fraction, to_fractions
 
-    (W, soft), rows, count = precise_gramian(transfer, field), Rows.of(transfer, field), transfer.targets
+    (W, weighted), rows, count = precise_gramian(transfer, field), Rows.of(transfer, field), transfer.targets
     fractions: dict[str, Any] = {"gramian_exact": to_fractions(W)} if exact else {}
     try:
         multiplier = field.solve(W, rows.rhs[:count, None])[:, 0]
@@ -232,7 +230,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
         if not field.rational:
             raise
         return _Evaluation(to_floats(W), "the rows of R are linearly dependent", fractions=fractions)
-    inputs, total = field.apply(soft, multiplier), rows.inner(multiplier, rows.rhs[:count])
+    inputs, total = field.apply(weighted, multiplier), rows.inner(multiplier, rows.rhs[:count])
     residual = rows.residual(inputs)
     # An input that is blurred beside the largest may still be one that the system magnifies.
     low, high = field.bounds(residual[:count])

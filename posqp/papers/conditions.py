@@ -125,14 +125,14 @@ def _in_doubles(gramian: Gramian) -> tuple[_Signed, _Signed] | None:
 def _precisely(transfer: Transfer, field: Field) -> tuple[_Signed, _Signed] | None:
     from posqp.arithmetic.precise import Ambiguous, signs, to_floats
 
-    W, soft = precise_gramian(transfer, field)
+    W, weighted = precise_gramian(transfer, field)
     try:
         inverse = field.solve(W, field.array(np.eye(len(W))))
     except Ambiguous:
         if field.rational:
             return None
         raise
-    gain = field.dot(soft, inverse)
+    gain = field.dot(weighted, inverse)
     pair = (to_floats(inverse), signs(inverse)), (to_floats(gain), signs(gain))
     if not all(map(_is_settled, pair)):
         raise Ambiguous

@@ -34,7 +34,7 @@ def test_bound_needed_is_not_understated_where_rounding_blurs_it():
 
 
 def test_a_blurred_bound_needed_is_left_out_where_there_is_no_higher_precision(monkeypatch):
-    monkeypatch.setattr("posqp.systems.continuous.held_in_balls", lambda _: None)
+    monkeypatch.setattr("posqp.formulation.response.held_in_balls", lambda _: None)
     found = posqp.solve(ILL_CONDITIONED)
     assert (found.reason, found.bound_needed) == ("bound_too_low", None)
     assert "was not found" in found.message

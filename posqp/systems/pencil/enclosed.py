@@ -7,6 +7,7 @@ ranks exactly. That is taken to hold where every entry that the ranks make zero 
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -26,12 +27,11 @@ def nearest_form(rounded: Form, E: Data, A: Data, B: Data) -> Form | None:
     field = Field(_BITS, UNLIMITED)  # the caller limits the size, so that no clock decides
     with field.active(), np.errstate(all="ignore"):
         try:
-            P1, P2, inverse, A1, B1, N, B2, ahead = map(_nearest, _split(field, rounded, E, A, B))
+            blocks = _split(field, rounded, E, A, B)._asdict()
+            nearest: dict[str, Any] = {name: _nearest(balls) for name, balls in blocks.items()}
         except Ambiguous:
             return None
-    return replace(
-        rounded, P1=P1, P2=P2, inverse=inverse, A1=A1, B1=B1, N=N, B2=B2, ahead=ahead, enclosable=True
-    )
+    return replace(rounded, **nearest, enclosable=True)
 
 
 @lru_cache(maxsize=1)  # a response asks for each matrix in turn

@@ -50,9 +50,7 @@ class Form:
     fast_pivots: tuple[int, ...]
     rounding: Rounding | None = None  # None where the form is in fractions
     moved: float = 0.0  # the relative change of rounded data that makes the form's cancelled entries zero
-    enclosable: bool = (
-        False  # whether the data of a form in doubles have its structure, so balls can split them
-    )
+    enclosable: bool = False  # whether the data have a rounded form's structure, so balls can split them
 
     @property
     def n1(self) -> int:
