@@ -12,6 +12,7 @@ from posqp.core.digits import proved_digits
 from posqp.core.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, TARGET, TIE
 from posqp.core.witness import Condition, listing
+from posqp.formulation.constraints import BY_VIOLATION
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import uncomputed
@@ -23,12 +24,6 @@ from posqp.results import ClosedForm, Comparison, Solution, energy_bounds
 from posqp.solver import closed_form_with, needs_grid, solve_with, unformulated
 
 _OVERTIME = 0.15  # of the time limit, for the closed form and the conditions
-_FAULTS = {
-    "negative": "needs a negative input",
-    "bound": "breaks the bound U",
-    "start": "does not start from x0",
-    "state_limit": "passes x_max",
-}
 
 
 def compare(
@@ -87,7 +82,6 @@ def _judged(qp: Solution, formula: ClosedForm, conditions: Mapping[str, Conditio
     problem, refined = formula.problem, needs_grid(formula.problem)
     verdict = _verdict(qp, formula, REFINED_ENERGY if refined else ENERGY)
     predicted = _predicted(problem, conditions)
-    at_zero, at_bound = _on_bounds(qp)
     # An admissible closed form is the optimum itself. What the two computations differ by is no gap.
     energy_gap = 0.0 if verdict == "agree" else _energy_gap(qp, formula)
     message = _headline(verdict, qp, formula, energy_gap)
@@ -103,8 +97,7 @@ def _judged(qp: Solution, formula: ClosedForm, conditions: Mapping[str, Conditio
         conditions=credited(problem, conditions),
         closed_form=formula,
         qp=qp,
-        at_zero=at_zero,
-        at_bound=at_bound,
+        **_on_bounds(qp),
         problem=problem,
     )
 
@@ -118,7 +111,22 @@ def _verdict(qp: Solution, formula: ClosedForm, tolerance: float) -> str:
         return "differ"
     if not formula.decided:
         return "undecided"
+    if _is_cheaper(qp, formula, tolerance):
+        return "differ"
     return "agree" if abs(qp.energy - formula.energy) <= 2 * tolerance * qp.energy else "undecided"
+
+
+def _is_cheaper(qp: Solution, formula: ClosedForm, tolerance: float) -> bool:
+    """The formula aims at the exact target, so an optimum that may miss it can cost less."""
+    if (
+        qp.energy is None
+        or formula.energy is None
+        or (qp.problem.tolerance is None and qp.problem.aim == "exact")
+    ):
+        return False
+    if qp.energy_exact is not None and formula.energy_exact is not None:
+        return qp.energy_exact < formula.energy_exact
+    return formula.energy - qp.energy > 2 * tolerance * qp.energy
 
 
 def _predicted(problem: Problem, conditions: Mapping[str, Condition]) -> bool | None:
@@ -141,17 +149,21 @@ def _energy_gap(qp: Solution, formula: ClosedForm) -> float | None:
 
 
 def _extra_cost(qp: Solution, formula: ClosedForm, gap: float | None) -> str:
-    if not gap or not formula.energy or gap < ENERGY * formula.energy:
+    if not gap or not formula.energy or abs(gap) < ENERGY * formula.energy:
         return ""
-    low, high = (100 * (energy / formula.energy - 1) for energy in energy_bounds(qp))
+    low, high = sorted(abs(100 * (energy / formula.energy - 1)) for energy in energy_bounds(qp))
     percent = f"{high:.3g}" if f"{low:.3g}" == f"{high:.3g}" else proved_digits(low, high, 3)
-    return f" The true optimum costs {percent}% more."
+    return f" The true optimum costs {percent}% {'more' if gap > 0 else 'less'}."
 
 
 def _headline(verdict: str, qp: Solution, formula: ClosedForm, gap: float | None) -> str:
-    faults = listing([_FAULTS[kind] for kind in formula.violations])
+    faults = listing([BY_VIOLATION[name].fault for name in formula.violations])
     if verdict == "agree":
         return "The formula is right here: its input is admissible, and it is the optimum."
+    if verdict == "differ" and not faults:
+        return (
+            f"The formula is admissible here, but it aims at the exact target.{_extra_cost(qp, formula, gap)}"
+        )
     if verdict == "differ":
         return f"The formula is wrong here: it {faults}.{_extra_cost(qp, formula, gap)}"
     if verdict == "qp_only":
@@ -203,10 +215,11 @@ def _explanation(
     unforeseen = {
         "bound": "do not keep it within the bound U",
         "start": "ignore what the first inputs do to x0",
-        "state_limit": "say nothing of x_max",
         "negative": "do not keep it nonnegative",
     }
-    why = listing([unforeseen[kind] for kind in formula.violations])
+    why = listing(
+        [unforeseen.get(name, f"say nothing of {BY_VIOLATION[name].key}") for name in formula.violations]
+    )
     return f"{hold}, yet the formula fails" + (f": they {why}." if why else ".")
 
 
@@ -223,8 +236,13 @@ def _input_gap(qp: Solution, formula: ClosedForm, refined: bool) -> float | None
     return float(np.sqrt(-np.diff(edges) @ squares.sum(axis=1) / edges[0]))
 
 
-def _on_bounds(qp: Solution) -> tuple[Array, Array]:
-    if qp.u is None:
-        return np.zeros((0, 2), int), np.zeros((0, 2), int)
-    upper = np.inf if qp.problem.U is None else qp.problem.U
-    return np.argwhere(qp.u == 0), np.argwhere(qp.u >= upper * (1 - TIE))
+def _on_bounds(qp: Solution) -> dict[str, Array]:
+    places = dict.fromkeys(("at_zero", "at_bound", "at_u_min"), np.zeros((0, 2), int))
+    if (u := qp.u) is None:
+        return places
+    places["at_zero"] = np.argwhere(u == 0)
+    if (upper := qp.problem.U) is not None:
+        places["at_bound"] = np.argwhere(u >= upper * (1 - TIE * np.sign(upper)))
+    if (lower := qp.problem.u_min) is not None:
+        places["at_u_min"] = np.argwhere((lower != 0) & (u <= lower * (1 + TIE * np.sign(lower))))
+    return places

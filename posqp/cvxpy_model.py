@@ -16,7 +16,7 @@ from posqp.core.data import Floats
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
 from posqp.formulation.formulate import formulate
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem, refuse_further_keys, statement_of
 from posqp.qp.outcome import Log
 from posqp.results import Certificate, Solution
 from posqp.solver import solve
@@ -37,6 +37,7 @@ class CvxpyModel:
         if problem.steps is None and problem.intervals is None:
             key = "steps" if "steps" in dynamics_of(problem.system).problem_keys else "intervals"
             raise InputError(f"{key}: found none, expected a number, since a cvxpy model has a fixed size")
+        refuse_further_keys(problem, "in to_cvxpy", "a cvxpy constraint in its place")
         self.problem = problem
         transfer = self._transfer = formulate(problem)
         if not (np.isfinite(transfer.columns.mid).all() and np.isfinite(transfer.rhs.mid).all()):
@@ -92,7 +93,7 @@ class CvxpyModel:
         return self._ask_solver(posed, settings, base, options)
 
     def _own_constraints(self) -> list[Any]:
-        transfer, count = self._transfer, self._transfer.equalities
+        transfer, count = self._transfer, int(self._transfer.is_equality.sum())
         size = transfer.columns.size.max(axis=0)
         size[size == 0] = 1
         rows, rhs = (transfer.columns.mid / size).T, transfer.rhs.mid / size

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from posqp.core import limits
+from posqp.core.constraint_keys import FURTHER_KEYS, Sizes, read_aim, read_constraints
 from posqp.core.data import Data, Floats, describe, read, read_count, read_flag, read_one_or_each, read_vector
 from posqp.core.errors import InputError
 from posqp.core.labels import carried
@@ -30,6 +31,7 @@ PROBLEM_KEYS = (
     "strict",
     "start",
     "x_max",
+    *FURTHER_KEYS,
     "normalize",
 )
 
@@ -85,7 +87,8 @@ class Problem(Frozen):
     """Find the input of least energy that steers a system from x0 to a target:
 
         minimise Σ u[k]ᵀ Q u[k], or ∫ uᵀQu dt,
-        subject to the system's equation, x = xf (or C x = yf) at the end, 0 ≤ u < U and x ≤ x_max.
+        subject to the system's equation, x = xf (or C x = yf) at the end, u_min ≤ u < U,
+        and any of x_min ≤ x ≤ x_max, a rate and a budget.
 
     Numbers may be lists, arrays, frames, fractions or text such as "1/3".
 
@@ -103,10 +106,16 @@ class Problem(Frozen):
         start: For a descriptor system, "full" (the default) starts all states at x0, and "slow" only the
             slow ones.
         x_max: A limit on the states after the start: one number, or one for each state.
+        u_min: The lower bound, shaped like `U`. 0 by default, and -inf allows any sign.
+        x_min: A lower limit on the states after the start, as `x_max` is an upper one.
+        tolerance: By how much each entry of the target may be missed: one number, or one for each.
+        aim: "at_least" lets the state pass the target, and "at_most" lets it fall short. "exact" by default.
+        rate: The most by which an input changes from one step or interval to the next.
+        budget: The most that the sum, or the integral, of each input may be.
         normalize: Replaces A by A / (1 + ρ(A)), less I in continuous time, as is usual for networks.
 
     As attributes, `Q` is always a matrix, and `U` has one entry for each input, or one row for each step.
-    What was left out is None, but `x0` is then zero.
+    What was left out, or changes nothing as `u_min=0` does, is None, but `x0` is then zero.
 
     Example:
         >>> system = posqp.DiscreteSystem([[0, 3], [2, 0]], [0, 1])
@@ -126,6 +135,12 @@ class Problem(Frozen):
     strict: bool
     start: str
     x_max: Floats | None
+    u_min: Floats | None
+    x_min: Floats | None
+    tolerance: Floats | None
+    aim: str
+    rate: Floats | None
+    budget: Floats | None
     _statement: Statement
 
     def __init__(
@@ -143,6 +158,12 @@ class Problem(Frozen):
         strict: bool = True,
         start: str | None = None,
         x_max: object = None,
+        u_min: object = None,
+        x_min: object = None,
+        tolerance: object = None,
+        aim: str | None = None,
+        rate: object = None,
+        budget: object = None,
         normalize: bool = False,
     ) -> None:
         if not isinstance(system, System):
@@ -156,9 +177,13 @@ class Problem(Frozen):
             raise InputError(f'start: found {start!r}, expected "full" or "slow"')
         strict = read_flag("strict", strict)
         by_name = dynamics_of(system).matcher().by_name
-        x0, x_max = by_name("x0", x0), by_name("x_max", x_max)
-        Q, U = by_name("Q", Q), by_name("U", U)
+        x0, Q = by_name("x0", x0), by_name("Q", Q)
+        given = {"x_max": x_max, "U": U, "u_min": u_min, "x_min": x_min, "rate": rate, "budget": budget}
+        given = {key: by_name(key, value) for key, value in given.items() if value is not None}
         data = _read_target(system, by_name("xf", xf), by_name("yf", yf))
+        ((target_key, target),) = data.items()
+        if tolerance is not None:
+            given["tolerance"] = by_name("tolerance", tolerance, target_key)
         if x0 is not None:
             data["x0"] = read_one_or_each("x0", x0, system.n, "state")
             if data["x0"].value.any():
@@ -167,15 +192,20 @@ class Problem(Frozen):
                 del data["x0"]
         if tf is not None:
             data["tf"] = _read_time(tf)
-        if x_max is not None:
-            data["x_max"] = read_one_or_each("x_max", x_max, system.n, "state", infinite=True)
-        x_limit = np.broadcast_to(data["x_max"].value, system.n) if "x_max" in data else None
-        require_size(system, "intervals" if intervals else "steps", steps or intervals or 1, x_limit)
         if Q is not None:
             data["Q"] = _read_weight(Q, system.m)
-        if U is not None:
-            data["U"] = _read_bound(U, system, steps or intervals, strict)
-        bound = data["U"].value if "U" in data else None
+        count = steps or intervals
+        sizes = Sizes(system.n, system.m, len(target.value), count and count + dynamics_of(system).lead)
+        data |= read_constraints(given, sizes, strict)
+
+        def each(key: str, length: int) -> Floats | None:
+            if key not in data:
+                return None
+            return data[key].value if data[key].shape else np.broadcast_to(data[key].value, length)
+
+        row_limits = {"x_max": each("x_max", system.n), "x_min": each("x_min", system.n)}
+        row_limits["budget"] = each("budget", system.m)
+        require_size(system, "intervals" if intervals else "steps", count or 1, **row_limits)
         if read_flag("normalize", normalize):
             system = normalized(system)
         vars(self).update(
@@ -186,10 +216,14 @@ class Problem(Frozen):
             steps=steps,
             tf=float(data["tf"].value) if "tf" in data else None,
             intervals=intervals,
-            U=bound if bound is None or bound.ndim else np.broadcast_to(bound, system.m),
+            U=each("U", system.m),
             strict=strict,
             start=start or "full",
-            x_max=x_limit,
+            u_min=each("u_min", system.m),
+            tolerance=each("tolerance", sizes.targets),
+            aim=read_aim(aim),
+            rate=each("rate", system.m),
+            **row_limits,
             _statement=Statement(system, data, intervals),
         )
 
@@ -208,9 +242,10 @@ class Problem(Frozen):
         arguments: dict[str, Any] = {**self._statement.data, **self._options()}
         if other is not self.system:
             old, new = dynamics_of(self.system).given_names, dynamics_of(other).given_names
-            arguments.update(
-                {key: carried(key, data, old, new) for key, data in self._statement.data.items()}
-            )
+            for key, data in self._statement.data.items():
+                arguments[key] = carried(
+                    self._statement.target_key if key == "tolerance" else key, data, old, new
+                )
         if changes.get("xf") is not None or changes.get("yf") is not None:
             arguments.update(xf=None, yf=None)
         return Problem(system, **{**arguments, **changes})
@@ -250,6 +285,8 @@ class Problem(Frozen):
             for key, value in options.items()
             if value and key in dynamics_of(self.system).problem_keys
         }
+        if self.aim != "exact":
+            kept["aim"] = self.aim
         return {**kept, "strict": self.strict}
 
 
@@ -257,13 +294,39 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement
 
 
-def require_size(system: System, key: str, count: int, x_max: Floats | None = None) -> None:
+def further_keys(problem: Problem) -> list[str]:
+    """Its constraints beyond 0 ≤ u < U, x_max and an exact target."""
+    given = {*problem._statement.data, *(["aim"] if problem.aim != "exact" else [])}
+    return [key for key in FURTHER_KEYS if key in given]
+
+
+def refuse_further_keys(problem: Problem, where: str, expected: str) -> None:
+    for key in further_keys(problem):
+        raise InputError(f"{key}: found {where}, which does not take this key, expected {expected}")
+
+
+def require_size(
+    system: System,
+    key: str,
+    count: int,
+    x_max: Floats | None = None,
+    x_min: Floats | None = None,
+    budget: Floats | None = None,
+) -> None:
     entries = "entries in the reachability matrix (states × inputs × steps)"
     limits.require_at_most(key, system.n * system.m * count, limits.MAX_ENTRIES, entries)
-    if x_max is not None:
-        entries = f"entries in the rows for state limits (limited states × inputs × {key}²)"
-        rows = int(np.isfinite(x_max).sum()) * count
-        limits.require_at_most("x_max", rows * system.m * count, limits.MAX_LIMIT_ENTRIES, entries)
+    rows = 0
+    for name, limit in (("x_max", x_max), ("x_min", x_min)):
+        if limit is not None:
+            entries = f"entries in the rows for state limits (limited states × inputs × {key}²)"
+            rows += int(np.isfinite(limit).sum()) * count
+            limits.require_at_most(name, rows * system.m * count, limits.MAX_LIMIT_ENTRIES, entries)
+    if budget is not None:
+        entries, rows = (
+            f"entries in its rows (inputs with a budget × inputs × {key})",
+            int(np.isfinite(budget).sum()),
+        )
+        limits.require_at_most("budget", rows * system.m * count, limits.MAX_LIMIT_ENTRIES, entries)
 
 
 def _require_applicable(system: System, **options: object) -> None:
@@ -325,26 +388,6 @@ def _positive_definite(weight: Data) -> Data:
     if np.count_nonzero(exact + exact.T) == len(Q):
         return symmetric.rearranged(np.diagonal)
     return symmetric
-
-
-def _read_bound(U: object, system: System, count: int | None, strict: bool) -> Data:
-    bound, m = read("U", U, infinite=True), system.m
-    rows = None if count is None else count + dynamics_of(system).lead
-    size, flat = bound.value.size, bound.value.size == max(bound.shape, default=1)
-    if size == 1 or (flat and size == m):
-        bound = read_one_or_each("U", bound, m, "input", infinite=True)
-    elif bound.shape == (rows, m) or (flat and m == 1 and size == rows):
-        bound = bound.rearranged(lambda a: a.reshape(-1, m))
-    else:
-        each_step = "a row for each step once the horizon is given" if rows is None else f"{rows} rows of {m}"
-        raise InputError(
-            f"U: found {describe(bound.shape)}, expected one number, one for each input ({m}), or {each_step}"
-        )
-    least = bound.value.min()
-    if least < 0 or (least == 0 and strict):
-        hint = "" if least < 0 else "; to switch an input off with U = 0, set strict = false"
-        raise InputError(f"U: found {least:g}, expected a positive bound{hint}")
-    return bound
 
 
 def normalized(system: System) -> System:

@@ -134,7 +134,9 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """The proof. With z = Rᵀ·multiplier + Sᵀ·start_multiplier − Gᵀ·limit_multiplier, u minimises uᵀHu − 2zᵀu.
+    """The proof. With z the sum of the rows, each times its multiplier, u minimises uᵀHu − 2zᵀu.
+
+    Those of `limit_multiplier`, `budget_multiplier` and `rate_multiplier` count with a minus sign.
 
     An infeasible problem has `separator` in place of `multiplier`. The `_exact` fields hold fractions, in
     exact mode and wherever doubles were too short for the proof.
@@ -153,6 +155,22 @@ class Certificate:
     start_multiplier_exact: Array | None = None
     limit_multiplier_exact: Array | None = None
     depth: int | None = None  # without `steps`: the separator holds at every horizon from this one on
+    x_min_multiplier: Floats | None = None
+    budget_multiplier: Floats | None = None
+    rate_multiplier: Floats | None = None
+    x_min_multiplier_exact: Array | None = None
+    budget_multiplier_exact: Array | None = None
+    rate_multiplier_exact: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Binding:
+    """A constraint that binds at the optimum. Loosening it by δ saves at most `price` times δ of energy."""
+
+    key: str  # "target", or the problem's key
+    count: int  # of the entries and steps at which it binds
+    price: float
+    prices: Floats  # the part of each entry of the target, each state or each input
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -164,6 +182,7 @@ class Solution(Result):
         energy, u, x: The least energy; the inputs, one row a step; the states that they produce.
         attained: False where the optimum lies on a strict bound, so that it is only approached.
         reason, bound_needed: Why the target is out of reach, and the factor on U that would reach it.
+        binding, conflict: The constraints that bind, with their prices; or the keys that cannot all hold.
         first_reason: False where the reason is proved, but an earlier one was not ruled out.
         tie: Whether the answer holds only for data within rounding of those given.
         steps, time_to_go: The horizon; in continuous time, the edges of the intervals, from tf down to 0.
@@ -183,6 +202,8 @@ class Solution(Result):
     reason: str | None = None
     bound_needed: float | None = None
     first_reason: bool | None = None
+    binding: tuple[Binding, ...] = ()
+    conflict: tuple[str, ...] = ()
     tie: bool = False
     steps: int | None = None
     u: Floats | None = None
@@ -224,7 +245,8 @@ class ClosedForm(Result):
     Attributes:
         defined, decided: Whether W has an inverse, and whether that could be settled.
         energy, u, x, time_to_go: As in a Solution. `gramian` is W.
-        violations: What u breaks, out of "bound", "negative", "start" and "state_limit".
+        violations: What u breaks, out of "bound", "negative", "start", "state_limit", "u_min", "x_min",
+            "rate" and "budget".
         parts: For a descriptor system, the "slow" and "fast" Gramians and energies.
 
     Example:
@@ -275,6 +297,7 @@ class Comparison(Result):
         conditions: For each name, whether it `holds`, the witness (`detail`) and the `source`.
         predicted, explanation: Whether the paper's theorem covers the problem, beside what happened.
         at_zero, at_bound: The step and input of each entry of the optimum that is 0, and that is on U.
+        at_u_min: The same for those on a `u_min` other than 0.
 
     Example:
         >>> comparison = posqp.compare(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1.9))
@@ -293,6 +316,7 @@ class Comparison(Result):
     qp: Solution
     at_zero: Array  # step and input of each entry of the optimum that is 0
     at_bound: Array  # and of each that sits on U
+    at_u_min: Array  # and on a u_min other than 0
     problem: Problem
 
 

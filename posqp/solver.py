@@ -14,7 +14,7 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import formula, uncomputed
 from posqp.papers.paper import paper_of
-from posqp.problem import Problem, require_problem
+from posqp.problem import Problem, refuse_further_keys, require_problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, require_exact_form
@@ -55,6 +55,7 @@ def shortest_horizon(
     The problem's own horizon is ignored. See docs/horizon.md.
     """
     require_problem(problem)
+    refuse_further_keys(problem, "in a search for the horizon", "a horizon of your own")
     settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
     if isinstance(dynamics_of(problem.system), SteppedDynamics):
         from posqp.horizon.steps import fewest_steps
@@ -75,6 +76,7 @@ def solve_with(
     if problem.steps is None and problem.tf is None:
         from posqp.horizon.steps import fewest_steps_solution
 
+        refuse_further_keys(problem, "in a search for the horizon", "steps")
         return fewest_steps_solution(problem, settings, solve_with)
     try:
         transfer, log = transfer or formulate(problem, settings.deadline), Log()
@@ -115,4 +117,7 @@ def needs_grid(problem: Problem) -> bool:
     require_problem(problem)
     if "tf" in dynamics_of(problem.system).problem_keys and problem.tf is None:
         raise InputError("tf: found none, expected the final time; shortest_horizon finds the least one")
-    return problem.tf is not None and problem.intervals is None
+    if problem.tf is None or problem.intervals is not None:
+        return False
+    refuse_further_keys(problem, "on an input that is free in continuous time", "intervals")
+    return True

@@ -16,6 +16,7 @@ from posqp.core import limits
 from posqp.core.data import Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET
+from posqp.formulation.constraints import X_MAX
 from posqp.formulation.response import Response, continuous_dynamics, with_limits
 from posqp.problem import Problem
 from posqp.qp.decide import decide
@@ -84,10 +85,10 @@ class Search:
 
     def limit_multiplier(self, rows: Floats) -> Floats | None:
         """From a multiplier for each row of the transfer, μ at the end of each interval."""
-        if not len(self.transfer.limited):
+        if (limits := self.transfer.group(X_MAX)) is None:
             return None
-        spread, (steps, states) = np.zeros((len(self.edges) - 1, self.dynamics.n)), self.transfer.limited.T
-        spread[steps - 1, states] -= rows[self.transfer.targets :]
+        spread = np.zeros((len(self.edges) - 1, self.dynamics.n))
+        spread[limits.places] -= rows[self.transfer.targets :]
         return spread
 
     def _too_large(self, count: int) -> bool:

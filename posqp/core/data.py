@@ -24,6 +24,7 @@ Array: TypeAlias = NDArray[Any]
 
 _DECIMAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?"
 _NUMBER = re.compile(rf"({_DECIMAL})(?:\s*/\s*({_DECIMAL}))?", re.ASCII)
+_INFINITE = ("inf", "infinity", "∞")
 _LARGEST = 10**limits.MAX_EXPONENT
 _IN_RANGE = f"0 or a size between 1e-{limits.MAX_EXPONENT} and 1e{limits.MAX_EXPONENT}"
 
@@ -84,7 +85,7 @@ class Data:
         entries = self.value.astype(object)
         whole = (self.value == np.round(self.value)) & (np.abs(self.value) < 1e15)
         entries[whole] = self.value[whole].astype(np.int64).astype(object)
-        entries[np.isinf(self.value)] = "inf"
+        entries[self.value == math.inf], entries[self.value == -math.inf] = "inf", "-inf"
         return self._overridden(entries, fraction_text).tolist()
 
     def _overridden(self, entries: Array, convert: Callable[[Fraction], object]) -> Array:
@@ -121,6 +122,13 @@ def fraction_text(number: Fraction) -> str:
     return top if bottom == "1" else f"{top}/{bottom}"
 
 
+def infinity(text: str) -> float | None:
+    """inf or -inf, where the text spells one."""
+    if text.lower().lstrip("+") in _INFINITE:
+        return math.inf
+    return -math.inf if text[:1] in ("-", "−") and text[1:].lower() in _INFINITE else None
+
+
 def read_number(key: str, entry: object) -> float | Fraction:
     """One number from an integer, a float, a Fraction or text."""
     if isinstance(entry, float):
@@ -129,8 +137,8 @@ def read_number(key: str, entry: object) -> float | Fraction:
         return _within_range(key, Fraction(int(entry.numerator), int(entry.denominator)))
     if isinstance(entry, str | Decimal | np.floating):
         text = str(entry).strip().replace("−", "-")
-        if text.lower().lstrip("+") in ("inf", "infinity", "∞"):
-            return math.inf
+        if (infinite := infinity(text)) is not None:
+            return infinite
         limits.require_at_most(key, len(text), limits.MAX_DIGITS, "characters in one number")
         if match := _NUMBER.fullmatch(text):
             top, bottom = Fraction(match[1]), Fraction(match[2] or 1)
@@ -152,7 +160,7 @@ def _within_range(key: str, number: Fraction) -> Fraction:
 def read(key: str, given: object, *, infinite: bool = False, tiny: bool = False) -> Data:
     """A number, vector or matrix from nested lists, a NumPy or sparse array, or a pandas object.
 
-    `infinite` admits inf, and `tiny` admits doubles below the usual range, as computed inputs have.
+    `infinite` admits inf and -inf, and `tiny` admits doubles below the usual range, as computed inputs have.
     """
     data = given if isinstance(given, Data) else _convert(key, given)
     if data.value.ndim > 2 or data.value.size == 0:
@@ -160,7 +168,7 @@ def read(key: str, given: object, *, infinite: bool = False, tiny: bool = False)
     size = np.abs(data.value)
     fine = ((size <= float(_LARGEST)) & (size >= (0 if tiny else 1 / _LARGEST))) | (size == 0)
     if infinite:
-        fine |= data.value == math.inf
+        fine |= np.isinf(data.value)
     if not fine.all():
         where = tuple(np.argwhere(~fine)[0])
         expected = _IN_RANGE if math.isfinite(data.value[where]) else "a finite number"

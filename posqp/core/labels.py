@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     flat: str
 
 
-BY_STEP = ("U", "u")  # the keys that may have a row for each step
+BY_STEP = ("U", "u_min", "u")  # the keys that may have a row for each step
 LAYOUTS = {
     **dict.fromkeys(("A", "E"), Layout(STATES, STATES, STATES)),
     "B": Layout(STATES, INPUTS, STATES),
@@ -40,7 +40,8 @@ LAYOUTS = {
     "D": Layout(OUTPUTS, INPUTS, INPUTS),
     "Q": Layout(INPUTS, INPUTS, INPUTS),
     **dict.fromkeys(BY_STEP, Layout(None, INPUTS, INPUTS)),
-    **dict.fromkeys(("xf", "x0", "x_max", "alpha"), Layout(None, STATES, STATES)),
+    **dict.fromkeys(("xf", "x0", "x_max", "x_min", "alpha"), Layout(None, STATES, STATES)),
+    **dict.fromkeys(("rate", "budget"), Layout(None, INPUTS, INPUTS)),
     "yf": Layout(None, OUTPUTS, OUTPUTS),
 }
 _GIVES_NAMES = {("A", STATES), ("E", STATES), ("B", INPUTS), ("C", OUTPUTS)}

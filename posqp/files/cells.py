@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import TypeAlias
 
-from posqp.core.data import read_number
+from posqp.core.data import infinity, read_number
 from posqp.core.errors import InputError
 from posqp.files.text import MINUS_SIGNS
 
@@ -38,8 +38,8 @@ def read_cell(cell: Cell, mark: str = ".") -> float | Fraction | None:
     if isinstance(cell, float):
         return cell
     text = cell.translate(_PLAIN_SIGNS).strip()
-    if text.lower().lstrip("+") in ("inf", "infinity", "∞"):
-        return math.inf
+    if (infinite := infinity(text)) is not None:
+        return infinite
     parts = [part.strip() for part in text.split("/")]
     if len(parts) > 2 or not all(map(_SPELLINGS[mark].fullmatch, parts)):
         return None

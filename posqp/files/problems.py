@@ -27,7 +27,7 @@ from posqp.systems.base import System, keys_of
 
 _NAME_KEYS = ("state_names", "input_names", "output_names")
 _FLAG_KEYS = ("strict", "normalize")
-_WORD_KEYS = ("kind", "start")
+_WORD_KEYS = ("kind", "start", "aim")
 _COUNT_KEYS = ("format", "steps", "intervals")
 _SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *_NAME_KEYS)
 _COMMON_KEYS = ("format", "kind", "circuit", *PROBLEM_KEYS)
@@ -38,8 +38,8 @@ _SYNONYMS = {
 }  # fmt: skip
 # Words for which the nearest key means something else.
 _ADVICE = {
-    r"u_?(min|low|lower|lb)|lb|lower(_bound)?": "Inputs are always at least 0, and U is their upper bound",
-    r"x_?(min|low|lower|lb)": "x_max is the upper limit of the states, not a lower one",
+    r"u_?(min|low|lower|lb)|lb|lower(_bound)?": "The lower bound of the inputs is u_min",
+    r"x_?(min|low|lower|lb)": "The lower limit of the states is x_min",
     r"dt|ts|h|(time_?)?step(_?size)?_?(time|size|length)|time_?step|sampl\w*": (
         "A discrete horizon is a count of steps, and in continuous time, intervals divides tf"
     ),

@@ -11,8 +11,16 @@ import numpy as np
 from posqp.files.text import read_text, reading
 
 _PARTS = ("qp", "solution", "closed_form", "certificate")  # whose fields an archive names as in qp_energy
-_MATRICES = ("u", "x", "gramian", "limit_multiplier")
-_VECTORS = ("time_to_go", "multiplier", "separator", "start_multiplier", "violations")
+_MATRICES = ("u", "x", "gramian", "limit_multiplier", "x_min_multiplier", "rate_multiplier")
+_VECTORS = (
+    "time_to_go",
+    "multiplier",
+    "separator",
+    "start_multiplier",
+    "budget_multiplier",
+    "violations",
+    "conflict",
+)
 _FLAGS = ("attained", "tie", "defined", "decided", "predicted")
 _COUNTS = ("format", "steps", "closed_form_steps")
 

@@ -57,6 +57,12 @@ U = 2                 # the bound: a number, one for each input, or a row for ea
 # strict = false      # allow u = U
 # x0 = [0, 0]         # the start
 # x_max = [5, inf]    # an upper limit on each state
+# x_min = [0, -inf]   # a lower one
+# u_min = -1          # a lower bound other than 0, shaped like U; -inf allows any sign
+# tolerance = 0.01    # by how much each entry of the target may be missed
+# aim = "at_least"    # let the state pass the target; "at_most" lets it fall short
+# rate = 0.5          # the most by which an input changes from one step to the next
+# budget = 3          # the most that the sum, or the integral, of each input may be
 # normalize = true    # divide A by 1 + its spectral radius, as is usual for networks
 # state_names = ["first", "second"]
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -51,9 +52,23 @@ def export_qp(problem: Problem, path: str | os.PathLike[str]) -> None:
         key = "steps" if problem.tf is None else "intervals"
         raise InputError(f"{key}: found nothing, expected a number, which fixes the size of the QP")
     transfer = formulate(problem)
-    rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, transfer.equalities
-    if not (np.isfinite(rows).all() and np.isfinite(rhs).all()):
+    if not (np.isfinite(transfer.columns.mid).all() and np.isfinite(transfer.rhs.mid).all()):
         raise InputError(f"{path}: found a response beyond the range of doubles, expected a shorter horizon")
+    (chosen, signs), split = transfer.one_sided(), int(transfer.is_equality.sum())
+    rhs = signs * transfer.rhs.mid[chosen] + np.array(transfer.margins)[(signs + 1) // 2, chosen]
+    if transfer.differences:
+        each = sparse.identity(len(transfer.upper), format="csr")
+        whole = sparse.vstack(
+            [sparse.csr_matrix(transfer.columns.mid.T), each[transfer.pairs[1]] - each[transfer.pairs[0]]],
+            "csr",
+        )
+        rows = sparse.csr_matrix(sparse.diags_array(signs.astype(float)) @ whole[chosen])
+        if suffix == ".npz":
+            entries = "entries in the rows, which only a .mat file keeps sparse"
+            limits.require_at_most("rate", math.prod(rows.shape), limits.MAX_LIMIT_ENTRIES, entries)
+            rows = rows.toarray()
+    else:
+        rows = transfer.columns.mid.T[chosen] * signs[:, None]
     durations = transfer.step_weights
     arrays = {
         "format": FORMAT,
@@ -61,7 +76,7 @@ def export_qp(problem: Problem, path: str | os.PathLike[str]) -> None:
         "d": rhs[:split],
         "G": rows[split:],
         "h": rhs[split:],
-        "lb": np.zeros(len(transfer.upper)),
+        "lb": transfer.lower,
         "ub": transfer.upper,
         "strict": problem.strict,
         "Q": problem.Q,

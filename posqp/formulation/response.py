@@ -12,8 +12,9 @@ from posqp.core.data import Array, Floats
 from posqp.core.errors import InputError
 from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings
 from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.formulation.constraints import X_MAX, Group, Kind
 from posqp.formulation.series import held_in_balls
-from posqp.formulation.stepped import largest_numbers
+from posqp.formulation.stepped import largest_numbers, limited_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
@@ -122,7 +123,7 @@ class Response:
         return Transfer(
             columns=Ball.around(_columns(values), ROUNDOFF, _columns(errors)),
             **self.right_side(),
-            names=statement_of(self.problem).target_names,
+            groups=(Group.target(statement_of(self.problem).target_names),),
             weight=statement_of(self.problem).weight,
             bound=statement_of(self.problem).bound(len(durations)),
             strict=self.problem.strict,
@@ -135,26 +136,30 @@ def held_transfer(problem: Problem, deadline: Deadline, like: Transfer | None) -
     response = Response.of(problem, deadline)
     if problem.intervals is None:
         raise InputError("intervals: found none, expected their number, which makes the problem finite")
-    if like is not None and not len(like.limited):
+    if like is not None and len(like.groups) == 1:
         return replace(like, **response.right_side(), series=held_in_balls(problem))
     edges = np.linspace(0, response.tf, problem.intervals + 1)
     return replace(transfer_on(response, edges), series=held_in_balls(problem))
 
 
 def transfer_on(response: Response, edges: Floats) -> Transfer:
-    """For inputs held between `edges`, the times to go in rising order, with x_max at every edge."""
+    """For inputs held between `edges`, the times to go in rising order, with state limits at each edge."""
     problem, transfer = response.problem, response.held(edges)
-    if problem.x_max is None or not np.isfinite(problem.x_max).any():
-        return transfer
-    limited = np.argwhere(np.outer(edges > 0, np.isfinite(problem.x_max)))
-    return with_limits(problem, transfer, edges, limited, response.deadline)
+    for kind, states in limited_states(problem).items():
+        limited = np.argwhere(np.outer(edges > 0, np.isin(np.arange(problem.system.n), states)))
+        transfer = with_limits(problem, transfer, edges, limited, response.deadline, kind)
+    return transfer
 
 
 def with_limits(
-    problem: Problem, transfer: Transfer, edges: Floats, limited: Array, deadline: Deadline = UNLIMITED
+    problem: Problem,
+    transfer: Transfer,
+    edges: Floats,
+    limited: Array,
+    deadline: Deadline = UNLIMITED,
+    kind: Kind = X_MAX,
 ) -> Transfer:
-    """Add a row of x_max for each step and state in `limited`. Step k ends at the k-th edge in time."""
-    assert problem.x_max is not None
+    """Add a row of the kind for each step and state in `limited`. Step k ends at the k-th edge in time."""
     dynamics, count = continuous_dynamics(problem), len(edges) - 1
     table = dynamics.table(float(edges[-1]), deadline)
     steps, states = limited.T
@@ -169,7 +174,8 @@ def with_limits(
     free, error = (
         part[steps, states] for part in dynamics.free(problem.x0, edges[-1] - edges[::-1], deadline)
     )
-    limit = problem.x_max[states]
+    limit = getattr(problem, kind.key)[states]
+    target = statement_of(problem).target.value
     scale = np.abs(limit) + np.abs(free)
     columns, rhs = transfer.columns, transfer.rhs
     return replace(
@@ -183,8 +189,10 @@ def with_limits(
             np.append(rhs.mid, limit - free), ROUNDOFF, np.append(rhs.error(), 2 * (error + ROUNDOFF * scale))
         ),
         scale=np.append(transfer.scale, tie_of(problem, limit, free) / TIE),
-        largest=largest_numbers(problem, np.append(statement_of(problem).target.value, limit)),
-        limited=limited,
+        largest=np.append(
+            transfer.largest, largest_numbers(problem, np.append(target, limit))[len(target) :]
+        ),
+        groups=(*transfer.groups, Group.state_limits(kind, problem.system.state_names, limited)),
         shared={},
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
+from operator import itemgetter
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from posqp.arithmetic.signs import escalate
 from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import Deadline, OutOfTime, afford
 from posqp.core.tolerances import VISIBLE
+from posqp.formulation.constraints import START, X_MAX, X_MIN, Group, Kind
 from posqp.formulation.transfer import Transfer, tie_scale
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
@@ -32,12 +34,19 @@ def pinned_states(problem: Problem) -> tuple[int, ...]:
     return dynamics.algebraic if isinstance(dynamics, SteppedDynamics) and problem.start == "full" else ()
 
 
+def limited_states(problem: Problem) -> dict[Kind, Array]:
+    """For x_max and x_min, the states that each limits, if there are any."""
+    limits = {X_MAX: problem.x_max, X_MIN: problem.x_min}
+    states = {kind: np.flatnonzero(np.isfinite(limit)) for kind, limit in limits.items() if limit is not None}
+    return {kind: each for kind, each in states.items() if len(each)}
+
+
 def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None) -> Transfer:
     assert problem.steps is not None
     dynamics, statement, steps = stepped_dynamics(problem), statement_of(problem), problem.steps
     rows = ConstraintRows(dynamics, problem, steps)
     if like is None:
-        entries = steps * dynamics.m * (dynamics.n + steps * len(rows.capped))
+        entries = steps * dynamics.m * (dynamics.n + steps * sum(map(len, rows.limited.values())))
         afford(deadline, dynamics.multiplications(steps) + _ENTRY_COST * entries)
     rhs, wanted, free = rows.right_side(DOUBLES)
     largest = largest_numbers(problem, wanted.mid)
@@ -49,12 +58,10 @@ def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None
         rhs=rhs,
         scale=scale,
         largest=largest,
-        names=statement.target_names,
+        groups=rows.groups(),
         weight=statement.weight,
         bound=statement.bound(steps + dynamics.lead),
         strict=problem.strict,
-        pinned=rows.pinned,
-        limited=rows.limited(),
         precise=cache(rows.in_arithmetic) if dynamics.rational else None,
         series=cache(rows.in_arithmetic) if dynamics.enclosable else None,
         shared=like.shared if like else {},
@@ -74,12 +81,21 @@ class ConstraintRows:
 
     def __init__(self, source: Responding, problem: Problem, steps: int) -> None:
         self.source, self.problem, self.steps = source, problem, steps
-        self.pinned = pinned_states(problem)
-        self.capped = np.flatnonzero(np.isfinite(np.inf if problem.x_max is None else problem.x_max))
+        self.pinned, self.limited = pinned_states(problem), limited_states(problem)
 
-    def limited(self) -> Array:
-        steps = np.repeat(np.arange(1, self.steps + 1), len(self.capped)) if len(self.capped) else self.capped
-        return np.column_stack([steps, np.tile(self.capped, self.steps)])
+    def groups(self) -> tuple[Group, ...]:
+        groups, names = (
+            [Group.target(statement_of(self.problem).target_names)],
+            self.problem.system.state_names,
+        )
+        if self.pinned:
+            groups.append(Group(START, names, np.array(self.pinned)))
+        for kind, states in self.limited.items():
+            steps = np.repeat(np.arange(1, self.steps + 1), len(states))
+            groups.append(
+                Group.state_limits(kind, names, np.column_stack([steps, np.tile(states, self.steps)]))
+            )
+        return tuple(groups)
 
     def columns(self, arithmetic: Arithmetic, impulses: Any) -> Any:
         count, m, _ = impulses.shape
@@ -91,9 +107,9 @@ class ConstraintRows:
         parts = [self._observed(arithmetic, impulses)]
         if self.pinned:
             parts.append(at_step(0, impulses[..., list(self.pinned)]))
-        if len(self.capped):
-            capped = impulses[..., self.capped]
-            parts += [at_step(k, capped) for k in range(1, self.steps + 1)]
+        for limited in self.limited.values():
+            blocks = impulses[..., limited]
+            parts += [at_step(k, blocks) for k in range(1, self.steps + 1)]
         joined = arithmetic.join(parts, -1)
         return joined.reshape(count * m, joined.shape[-1])
 
@@ -104,11 +120,9 @@ class ConstraintRows:
         wanted = [arithmetic.lift(statement_of(problem).target)]
         if self.pinned:
             wanted.append(arithmetic.lift(statement_of(problem).x0)[list(self.pinned)])
-        if len(self.capped):
-            each = (
-                statement_of(problem).data["x_max"].rearranged(lambda a: np.broadcast_to(a, n)[self.capped])
-            )
-            wanted += [arithmetic.lift(each)] * self.steps
+        for kind, limited in self.limited.items():
+            each = statement_of(problem).data[kind.key].rearranged(lambda a: np.broadcast_to(a, n))
+            wanted += [arithmetic.lift(each.rearranged(itemgetter(limited)))] * self.steps
         goal = arithmetic.join(wanted, -1)
         if x0 is None:
             return goal, goal, arithmetic.zeros(goal.shape)
@@ -116,8 +130,8 @@ class ConstraintRows:
         reached = [self._observed(arithmetic, states[self.steps])]
         if self.pinned:
             reached.append(states[0][list(self.pinned)])
-        if len(self.capped):
-            reached += [states[k][self.capped] for k in range(1, self.steps + 1)]
+        for limited in self.limited.values():
+            reached += [states[k][limited] for k in range(1, self.steps + 1)]
         free = arithmetic.join(reached, -1)
         return goal - free, goal, free
 
@@ -144,6 +158,8 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
     count, state = len(statement_of(problem).target.value), float(np.abs(problem.x0).max())
     if problem.x_max is not None:
         state = max(state, -float(problem.x_max.min()))
+    if problem.x_min is not None:
+        state = max(state, float(problem.x_min.max()))
     target = np.abs(wanted[:count])
     if problem.yf is None:
         return np.asarray(np.maximum(np.abs(wanted), max(state, target.max())))
@@ -156,8 +172,9 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
 def arrives(problem: Problem, transfer: Transfer, x: Floats) -> bool:
     """Whether the last of the states misses the target by nothing that shows."""
     end = x[-1] if problem.yf is None else problem.system.C @ x[-1]
-    miss = np.abs(end - statement_of(problem).target.value)
-    return bool(np.all(miss <= VISIBLE * transfer.largest[: transfer.targets]))
+    over, own = end - statement_of(problem).target.value, slice(transfer.targets)
+    miss = np.maximum(-over - transfer.margins[0][own], over - transfer.margins[1][own])
+    return bool(np.all(miss <= VISIBLE * transfer.largest[own]))
 
 
 def precise_states(problem: Problem, u: Floats, deadline: Deadline) -> Floats | None:

@@ -1,53 +1,51 @@
-"""The form that every kind reduces to: minimise uᵀHu subject to R u = d, G u ≤ h and floor ≤ u ≤ U."""
+"""The form that every kind reduces to: minimise uᵀHu subject to bounds on u and rows with two sides."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.core.data import Array, Data, Floats, spelled
 from posqp.core.tolerances import IDLE_SHARE, ROUNDOFF, TARGET, TIE, VISIBLE
+from posqp.formulation import constraints
+from posqp.formulation.constraints import REASONS, Group, Kind
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
-# Why a problem is infeasible, in the order in which the reasons are tested.
-REASONS = (
-    "inconsistent_start",
-    "outside_range",
-    "outside_cone",
-    "bound_too_low",
-    "touches_bound",
-    "state_limit",
-)
+_NO_PAIRS = np.zeros((2, 0), int)
+_MOST_WRITTEN_OUT = 2_000_000  # entries of the differences, up to which they may become dense rows
 
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """The rows are the target's, then those that pin a descriptor system's start, then the state limits.
+    """The bounds are floor ≤ u ≤ bound. The rows come in `groups`, in the order of their reasons.
 
-    The variables are the inputs in time order: all of step 0, then all of step 1, and so on.
+    The variables are the inputs in time order: all of step 0, then all of step 1, and so on. The target's
+    rows come first. The last rows may be differences of two variables, which have no part in `columns`.
     """
 
-    columns: Ball  # the transpose of the rows: one vector for each variable
-    rhs: Ball  # d and h: the target or limit, less the free response
+    columns: Ball  # the transpose of the dense rows: one vector for each variable
+    rhs: Ball  # for each row: the target or limit, less the free response
     scale: Floats  # what a tie is a share of: see `tie_scale`
-    names: tuple[str, ...]  # of the target's rows
+    groups: tuple[Group, ...]
     weight: Data  # the diagonal of Q, or all of Q
     bound: Data  # U, with one row for each step
     strict: bool
     largest: Floats  # for each row, the largest number that the problem names in its units
+    floor: Data | None = None  # u_min, shaped like U. None stands for 0
     tie_share: float = TIE
-    signed: bool = False  # whether inputs may be negative
     durations: Floats | None = None  # of held inputs: each step's weight is its duration times Q
-    pinned: tuple[int, ...] = ()  # the state of each start row
-    limited: Array = field(default_factory=lambda: np.zeros((0, 2), int))  # step and state of each limit row
+    # The earlier and the later variable of each difference: one input at two steps in a row.
+    pairs: Array = field(default_factory=lambda: _NO_PAIRS)
     # The columns and the right side in another arithmetic. None where they are only known to rounding.
     precise: Callable[[Field], tuple[Array, Array]] | None = None
     # The same in balls alone, for a response that doubles know only to rounding and fractions cannot hold.
@@ -55,13 +53,62 @@ class Transfer:
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.
     shared: dict[str, Any] = field(default_factory=dict)
 
+    # The rows
+
+    def by_group(self) -> Iterator[tuple[Group, slice]]:
+        first = 0
+        for group in self.groups:
+            yield group, slice(first, first + group.size)
+            first += group.size
+
+    def group(self, kind: Kind) -> Group | None:
+        return next((group for group in self.groups if group.kind is kind), None)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the target's rows."""
+        return self.groups[0].names if self.groups[0].kind is constraints.TARGET else ()
+
     @property
     def targets(self) -> int:
         return len(self.names)
 
     @property
-    def equalities(self) -> int:
-        return len(self.names) + len(self.pinned)
+    def differences(self) -> int:
+        return int(self.pairs.shape[1])
+
+    @cached_property
+    def margins(self) -> tuple[Floats, Floats]:
+        """How far each row may lie below its right side, and how far above."""
+        below, above = np.empty((2, len(self.scale)))
+        for group, rows in self.by_group():
+            below[rows] = group.below.value if isinstance(group.below, Data) else group.below
+            above[rows] = group.above.value if isinstance(group.above, Data) else group.above
+        return below, above
+
+    @cached_property
+    def exact_margins(self) -> Data | None:
+        """Both margins, as two rows with 0 for inf. None where each is 0 or inf."""
+        if not any(isinstance(side, Data) for group in self.groups for side in (group.below, group.above)):
+            return None
+        exact = np.full((2, len(self.scale)), None)
+        for group, rows in self.by_group():
+            for side, margin in enumerate((group.below, group.above)):
+                if isinstance(margin, Data):
+                    exact[side, rows] = margin.overrides
+        return Data(np.nan_to_num(self.margins, posinf=0.0), exact if exact.astype(bool).any() else None)
+
+    @cached_property
+    def is_equality(self) -> Array:
+        below, above = self.margins
+        return np.asarray(below + above == 0)
+
+    def one_sided(self) -> tuple[Array, Array]:
+        """Rows and signs that state all as equalities first, and then as sign·row·u ≤ sign·rhs + a margin."""
+        equal, (below, above) = self.is_equality, self.margins
+        upper, lower = (np.flatnonzero(np.isfinite(margin) & ~equal) for margin in (above, below))
+        rows = np.concatenate([np.flatnonzero(equal), upper, lower])
+        return rows, np.where(np.arange(len(rows)) < len(rows) - len(lower), 1, -1)
 
     @property
     def finer(self) -> Callable[[Field], tuple[Array, Array]] | None:
@@ -70,12 +117,44 @@ class Transfer:
     @property
     def entries(self) -> float:
         """The size by which an arithmetic is chosen. A series counts as large, so that it goes to balls."""
-        return self.columns.mid.size if self.precise else np.inf
+        return len(self.upper) * len(self.scale) if self.precise else np.inf
 
     @property
     def tie(self) -> Floats:
-        """How far the rule for ties may move each row's right side."""
+        """How far the rule for ties may move each row's sides."""
         return self.tie_share * self.scale
+
+    def values(self, u: Floats) -> Floats:
+        """Each row times u, in plain doubles."""
+        earlier, later = self.pairs
+        return np.concatenate([u @ self.columns.mid, u[later] - u[earlier]])
+
+    def gains(self, y: Floats) -> Floats:
+        """The rows' transpose times y, in plain doubles."""
+        dense, (earlier, later) = self.columns.shape[1], self.pairs
+        gains = self.columns.mid @ y[:dense]
+        gains[later] += y[dense:]
+        gains[earlier] -= y[dense:]
+        return gains
+
+    def misses(self, u: Floats) -> Floats:
+        """How far each row lies beyond its sides, in plain doubles."""
+        over, (below, above) = self.values(u) - self.rhs.mid, self.margins
+        return np.asarray(np.maximum(np.maximum(over - above, -over - below), 0))
+
+    def row_scales(self, u: Floats, terms: Floats | None = None) -> Floats:
+        """What a miss is measured against: the size of each row's terms, but never so much that a miss shows.
+
+        `terms` is |R|·|u|, where the caller has it.
+        """
+        if terms is None or self.precise is None:
+            size = np.abs(u).ravel()
+            terms = (size if self.precise else size + IDLE_SHARE * size.max()) @ self.columns.size
+            if self.differences:
+                terms = np.concatenate([terms, size[self.pairs].sum(axis=0)])
+        return np.fmin(self.scale + terms, VISIBLE / TARGET * self.largest)
+
+    # The bounds
 
     @cached_property
     def upper(self) -> Floats:
@@ -83,19 +162,44 @@ class Transfer:
 
     @cached_property
     def lower(self) -> Floats:
-        return np.full(self.upper.shape, -np.inf if self.signed else 0.0)
+        return np.zeros(len(self.upper)) if self.floor is None else self.floor.value.ravel()
+
+    @cached_property
+    def unbounded(self) -> bool:
+        """Whether inputs may have any sign and size."""
+        return self.floor is not None and bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
     @cached_property
     def ceiling(self) -> Floats:
-        """The largest double that obeys each bound exactly."""
-        lowered = np.full(self.upper.shape, self.strict)
-        if not self.strict and self.bound.overrides is not None:
-            for j, exact in enumerate(self.bound.overrides.flat):
-                lowered[j] = exact is not None and max(spelled(self.upper[j]), self.upper[j]) > exact
+        """The largest double that obeys each upper bound exactly."""
+        lowered = np.full(self.upper.shape, True) if self.strict else _overshoots(self.bound, max)
         ceiling = self.upper.copy()
+        if self.floor is not None:
+            return np.nextafter(ceiling, -np.inf, out=ceiling, where=lowered & np.isfinite(ceiling))
         lowered &= np.isfinite(ceiling) & (ceiling > 0)
         ceiling.view(np.int64)[...] -= lowered  # the next double down, far faster than np.nextafter
         return ceiling
+
+    @cached_property
+    def lowest(self) -> Floats:
+        """The least double that obeys each lower bound exactly, unless that lies above the ceiling."""
+        if self.floor is None:
+            return self.lower
+        raised = np.where(_overshoots(self.floor, min), np.nextafter(self.lower, np.inf), self.lower)
+        return np.minimum(raised, self.ceiling)
+
+    def exact_bounds(self, chosen: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """The lower and the upper bound of these variables, in fractions. Infinities stay floats."""
+        upper = self.bound.rearranged(lambda a: a.ravel()[chosen]).fractions()
+        if self.floor is None:
+            return np.full(len(upper), Fraction(0)), upper
+        return self.floor.rearranged(lambda a: a.ravel()[chosen]).fractions(), upper
+
+    def below_bound(self, share: float) -> Floats:
+        """U less this share of its size."""
+        return self.upper * (1 - (share if self.floor is None else share * np.sign(self.upper)))
+
+    # The energy
 
     @property
     def step_weights(self) -> Floats:
@@ -132,22 +236,59 @@ class Transfer:
         power = np.einsum("km,km->k", steps, steps @ Q if Q.ndim == 2 else steps * Q)
         return float(np.sum(power if self.durations is None else power * self.durations))
 
-    def row_scales(self, u: Floats, terms: Floats | None = None) -> Floats:
-        """What a miss is measured against: the size of each row's terms, but never so much that a miss shows.
+    # Variants
 
-        `terms` is |R|·|u|, where the caller has it.
+    def with_rows(
+        self,
+        group: Group,
+        rows: Callable[[Arithmetic], tuple[Any, Any]],
+        scale: Floats,
+        largest: Floats,
+        pairs: Array = _NO_PAIRS,
+    ) -> Transfer:
+        """With one more group. `rows` gives its columns and its right side in any arithmetic.
+
+        A group of differences has `pairs` and no columns, and comes last.
         """
-        if terms is None or self.precise is None:
-            size = np.abs(u).ravel()
-            terms = (size if self.precise else size + IDLE_SHARE * size.max()) @ self.columns.size
-        return np.fmin(self.scale + terms, VISIBLE / TARGET * self.largest)
+        assert not self.differences
+        columns, rhs = _extended(lambda _: (self.columns, self.rhs), rows, DOUBLES)
+        return replace(
+            self,
+            columns=columns,
+            rhs=rhs,
+            scale=np.concatenate([self.scale, scale]),
+            largest=np.concatenate([self.largest, largest]),
+            groups=(*self.groups, group),
+            pairs=pairs,
+            precise=self.precise and cache(partial(_extended, self.precise, rows)),
+            series=self.series and cache(partial(_extended, self.series, rows)),
+            shared={},
+        )
+
+    @property
+    def written_out(self) -> Transfer | None:
+        """With the differences as dense rows. None where they are too many."""
+        if not self.differences:
+            return self
+        return self._written_out if self.differences * len(self.upper) <= _MOST_WRITTEN_OUT else None
+
+    @cached_property
+    def _written_out(self) -> Transfer:
+        dense, each = self.columns.shape[1], np.arange(self.differences)
+        columns = np.zeros((len(self.upper), self.differences))
+        columns[self.pairs[0], each], columns[self.pairs[1], each] = -1, 1
+        return self.first_rows(dense).with_rows(
+            self.groups[-1],
+            lambda arithmetic: (arithmetic.array(columns), arithmetic.zeros(each.shape)),
+            self.scale[dense:],
+            self.largest[dense:],
+        )
 
     def first_rows(self, count: int) -> Transfer:
-        """Without the state limits (`equalities`), or without the start rows too (`targets`)."""
         return self.only(slice(0, count))
 
     def only(self, rows: slice) -> Transfer:
-        """With only a stretch of the rows, which leaves out all state limits or none."""
+        """With only a stretch of the rows, which holds whole groups."""
         if (rows.start, rows.stop) == (0, len(self.scale)):
             return self
         return replace(
@@ -156,40 +297,60 @@ class Transfer:
             rhs=self.rhs[rows],
             scale=self.scale[rows],
             largest=self.largest[rows],
-            names=self.names[rows],
-            pinned=self.pinned[: max(rows.stop - self.targets, 0)],
-            limited=self.limited[:0],
+            groups=tuple(group for group, own in self.by_group() if rows.start <= own.start < rows.stop),
+            pairs=self.pairs if rows.stop == len(self.scale) else _NO_PAIRS,
             precise=self.precise and partial(_only, self.precise, rows),
             series=self.series and partial(_only, self.series, rows),
             shared={},
         )
 
     def with_bound_times(self, factor: Fraction) -> Transfer:
-        """With the closed bound u ≤ factor·U."""
+        """With the closed bound u ≤ U + (factor − 1)·|U|, which is factor·U unless U is negative."""
         steps = self.bound.shape[0]
         same_at_each_step = steps > 1 and not self.bound.value.strides[0]
         bound = self.bound.rearranged(lambda a: a[:1]) if same_at_each_step else self.bound
         times = np.array(
-            [x * factor if isinstance(x, Fraction) else x for x in bound.fractions().flat], object
+            [x + (factor - 1) * abs(x) if isinstance(x, Fraction) else x for x in bound.fractions().flat],
+            object,
         )
         scaled = Data.from_fractions(times.reshape(bound.shape))
         return replace(
             self, bound=scaled.rearranged(lambda a: np.broadcast_to(a, self.bound.shape)), strict=False
         )
 
+    def without(self, kind: Kind) -> Transfer:
+        """Less a bound or a group. The last of several groups is cut off, and any other loses its sides."""
+        if kind.key == constraints.BOUND.key:
+            return replace(self, bound=Data(np.broadcast_to(math.inf, self.bound.shape)), strict=False)
+        if kind.key == constraints.U_MIN.key:
+            return replace(self, floor=Data(np.broadcast_to(-math.inf, self.bound.shape)))
+        if kind is self.groups[-1].kind and len(self.groups) > 1:
+            return self.first_rows(len(self.scale) - self.groups[-1].size)
+        sideless = (replace(g, below=math.inf, above=math.inf) if g.kind is kind else g for g in self.groups)
+        return replace(self, groups=tuple(sideless))
+
     def rows_of(self, reason: str) -> slice:
         """The rows that have a part in this reason."""
-        if reason == "inconsistent_start":
-            return slice(self.targets, self.equalities)
-        return slice(0, len(self.scale) if reason in ("touches_bound", "state_limit") else self.equalities)
+        rank = len(REASONS) if reason == "touches_bound" else REASONS.index(reason)
+        own = [rows for group, rows in self.by_group() if REASONS.index(group.kind.reason) <= rank]
+        return slice(own[0].start, own[-1].stop) if own else slice(0, 0)
 
     def relaxed(self, reason: str) -> Transfer:
         """The looser problem that is infeasible just where this reason or an earlier one applies."""
-        kept = self.only(self.rows_of(reason))
-        if REASONS.index(reason) >= REASONS.index("bound_too_low"):
-            return kept
-        unbounded = Data(np.broadcast_to(np.inf, self.bound.shape))
-        return replace(kept, bound=unbounded, strict=False, signed=reason != "outside_cone")
+        kept, rank = self.only(self.rows_of(reason)), REASONS.index(reason)
+        for kind in (constraints.BOUND, constraints.U_MIN):
+            if rank < REASONS.index(kind.reason):
+                kept = kept.without(kind)
+        return kept
+
+
+def _overshoots(bound: Data, outer: Callable[[Any, Any], Any]) -> Array:
+    """Where a bound's double, or its decimal spelling, lies outside the bound itself."""
+    beyond = np.zeros(bound.value.size, bool)
+    if bound.overrides is not None:
+        for j, (double, exact) in enumerate(zip(bound.value.flat, bound.overrides.flat, strict=True)):
+            beyond[j] = exact is not None and outer(outer(spelled(double), double), exact) != exact
+    return beyond
 
 
 def _only(
@@ -197,6 +358,15 @@ def _only(
 ) -> tuple[Array, Array]:
     columns, rhs = whole(arithmetic)
     return columns[:, rows], rhs[rows]
+
+
+def _extended(
+    before: Callable[[Any], tuple[Any, Any]], more: Callable[[Any], tuple[Any, Any]], arithmetic: Any
+) -> tuple[Any, Any]:
+    (columns, rhs), (more_columns, more_rhs) = before(arithmetic), more(arithmetic)
+    if more_columns is not None:
+        columns = arithmetic.join([columns, more_columns], -1)
+    return columns, arithmetic.join([rhs, more_rhs], -1)
 
 
 def tie_scale(wanted: Floats, free: Ball, largest: Floats) -> Floats:

@@ -15,7 +15,8 @@ from posqp.arithmetic.precise import Field, to_fractions
 from posqp.core.data import Array, Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import TIE
-from posqp.formulation.transfer import REASONS, Transfer
+from posqp.formulation.constraints import X_MAX
+from posqp.formulation.transfer import Transfer
 from posqp.horizon.never_proof import Never, NeverChecker, past_limit
 from posqp.problem import Problem, statement_of
 from posqp.results import Solution
@@ -34,7 +35,7 @@ class NeverSearch:
         self._undriven: list[Array] | None = None
 
     def attempt(
-        self, failed: Solution, transfer: Transfer, settings: Settings, reason: str = REASONS[-1]
+        self, failed: Solution, transfer: Transfer, settings: Settings, reason: str = "state_limit"
     ) -> Never | None:
         """Try to extend one horizon's infeasibility to all longer ones, for this reason or an earlier one."""
         with suppress(OutOfTime):
@@ -84,7 +85,7 @@ def _guesses(failed: Solution, transfer: Transfer) -> Iterator[Array]:
         return np.nan_to_num(share, nan=-1.0)
 
     singles = np.r_[promise(R, d), promise(-R, -d)]
-    hopeful = [i for i in np.argsort(-singles, kind="stable") if singles[i] > -1e-9 or len(transfer.limited)]
+    hopeful = [i for i in np.argsort(-singles, kind="stable") if singles[i] > -1e-9 or transfer.group(X_MAX)]
     for i in hopeful[:_SINGLE_STATES]:
         yield np.eye(1, count, i % count)[0] * (1 if i < count else -1)
     guesses = [-np.ones(count)]

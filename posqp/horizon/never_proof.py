@@ -20,8 +20,8 @@ from posqp.core.data import Array, Data, Floats, spelled
 from posqp.core.settings import Settings
 from posqp.core.tolerances import TIE
 from posqp.core.witness import listing
+from posqp.formulation.constraints import REASONS
 from posqp.formulation.stepped import largest_numbers, stepped_dynamics
-from posqp.formulation.transfer import REASONS
 from posqp.horizon.reach import Ceiling, Reach
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of

@@ -12,9 +12,10 @@ from posqp.core.data import Floats, nearest_floats
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_MAX_STEPS, OutOfTime, Settings
 from posqp.core.witness import counted
+from posqp.formulation.constraints import REASONS
 from posqp.formulation.formulate import formulate
 from posqp.formulation.stepped import pinned_states
-from posqp.formulation.transfer import REASONS, Transfer
+from posqp.formulation.transfer import Transfer
 from posqp.horizon.never import NeverSearch, Solver
 from posqp.horizon.never_proof import Never, can_wait
 from posqp.papers.closed_form import formula, stops_after

@@ -30,7 +30,7 @@ def monomial_conditions(
 def _all_monomial(problem: Problem, settings: Settings) -> Condition:
     """On n + 1 blocks, whatever the horizon. Short stretches go first, since most fail early."""
     system, source = problem.system, PAPER.sources["all_columns_monomial"]
-    plain = problem.replace(xf=np.zeros(system.n), x0=None, U=None, x_max=None, steps=1)
+    plain = Problem(system, np.zeros(system.n), 1, Q=statement_of(problem).weight)
     blocks = 0
     while blocks <= system.n:
         blocks = min(4 * blocks + 2, system.n + 1)

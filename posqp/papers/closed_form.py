@@ -21,7 +21,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.papers import violations
 from posqp.problem import Problem, statement_of
 from posqp.qp.propose.gram import Gram
-from posqp.qp.propose.interior import by_blocks
+from posqp.qp.propose.kkt import by_blocks
 from posqp.qp.propose.program import Program, scaled
 from posqp.qp.prove.admissible import Breaches, check_inputs
 from posqp.qp.prove.relaxed import Enclosure, Relaxation
@@ -170,7 +170,7 @@ class _Evaluation:
     known: bool = True  # whether it is settled that the closed form exists, or that it does not
     u: Floats | None = None
     energy: float | None = None
-    over: Floats | None = None  # how far each row passes its right side
+    over: Floats | None = None  # how far each row lies beyond its sides
     breaches: Breaches | None = None
     fractions: dict[str, Any] | None = None
 
@@ -215,7 +215,7 @@ def _in_doubles(transfer: Transfer, deadline: Deadline, arrival: int | None) -> 
         return _Evaluation(W, "it is too near singular, or too large, for doubles", known=False)
     u = found.u.mid
     breaches = check_inputs(Rows.of(transfer, lenient=transfer.precise is None), found.u, u, arrival)
-    over = u @ transfer.columns.mid - transfer.rhs.mid
+    over = transfer.misses(u)
     return _Evaluation(W, _TOO_COARSE, u=u, energy=found.energy, over=over, breaches=breaches)
 
 
@@ -249,7 +249,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
         "no finite precision settles it",
         u=u,
         energy=nearest_float(energy),
-        over=-to_floats(residual),
+        over=rows.slack(residual).misses(field)[0],
         breaches=check_inputs(rows, inputs, u, arrival),
         fractions=fractions,
     )

@@ -19,6 +19,7 @@ def beyond_the_theorem(problem: Problem) -> list[str]:
     """What this problem has that its paper's theorem on the least energy does not cover."""
     features = {
         "an output target": problem.yf is not None,
+        "a target that may be missed": problem.tolerance is not None or problem.aim != "exact",
         "a start other than 0": problem.x0.any(),
         "a negative target": statement_of(problem).target.value.min() < 0,
         "several orders": _has_several_orders(problem),

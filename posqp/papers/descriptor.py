@@ -11,6 +11,7 @@ from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Data
 from posqp.core.settings import Deadline, Settings
 from posqp.core.witness import Condition, all_nonnegative, listing, monomial_cover
+from posqp.formulation.constraints import START
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import formula
@@ -49,7 +50,7 @@ def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings)
         found[f"{name}_reachable"] = monomial_cover(part_signs, rows.names, f"the {name} R", _THEOREM_3)
         if name == "fast" and problem.yf is None:
             found["fast_inputs_bounded"] = _fast_inputs_bounded(problem, part, rows, settings)
-    if transfer.pinned:
+    if transfer.group(START):
         disturbs_start = np.flatnonzero(form.ahead.value.any(axis=2))
         usable = np.delete(signs, disturbs_start, axis=0)
         found["reachable_from_rest"] = monomial_cover(

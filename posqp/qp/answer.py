@@ -12,12 +12,14 @@ import numpy as np
 from posqp.core.data import Array, Floats
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.settings import Deadline
-from posqp.core.witness import listing
+from posqp.core.witness import counted, listing
+from posqp.formulation.constraints import START, TARGET, U_MIN, X_MAX, Group
 from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem, further_keys, statement_of
+from posqp.qp.binding import binding
 from posqp.qp.outcome import Outcome
-from posqp.results import Certificate, Solution, Stage
+from posqp.results import Binding, Certificate, Solution, Stage
 
 _TIE_NOTE = " This rests on the rule for ties: it holds for data within rounding (1e-12) of yours."
 
@@ -26,7 +28,8 @@ _EARLIER_REASON = {
     "outside_range": " Whether x0 is consistent was not settled.",
     "outside_cone": " Whether inputs of any sign would reach it was not settled.",
     "bound_too_low": " Whether a larger U would reach it was not settled.",
-    "state_limit": " Whether it is within reach without x_max was not settled.",
+    "state_limit": " Whether it is within reach without its state limits was not settled.",
+    "input_limit": " Whether it is within reach without rate and budget was not settled.",
 }
 
 
@@ -45,9 +48,10 @@ def describe(
         reason=outcome.reason,
         bound_needed=outcome.bound_needed,
         first_reason=outcome.first_reason,
+        conflict=outcome.conflict,
         tie=outcome.tie,
         steps=problem.steps,
-        certificate=_certificate(problem, transfer, outcome),
+        certificate=_certificate(transfer, outcome),
         stages=tuple(stages),
         energy_exact=outcome.energy_exact,
         bound_needed_exact=outcome.bound_needed_exact,
@@ -63,7 +67,9 @@ def describe(
     assert outcome.energy is not None and outcome.lower_bound is not None
     u = outcome.u.reshape(shape)
     with np.errstate(all="ignore"):
-        x = _states(problem, transfer, u, deadline)
+        x, prices = _states(problem, transfer, u, deadline), _binding(transfer, outcome)
+    if further_keys(problem):
+        notes.insert(0, _what_binds(prices))
     if x is None:
         notes.append(
             " The states are left out: doubles lose them to rounding, and more precision ran out of time."
@@ -74,8 +80,27 @@ def describe(
         )
     message = "".join([f"The least energy is {outcome.energy:.7g}.", *notes])
     return replace(
-        solution, message=message, energy=outcome.energy, u=u, x=x, time_to_go=statement_of(problem).edges()
+        solution,
+        message=message,
+        binding=prices,
+        energy=outcome.energy,
+        u=u,
+        x=x,
+        time_to_go=statement_of(problem).edges(),
     )
+
+
+def _binding(transfer: Transfer, outcome: Outcome) -> tuple[Binding, ...]:
+    if outcome.gradient is None or outcome.u is None or outcome.multiplier is None:
+        return ()
+    return binding(transfer, outcome.u, outcome.multiplier, outcome.gradient)
+
+
+def _what_binds(prices: Sequence[Binding]) -> str:
+    if not prices:
+        return " No constraint binds."
+    each = listing([f"{one.key} {one.price:.4g}" for one in prices], len(prices))
+    return f" What binds, with the energy that it costs per unit of its limit: {each}."
 
 
 def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
@@ -86,23 +111,14 @@ def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline 
     return precise_states(problem, u, deadline)
 
 
-def _certificate(problem: Problem, transfer: Transfer, outcome: Outcome) -> Certificate:
+def _certificate(transfer: Transfer, outcome: Outcome) -> Certificate:
     parts: dict[str, Any] = {}
-    vector = "separator" if outcome.reason else "multiplier"
-    for suffix, rows, zero in (
-        ("", outcome.multiplier, 0.0),
-        ("_exact", outcome.multiplier_exact, Fraction(0)),
-    ):
-        if rows is None:
+    for suffix, y, zero in (("", outcome.multiplier, 0.0), ("_exact", outcome.multiplier_exact, Fraction(0))):
+        if y is None:
             continue
-        parts[vector + suffix] = rows[: transfer.targets]
-        if transfer.pinned:
-            parts["start_multiplier" + suffix] = start = np.full(problem.system.n, zero)
-            start[list(transfer.pinned)] = rows[transfer.targets : transfer.equalities]
-        if len(transfer.limited):
-            steps, states = transfer.limited.T
-            parts["limit_multiplier" + suffix] = limits = np.full((steps.max(), problem.system.n), zero)
-            limits[steps - 1, states] -= rows[transfer.equalities :]
+        for group, rows in transfer.by_group():
+            name = "separator" if outcome.reason and group.kind is TARGET else group.kind.field
+            parts[name + suffix] = group.to_field(y[rows], zero)
     return Certificate(
         arithmetic=outcome.arithmetic,
         lower_bound=outcome.lower_bound,
@@ -126,16 +142,13 @@ def _undecided(outcome: Outcome, stages: Sequence[Stage]) -> str:
 
 
 def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
-    assert outcome.multiplier is not None
-    y, targets, equalities = outcome.multiplier, transfer.targets, transfer.equalities
-    within = "in 1 step" if problem.steps == 1 else f"in {problem.steps} steps"
-    if problem.tf is not None:
-        within = f"by tf = {problem.tf:g}"
-    states = problem.system.state_names
-    names = _involved(y[:targets], transfer.names)
+    y = outcome.multiplier
+    assert y is not None
+    within = f"in {counted(problem.steps, 'step')}" if problem.steps else f"by tf = {problem.tf:g}"
+    involved = {group.kind: _involved(group, y[rows]) for group, rows in transfer.by_group()}
+    names = involved[TARGET]
     goal = f"The target for {listing(names)}" if names else "The target"
-    if np.any(y[targets:equalities]):
-        pinned = listing(_involved(y[targets:equalities], [states[i] for i in transfer.pinned]))
+    if pinned := listing(involved.get(START, [])):
         if outcome.reason == "inconsistent_start":
             remedy = 'Change x0, or set start = "slow".'
             return f"No input of any sign fits x0: the equations tie {pinned} at step 0. {remedy}"
@@ -143,18 +156,28 @@ def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
     if outcome.reason == "outside_range":
         return f"{goal} cannot be met {within} by any input, of any sign or size."
     if outcome.reason == "outside_cone":
-        return f"{goal} cannot be met {within} without a negative input, however large U is."
+        needed = "a negative input" if transfer.floor is None else "an input below u_min"
+        return f"{goal} cannot be met {within} without {needed}, however large U is."
     if outcome.reason == "touches_bound":
         return f"{goal} is met {within} only with some u = U. Raise U by any amount, or set strict = false."
-    if outcome.reason == "state_limit":
-        binding = [states[i] for i in np.unique(transfer.limited[y[equalities:] < 0, 1])]
-        return f"The target cannot be met {within} unless {listing(binding)} may pass x_max."
-    return f"{goal} cannot be met {within} with inputs this small. {_remedy(problem, outcome)}".strip()
+    if outcome.reason == "bound_too_low":
+        return f"{goal} cannot be met {within} with inputs this small. {_remedy(problem, outcome)}"
+    if not further_keys(problem):
+        return f"The target cannot be met {within} unless {listing(involved[X_MAX])} may pass x_max."
+    parts = {kind.key: f"{kind.key} for {listing(each)}" for kind, each in involved.items() if each}
+    if transfer.floor is None:
+        parts[U_MIN.key] = "u ≥ 0"
+    told = [parts.get(key, key) for key in outcome.conflict]
+    if len(told) == 1:
+        return f"No input keeps to {told[0]} {within}, whatever the other constraints are."
+    return f"These constraints cannot all hold {within}: {'; '.join(told)}."
 
 
 def _remedy(problem: Problem, outcome: Outcome) -> str:
     """The advised bound is one that the checker has shown to be enough, rounded up."""
     assert problem.U is not None
+    if problem.U.min() < 0:
+        return "Raise U."
     if outcome.bound_enough is None:
         if outcome.first_reason and not problem.U.all():
             return "No factor on U helps: it needs an input that U = 0 switches off."
@@ -169,6 +192,8 @@ def _remedy(problem: Problem, outcome: Outcome) -> str:
     return f"U must be {least} {rounded_up(outcome.bound_enough, digits)} times its value."
 
 
-def _involved(weights: Array, names: Sequence[str]) -> list[str]:
-    size = np.abs(weights)
-    return [name for name, weight in zip(names, size, strict=True) if weight > 1e-9 * size.max(initial=0)]
+def _involved(group: Group, y: Array) -> list[str]:
+    """The targets, states or inputs that have a part in the separator."""
+    size = np.abs(y)
+    least = 0 if group.steps is not None else 1e-9 * size.max(initial=0)
+    return [group.names[i] for i in np.unique(group.entries[size > least])]

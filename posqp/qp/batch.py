@@ -44,7 +44,7 @@ def solve_together(transfers: Sequence[Transfer], deadline: Deadline) -> dict[Tr
     """For transfers that share their columns, weight and bounds. Those that must go alone are left out."""
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, OutOfTime):
         for transfer in transfers[:1]:
-            afford(deadline, transfer.columns.mid.size * transfer.equalities)
+            afford(deadline, transfer.columns.mid.size * transfer.targets)
         if plain := [transfer for transfer in transfers if _is_plain(transfer)]:
             return _solved(plain, deadline)
     return {}
@@ -53,7 +53,7 @@ def solve_together(transfers: Sequence[Transfer], deadline: Deadline) -> dict[Tr
 def _is_plain(transfer: Transfer) -> bool:
     """Whether Newton's method is the first try, on the shared columns as they are."""
     program, _ = scaled(transfer)
-    if program.coupling is not None or len(transfer.limited) or not is_usable(program):
+    if program.coupling is not None or program.equalities < len(program.d) or not is_usable(program):
         return False
     return not Reduction.of(program, transfer).forcing
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,8 @@ from posqp.qp.propose.double_precision import DoubleSolver
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.obstacles import exact_normal
 from posqp.qp.propose.program import Reduction, scaled
-from posqp.qp.prove.optimum import Optimum, check_feasible, check_optimum
+from posqp.qp.prove.feasible import check_feasible
+from posqp.qp.prove.optimum import Optimum, check_optimum
 from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.qp.prove.separator import Separation, check_separator
 
@@ -64,7 +66,7 @@ class Ladder:
         """A separator that survives a tie, or None where the problem is proved feasible. Raises OutOfTime."""
         if transfer.entries <= TINY or self.settings.exact:
             proof = self.precisely(transfer, False, self.settings.deadline)
-        elif transfer.signed:
+        elif transfer.unbounded and transfer.rows_of("outside_range").stop == len(transfer.scale):
             proof = self._settle_range(transfer)
         else:
             proof = self._settle(transfer, False, None)
@@ -74,10 +76,10 @@ class Ladder:
         """For inputs of any sign. It only tells one reason from another, so no long work is spent on it."""
         deadline, solver = self.settings.deadline, DoubleSolver(transfer, self.settings, self.log)
         size = transfer.columns.mid.size
-        gram = Gram(solver.equalities)
+        gram = Gram(solver.reduction.whole)
         plain = gram.steady_cholesky is not None or not gram.whole.diagonal().all()
         doubles_first = plain or transfer.precise is None or len(transfer.upper) < len(transfer.scale)
-        if doubles_first and (proof := self._in_doubles(solver, False, None)):
+        if doubles_first and (proof := self._in_doubles(transfer, solver.on_range(), False)):
             return proof
         if transfer.precise is not None and size <= _RANK_ENTRIES:
             from posqp.qp.prove.rank import has_independent_rows
@@ -91,17 +93,18 @@ class Ladder:
 
             if proof := _judge(Rows.of(transfer, Field(None, deadline)), Proposal(separator=y), False):
                 return proof
-        if not doubles_first and (proof := self._in_doubles(solver, False, None)):
+        if not doubles_first and (proof := self._in_doubles(transfer, solver.on_range(), False)):
             return proof
         return self.precisely(transfer, False, self.settings.within(4 * _SHORT_TRY).deadline)
 
-    def _in_doubles(self, solver: DoubleSolver, optimal: bool, guess: Floats | None) -> Proof | None:
-        transfer, rows = solver.transfer, Rows.of(solver.transfer)
-        self.witness = None
+    def _in_doubles(self, transfer: Transfer, proposals: Iterator[Proposal], optimal: bool) -> Proof | None:
+        rows, self.witness = Rows.of(transfer), None
         with suppress(np.linalg.LinAlgError):
-            for proposal in solver.proposals(guess):
-                if self.settings.exact:
-                    break  # the first proposal is only a start for fractions
+            for proposal in proposals:
+                if self.settings.exact:  # the proposals are only a start for fractions
+                    if proposal.converged or proposal.u is None or transfer.is_equality.all():
+                        break
+                    continue
                 proof = _judge(rows, proposal, optimal)
                 if proof is None and transfer.precise is None:
                     proof = _within_rounding(transfer, proposal, optimal)
@@ -112,7 +115,7 @@ class Ladder:
 
     def _settle(self, transfer: Transfer, optimal: bool, guess: Floats | None) -> Proof:
         solver = self.doubles = DoubleSolver(transfer, self.settings, self.log)
-        proof = self._in_doubles(solver, optimal, guess)
+        proof = self._in_doubles(transfer, solver.proposals(guess), optimal)
         if proof and not (isinstance(proof, Separation) and proof.lenient and transfer.series):
             return proof
         if transfer.finer is None and not solver.usable:
@@ -148,7 +151,8 @@ class Ladder:
         if transfer.finer is None:
             raise Unsettled("the response is known only to rounding, which is too coarse for this problem")
         self.witness, in_hand, z = None, None, None
-        if transfer.entries > _WORTH_A_PATH and not (transfer.signed or (warm and self._precise)):
+        is_range = transfer.unbounded and not optimal
+        if transfer.entries > _WORTH_A_PATH and not (is_range or (warm and self._precise)):
             in_hand, final, z = self._along_ridge(transfer, optimal, deadline)
             if in_hand and final:
                 return in_hand
@@ -157,7 +161,9 @@ class Ladder:
             ):
                 return proof
         if not warm:
-            self._solver().start_from(transfer, start, None if len(transfer.limited) and start else z)
+            self._solver().start_from(
+                transfer, start, None if start and not transfer.is_equality.all() else z
+            )
         if in_hand:
             with suppress(OutOfTime):
                 return self._by_active_set(
@@ -302,10 +308,9 @@ def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadli
     from posqp.arithmetic.precise import Ambiguous, Field
 
     assert proposal.u is not None and proposal.multiplier is not None
-    u = np.clip(proposal.u, 0, transfer.ceiling)
-    over = u @ transfer.columns.mid - transfer.rhs.mid
-    over[: transfer.equalities] = np.abs(over[: transfer.equalities])
-    if not (np.all(over <= 1e-9 * transfer.row_scales(u)) and is_plainly_degenerate(transfer, proposal)):
+    u = np.clip(proposal.u, transfer.lowest, transfer.ceiling)
+    meets_rows = np.all(transfer.misses(u) <= 1e-9 * transfer.row_scales(u))
+    if not (meets_rows and is_plainly_degenerate(transfer, proposal)):
         return None
     arithmetics: list[Any] = [DOUBLES, Field(192, deadline)] if transfer.finer else [DOUBLES]
     for arithmetic in arithmetics:
@@ -318,8 +323,10 @@ def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadli
 def is_plainly_degenerate(transfer: Transfer, proposal: Proposal) -> bool:
     """And not merely ill conditioned, in which case a tie could change the answer greatly."""
     assert proposal.u is not None
-    held = np.arange(len(transfer.scale)) < transfer.equalities
+    if (dense := transfer.written_out) is None:
+        return False
+    held = transfer.is_equality
     if proposal.multiplier is not None:
-        held |= proposal.multiplier < 0
-    free = (proposal.u > transfer.lower) & (proposal.u < transfer.ceiling)
-    return has_clear_rank(transfer.columns.mid[:, held] / transfer.root[:, None], free)
+        held = held | np.asarray(proposal.multiplier != 0, bool)
+    free = (proposal.u > transfer.lowest) & (proposal.u < transfer.ceiling)
+    return has_clear_rank(dense.columns.mid[:, held] / transfer.root[:, None], free)

@@ -16,19 +16,21 @@ from posqp.results import Stage
 class Outcome:
     """`status` is optimal, infeasible or undecided.
 
-    `multiplier` has one entry for each row, at most 0 on a state limit. When optimal, u minimises
-    uᵀHu − 2 (columns · multiplier)ᵀu within its bounds. When infeasible, it is the separator.
+    `multiplier` has one entry for each row, positive on a lower side and negative on an upper. When optimal,
+    u minimises uᵀHu − 2 (Rᵀ·multiplier)ᵀu within its bounds. When infeasible, it is the separator.
     """
 
     status: str
     u: Floats | None = None  # flat, and exactly within its bounds
     multiplier: Floats | None = None
     energy: float | None = None
+    gradient: tuple[Floats, Floats] | None = None  # as in `Optimum`
     lower_bound: float | None = None
     upper_bound: float | None = None  # when undecided: the energy of an input that seems to reach the target
     target_miss: float | None = None
     attained: bool | None = None
     reason: str | None = None
+    conflict: tuple[str, ...] = ()  # the keys of the constraints that the separator needs
     bound_needed: float | None = None
     bound_enough: Fraction | None = None  # a factor on U, just above bound_needed, that surely does
     first_reason: bool | None = None  # whether it was shown that no earlier reason applies

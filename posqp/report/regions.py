@@ -12,7 +12,7 @@ import numpy as np
 from posqp.core.data import Floats
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem, further_keys, statement_of
 from posqp.solver import closed_form
 
 HELD_INTERVALS = 200  # stand in for a continuous input
@@ -35,7 +35,9 @@ class Regions:
 
 
 def regions(problem: Problem) -> Regions | None:
-    """None where the picture would take long, or the numbers leave the range of doubles."""
+    """None with further keys, and where it would take long or the numbers leave the range of doubles."""
+    if further_keys(problem):
+        return None
     sampled = problem.tf is not None and problem.intervals is None
     transfer = formulate(problem.replace(intervals=HELD_INTERVALS) if sampled else problem)
     columns, target = transfer.columns.mid, statement_of(problem).target.value
@@ -121,7 +123,7 @@ def _projection(transfer: Transfer, size: Floats) -> Floats | None:
 
 def _without_units(transfer: Transfer, size: Floats) -> tuple[Floats, dict[str, Floats]]:
     """The target's rows and the constraints with entries of at most 1, since HiGHS drops those below 1e-9."""
-    rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, transfer.equalities
+    rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, int(transfer.is_equality.sum())
     units = np.r_[size, transfer.scale[2:]]
     effect = np.abs(rows[units > 0] / units[units > 0, None]).max(axis=0)
     effect = np.where(effect > 1e-200, effect, effect.max() or 1.0)
@@ -161,8 +163,8 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
         rows, rhs = transfer.columns.mid[:, 2:].T, transfer.rhs.mid[2:]
         others = rows @ gain
         others[np.abs(others) <= _NOISE * (np.abs(rows) @ np.abs(gain))] = 0
-        normals += [others, -others[: len(transfer.pinned)]]
-        levels += [rhs, -rhs[: len(transfer.pinned)]]
+        normals += [others, -others[transfer.is_equality[2:]]]
+        levels += [rhs, -rhs[transfer.is_equality[2:]]]
     return _cut(window, np.vstack(normals), np.concatenate(levels))
 
 

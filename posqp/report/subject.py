@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from posqp.core.witness import counted, listing
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem, further_keys, statement_of
 from posqp.results import ClosedForm, Comparison, Result, Solution
 from posqp.systems.base import System, dynamics_of
 
@@ -63,13 +63,16 @@ def _horizon_and_limits(problem: Problem) -> list[str]:
         facts.append(counted(problem.steps, "step"))
     if problem.intervals:
         facts.append(counted(problem.intervals, "interval"))
+    floor = "0" if problem.u_min is None else "u_min"
     if problem.U is None:
-        facts.append("u ≥ 0")
+        facts.append(f"u ≥ {floor}")
     else:
         bound = statement_of(problem).data["U"]
-        facts.append(f"0 ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
+        facts.append(f"{floor} ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
     if problem.x_max is not None:
         facts.append("x ≤ x_max")
+    if others := [key for key in further_keys(problem) if key != "u_min"]:
+        facts.append(f"with {' and '.join(others)}")
     if problem.start == "slow":
         facts.append("only the slow states start at x0")
     elif problem.x0.any():

@@ -25,7 +25,7 @@ from posqp.studies.parallel import MAX_PROBLEMS, Study, Workers, progress_bar, t
 from posqp.studies.sweep_table import Row, SweepTable
 from posqp.systems.base import dynamics_of, keys_of
 
-_WORD_KEYS = ("strict", "start", "normalize")  # whose values are not numbers
+_WORD_KEYS = ("strict", "start", "aim", "normalize")  # whose values are not numbers
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,4 +1,4 @@
-"""Whether given inputs obey their bounds, reach the target and keep the state limits."""
+"""Whether given inputs obey their bounds, reach the target and keep the other constraints."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import TARGET, VISIBLE
+from posqp.formulation.constraints import Group
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.qp.prove.rows import Rows
@@ -37,47 +38,41 @@ def place(problem: Problem, step: int, j: int) -> str:
 def bounds_check(problem: Problem, transfer: Transfer, u: Floats, slack: Floats) -> Check:
     """`slack` is how far each entry may be from the number that it stands for."""
     shape = transfer.bound.shape
-    below, above = -(u + slack), u - slack - transfer.ceiling.reshape(shape)
+    below, above = transfer.lowest.reshape(shape) - (u + slack), u - slack - transfer.ceiling.reshape(shape)
     if below.max() > 0:
         k, j = np.argwhere(below == below.max())[0]
-        return Check("bounds", False, f"{place(problem, k, j)} is negative: {u[k, j]:.7g}")
+        floor = transfer.lower.reshape(shape)[k, j]
+        fault = f"below u_min = {floor:.7g}" if floor else "negative"
+        return Check("bounds", False, f"{place(problem, k, j)} is {fault}: {u[k, j]:.7g}")
     if above.max() > 0:
         k, j = np.argwhere(above == above.max())[0]
         found = f"{u[k, j]:.7g}, {'not below' if problem.strict else 'above'}"
         return Check(
             "bounds", False, f"{place(problem, k, j)} is {found} U = {transfer.bound.value[k, j]:.7g}"
         )
-    return Check(
-        "bounds", True, "u ≥ 0" if problem.U is None else f"0 ≤ u {'<' if problem.strict else '≤'} U"
-    )
+    lower = "0" if problem.u_min is None else "u_min"
+    if problem.U is None:
+        return Check("bounds", True, f"u ≥ {lower}")
+    return Check("bounds", True, f"{lower} ≤ u {'<' if problem.strict else '≤'} U")
 
 
 def row_checks(
-    problem: Problem, transfer: Transfer, deadline: Deadline, u: Floats, radius: Floats
+    transfer: Transfer, deadline: Deadline, u: Floats, radius: Floats
 ) -> tuple[list[Check], float]:
-    """The target, a descriptor system's start and the state limits, and the miss of the target."""
-    groups = {
-        "target": slice(transfer.targets),
-        "start": slice(transfer.targets, transfer.equalities),
-        "state limits": slice(transfer.equalities, len(transfer.scale)),
-    }
+    """A check for each group of rows, and the miss of the target."""
     misses = {
-        name: settle(transfer, deadline, partial(_miss, u.ravel(), radius.ravel(), rows)) or Miss(None)
-        for name, rows in groups.items()
-        if rows.stop > (rows.start or 0)
+        group: settle(transfer, deadline, partial(_miss, u.ravel(), radius.ravel(), rows)) or Miss(None)
+        for group, rows in transfer.by_group()
     }
-    checks = [Check(name, found.meets, _told(problem, transfer, found)) for name, found in misses.items()]
-    return checks, misses["target"].share
+    checks = [Check(group.kind.check, found.meets, _told(group, found)) for group, found in misses.items()]
+    return checks, misses[transfer.groups[0]].share
 
 
 def _miss(u: Floats, radius: Floats, chosen: slice, rows: Rows) -> Miss | None:
     """A row may be missed by TARGET of its scale, and by what moving each input within its radius can do."""
     arithmetic, transfer = rows.arithmetic, rows.transfer
     residual = rows.residual(arithmetic.array(u))
-    low, high = arithmetic.bounds(residual)
-    limit = np.arange(len(low)) >= transfer.equalities
-    least = np.maximum(np.maximum(-high, np.where(limit, 0, low)), 0)
-    most = np.maximum(-low, np.where(limit, 0, high))
+    least, most = (np.maximum(end, 0) for end in rows.slack(residual).misses(arithmetic))
     scales = transfer.row_scales(u)
     allowed = TARGET * scales + _NEGLIGIBLE
     if (
@@ -86,25 +81,19 @@ def _miss(u: Floats, radius: Floats, chosen: slice, rows: Rows) -> Miss | None:
         allowed = np.fmin(allowed + 16 * residual.error(), VISIBLE * transfer.largest + _NEGLIGIBLE)
     surely, possibly = allowed, allowed
     if radius.any():
-        digits = arithmetic.bounds(arithmetic.combine(arithmetic.array(radius), abs(rows.columns)))
+        digits = arithmetic.bounds(rows.spread(np.arange(len(u)), arithmetic.array(radius)))
         surely, possibly = allowed + np.maximum(digits[0], 0), allowed + digits[1]
     broken = (least > possibly)[chosen]
     if not (broken.any() or np.all((most <= surely)[chosen])):
         return None
     shares = least / np.where(scales > 0, scales, 1)
-    row = (chosen.start or 0) + int(np.argmax(np.where(broken == broken.any(), shares[chosen], -1)))
-    return Miss(not broken.any(), float(shares[row]), row, float(least[row]))
+    row = int(np.argmax(np.where(broken == broken.any(), shares[chosen], -1)))
+    return Miss(not broken.any(), float(shares[chosen][row]), row, float(least[chosen][row]))
 
 
-def _told(problem: Problem, transfer: Transfer, found: Miss) -> str:
+def _told(group: Group, found: Miss) -> str:
     if found.meets is None:
         return "the response could not be computed sharply enough within the time limit"
     if found.meets:
         return f"met to {found.share:.1e} of each state's scale" if found.share else "met"
-    states, size = problem.system.state_names, f"by {found.amount:.4g} ({found.share:.2g} of its scale)"
-    if found.row < transfer.targets:
-        return f"{transfer.names[found.row]} misses its target {size}"
-    if found.row < transfer.equalities:
-        return f"{states[transfer.pinned[found.row - transfer.targets]]} misses x0 at step 0 {size}"
-    step, state = transfer.limited[found.row - transfer.equalities]
-    return f"{states[state]} passes x_max at step {step} {size}"
+    return f"{group.breach(found.row, f'{found.amount:.4g}')} ({found.share:.2g} of its scale)"

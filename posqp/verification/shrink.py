@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from posqp.core.constraint_keys import FURTHER_KEYS
 from posqp.core.data import Floats, read
 from posqp.core.errors import InputError
 from posqp.core.settings import Settings
@@ -19,13 +20,17 @@ from posqp.problem import Problem
 
 Keys = dict[str, Any]
 
-_OPTIONAL = ("x_max", "x0", "U", "Q", "D", "state_names", "input_names", "output_names")
+_OPTIONAL = (*FURTHER_KEYS, "x_max", "x0", "U", "Q", "D", "state_names", "input_names", "output_names")
 _NUMERIC = ("A", "B", "E", "C", "xf", "yf", "x0", "U", "Q", "x_max", "tf")
 # The axes of each key that run over the states, and those that run over the inputs.
 _STATE_AXES = {"A": (0, 1), "E": (0, 1), "B": (0,), "C": (1,)} | dict.fromkeys(
-    ("xf", "x0", "x_max", "alpha"), (0,)
+    ("xf", "x0", "x_max", "x_min", "alpha"), (0,)
 )
-_INPUT_AXES = {"B": (1,), "D": (1,), "Q": (0, 1), "U": (-1,)}
+_INPUT_AXES = {
+    "B": (1,),
+    "D": (1,),
+    "Q": (0, 1),
+} | dict.fromkeys(("U", "u_min", "rate", "budget"), (-1,))
 
 
 def complexity(problem: Problem) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.files.saved import read_saved
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem
+from posqp.problem import Problem, refuse_further_keys
 from posqp.results import Result, Solution
 from posqp.solver import solve_with
 from posqp.verification.admissible import bounds_check, place, row_checks
@@ -76,6 +76,7 @@ def _formulated(problem: Problem, time_to_go: Floats | None, deadline: Deadline)
         return formulate(problem, deadline)
     from posqp.formulation.response import Response, transfer_on
 
+    refuse_further_keys(problem, "beside inputs on unequal intervals", "equal ones")
     return transfer_on(Response.of(problem, deadline), time_to_go[::-1])
 
 
@@ -134,8 +135,10 @@ class Referee:
     def _judge(self, u: Floats, radius: Floats) -> Verification:
         problem, transfer, least = self.problem, self.transfer, self.solution.energy
         # Computed inputs overshoot a closed bound by rounding. Nothing excuses sitting on a strict one.
-        noise = np.where((u < 0) | (not problem.strict), TIE * np.abs(u).max(), 0)
-        rows, missed = row_checks(problem, transfer, self.settings.deadline, u, radius)
+        noise = np.where(
+            (u < transfer.lowest.reshape(u.shape)) | (not problem.strict), TIE * np.abs(u).max(), 0
+        )
+        rows, missed = row_checks(transfer, self.settings.deadline, u, radius)
         checks = [bounds_check(problem, transfer, u, radius + noise), *rows]
         with np.errstate(over="ignore"):
             energy = transfer.energy(u)
@@ -170,7 +173,7 @@ class Referee:
         if close and missed <= TARGET:
             return "optimal", f"they have the least energy, {least:.7g}{approached}"
         # The optimum is unique, so rounded inputs are optimal only if it rounds to them.
-        apart = np.abs(u - best) - radius - TARGET * best.max()
+        apart = np.abs(u - best) - radius - TARGET * np.abs(best).max()
         if radius.any() and apart.max() <= 0:
             digits = f"they match it to their printed digits (±{radius.max():.0e})"
             return "optimal", f"{digits}, and the least energy is {least:.7g}{approached}"

@@ -169,7 +169,7 @@ def test_q_may_be_the_horizon_or_the_weight(write):
 
 @pytest.mark.parametrize(
     ("key", "advice"),
-    [("u_min", "upper bound"), ("dt", "intervals"), ("T", "steps in discrete"), ("x1", "one of")],
+    [("umin", "is u_min"), ("dt", "intervals"), ("T", "steps in discrete"), ("x1", "one of")],
 )
 def test_advice_on_an_unknown_key(key, advice):
     with pytest.raises(posqp.InputError, match=advice):

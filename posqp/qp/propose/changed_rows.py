@@ -20,7 +20,7 @@ class ChangedRows:
     def __init__(self, transfer: Transfer, reduction: Reduction, field: Field) -> None:
         assert transfer.finer is not None and field.bits is not None
         self.reduction, self.field, program = reduction, field, reduction.program
-        count, is_open = program.equalities, program.upper > 0
+        count, is_open = program.equalities, program.upper > program.lower
         columns, rhs = (part[..., reduction.kept[:count]] for part in transfer.finer(field))
         self._change = np.diag(field.units(columns))
         changed = columns * self._change.diagonal()

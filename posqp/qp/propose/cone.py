@@ -17,11 +17,17 @@ _LEAST_MARGIN = 1e-7  # its square is what the least-squares solver must resolve
 
 
 def separators(program: Program, deadline: Deadline) -> Iterator[Floats]:
-    """The direction with the widest margin or, where the cone holds a line, one on its edge."""
-    if not (0 < len(program.d) <= _MOST_ROWS and program.d.any()):
+    """The direction with the widest margin or, where the cone holds a line, one on its edge.
+
+    The cone has its tip at the lower bounds, and the dense rows count as equalities.
+    """
+    if not (0 < program.dense <= _MOST_ROWS and np.isfinite(program.lower).all()):
         return
-    columns, units = _unit_columns(program.V[program.upper > 0])
-    d = program.d / units
+    d = program.d[: program.dense]
+    if not (d := d - program.lower @ program.V if program.lower.any() else d).any():
+        return
+    columns, units = _unit_columns(program.V[program.upper > program.lower])
+    d = d / units
     d /= np.abs(d).max()
     if (y := _widest_margin(columns, -d / np.linalg.norm(d), deadline)) is not None or (
         not program.columns.nonnegative

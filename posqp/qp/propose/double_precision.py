@@ -42,73 +42,94 @@ class DoubleSolver:
         self.transfer, self.settings, self.log = transfer, settings, log
         self.deadline, self.floor = settings.deadline, rank_floor(transfer)
         whole, self.root = scaled(transfer)
-        afford(self.deadline, whole.V.size * transfer.equalities)
-        self.reduction = Reduction(whole, whole, np.arange(len(whole.d)))
-        if not transfer.signed:
-            self.reduction = Reduction.of(whole, transfer)
-        self.program = self.reduction.program
-        self.equalities = self.program.rows(np.arange(self.program.equalities))
-        self.usable = is_usable(self.equalities)
+        afford(self.deadline, whole.V.size * whole.equalities)
+        self.reduction = Reduction.of(whole, transfer)
+        self._take(self.reduction.program)
+        self.usable = is_usable(self.equalities) and (
+            self.program is self.equalities or bool(np.all(self.program.columns.size < 1e140))
+        )
         self.best: Proposal | None = None
+        self.interior: Floats | None = None  # inputs that seem to meet the rows, well within their bounds
         self._multiplier: Callable[[Floats, Floats | None], Array] = self.reduction.multiplier
 
+    def _take(self, program: Program) -> None:
+        self.program, self.equalities = program, program.rows(np.arange(program.equalities))
+        self._meets_equalities = not program.equalities
+
     def on_changed_rows(self, changed: ChangedRows, edge_only: bool) -> Iterator[Proposal]:
-        """The same solvers on well-conditioned rows. With `edge_only`, just the linear program."""
-        self.program, self._multiplier = changed.program, changed.multiplier
-        self.equalities = self.program.rows(np.arange(self.program.equalities))
+        """The same solvers on well-conditioned rows. With `edge_only`, just the interior-point method."""
+        self._take(changed.program)
+        self._multiplier = changed.multiplier
         if not edge_only:
             yield self._optimum(self._first_point(None, hasty=True))
-            yield from self._off_cone()
+            yield from self._off_cone(self.equalities)
         yield from self._by_interior_points()
 
     def _by_interior_points(self) -> Iterator[Proposal]:
-        yield from self.on_edge(self.equalities)
-        if self.program is not self.equalities:
+        """First what is likelier: that the equalities are out of reach, if Newton's method found them so."""
+        has_inequalities = self.program is not self.equalities
+        if not (has_inequalities and self._meets_equalities):
+            yield from self.on_edge(self.equalities)
+        yield from self._on_central_path()
+        if has_inequalities:
+            if not self.program.equalities:
+                yield from self._off_cone(self.program.rows(np.flatnonzero(self._is_target)))
             yield from self.on_edge(self.program)
-        yield from map(self._optimum, self._interior_points())
 
     def proposals(self, guess: Floats | None = None) -> Iterator[Proposal]:
         """`guess` is the multiplier of a similar problem."""
         if not self.usable:
             return
-        if self.transfer.signed:
-            yield from self._on_range()
-            return
         guess = None if guess is None else guess[self.reduction.kept]
         if self._is_doubtful():
-            yield from self._off_cone()
+            yield from self._off_cone(self.equalities)
             yield self._optimum(self._first_point(guess, hasty=False))
         else:
             yield self._optimum(point := self._first_point(guess, hasty=True))
-            if not point.converged:
-                yield from self._off_cone()
+            if not self._meets_equalities:
+                yield from self._off_cone(self.equalities)
                 if self._simple and self.log.stages[-2].status == "stalled":
                     yield self._optimum(self._newton(point.multiplier))
         if self.transfer.precise is not None and self.transfer.entries <= TINY:
             return  # fractions are quicker than a second try
         if self.transfer.finer is not None and self.program is self.equalities:
             converged = self.best is not None and self.best.converged
-            unbounded = not np.isfinite(self.transfer.upper).any()
+            uncapped = not np.isfinite(self.transfer.upper).any()
             singular = Gram(self.equalities).whole_cholesky is None
-            if converged or (
-                self._simple and (singular or (unbounded and self.program.V.size < _SHORT_PATH))
-            ):
+            if converged or (self._simple and (singular or (uncapped and self.program.V.size < _SHORT_PATH))):
                 return  # the ridge path is the better next try
-        yield from (proposal for proposal in self._on_range() if proposal.separator is not None)
+        if not self._meets_equalities:
+            yield from (proposal for proposal in self.on_range() if proposal.separator is not None)
         yield from self._by_interior_points()
 
     def on_edge(self, program: Program, to_the_end: bool = False) -> Iterator[Proposal]:
         """From the linear program for the largest share of the target that can be reached."""
-        if not program.d.any():
+        if not (program.d.any() or program.origin.any()):
             return
         for share, edge in obstacles.edges(program, self.log, self.deadline, self.floor, to_the_end):
-            u = edge.v / (share * self.root) if share > 1e-9 else None
             separator = self._for_all_rows(edge.multiplier) if share < 1 + 1e-6 else None
-            yield Proposal(u, separator=separator)
+            yield Proposal(edge.v / self.root if share > 1e-9 else None, separator=separator)
+
+    def on_range(self) -> Iterator[Proposal]:
+        """For inputs of any sign and size, that put the target and the start on their right sides."""
+        whole, tie = self.reduction.whole, self.transfer.tie
+        rows = np.arange(self.transfer.rows_of("outside_range").stop)
+        if not (self.usable and len(rows := rows[np.isfinite(np.minimum(whole.below, whole.above)[rows])])):
+            return
+        v, directions = obstacles.least_squares(whole.rows(rows), tie[rows], self.deadline, self.floor)
+        yield Proposal(v / self.root)
+        for y in directions:
+            separator = np.zeros(len(tie))
+            separator[rows] = y
+            yield Proposal(separator=separator)
 
     @property
     def _simple(self) -> bool:
         return self.program.coupling is None and self.program is self.equalities
+
+    @property
+    def _is_target(self) -> Array:
+        return self.reduction.kept < self.transfer.targets
 
     def _is_doubtful(self) -> bool:
         """Whether the target is likely out of reach, so that a separator is looked for first."""
@@ -117,18 +138,11 @@ class DoubleSolver:
             return False
         return Gram(program).steady_cholesky is None or (program.d.min() < 0 and program.columns.nonnegative)
 
-    def _off_cone(self) -> Iterator[Proposal]:
+    def _off_cone(self, leading: Program) -> Iterator[Proposal]:
         with self.log.stage("least squares") as run:
-            found = list(cone.separators(self.equalities, self.deadline))
+            found = list(cone.separators(leading, self.deadline))
             run.status = "separated" if found else "stopped"
         yield from (Proposal(separator=self._for_all_rows(y)) for y in found)
-
-    def _on_range(self) -> Iterator[Proposal]:
-        whole = self.reduction.whole.rows(np.arange(self.transfer.equalities))
-        v, directions = obstacles.least_squares(whole, self.transfer.tie, self.deadline, self.floor)
-        yield Proposal(v / self.root)
-        for y in directions:
-            yield Proposal(separator=np.pad(y, (0, len(self.transfer.scale) - len(y))))
 
     def _optimum(self, point: Point) -> Proposal:
         proposal = as_proposal(self.transfer, point, self._multiplier(point.multiplier, point.v))
@@ -136,53 +150,74 @@ class DoubleSolver:
             self.best = proposal
         return proposal
 
-    def _for_all_rows(self, reduced: Floats) -> Array:
-        padded = np.pad(reduced, (0, len(self.program.d) - len(reduced)))
-        padded[self.program.equalities :].clip(max=0, out=padded[self.program.equalities :])
-        return self._multiplier(padded, None)
+    def _for_all_rows(self, leading: Floats) -> Array:
+        return self._multiplier(self.program.admitted(self._padded(leading)), None)
+
+    def _padded(self, leading: Floats) -> Floats:
+        return np.concatenate([leading, np.zeros(len(self.program.d) - len(leading))])
 
     def _first_point(self, guess: Floats | None, hasty: bool) -> Point:
-        """By the solver that was asked for, refined."""
+        """By the solver that was asked for, refined. Newton's method knows only the equalities."""
         program, solver = self.program, self.settings.solver
-        start = None
         if not self.settings.by_newton and len(program.d):
             with self.log.stage(solver) as run:
                 start = external.propose(solver, program, run, self.deadline, self.floor)
-        if not program.equalities:
-            start = start or Point(np.zeros(len(program.V)), np.zeros(len(program.d)), True)
-        simple = self._simple
-        if program.equalities and (simple or start is None):
-            guess = guess if start is None else start.multiplier
-            start = self._newton(guess if simple else None, hasty)
-        assert start is not None
-        if simple:
+            if start and not self._simple:
+                point = self._polish(start.v, start.multiplier)
+                self._meets_equalities |= point.converged
+                return point
+            guess = start.multiplier if start else guess
+        start = Point(program.origin, np.zeros(0), True)
+        if program.equalities:
+            start = self._newton(guess if self._simple else None, hasty)
+        if self._simple:
             return start
-        return self._polish(start.v, np.pad(start.multiplier, (0, len(program.d) - len(start.multiplier))))
+        multiplier = self._padded(start.multiplier)
+        if program.differences or (not program.equalities and program.unmet(start.v).any()):
+            # From so far off, the active set would not settle.
+            return Point(start.v, multiplier)
+        point = self._polish(start.v, multiplier)
+        self._meets_equalities |= point.converged
+        return point
 
-    def _interior_points(self) -> Iterator[Point]:
+    def _on_central_path(self) -> Iterator[Proposal]:
         """Most state limits never bind, so they join only once a proposal breaks them."""
-        program = self.program
-        working = np.arange(len(program.d)) < program.equalities
+        program, limits = self.program, self.transfer.rows_of("state_limit")
+        kept, first = self.reduction.kept, self.transfer.rows_of("bound_too_low").stop
+        working = (kept < first) | (kept >= limits.stop)
         while True:
             with self.log.stage("interior point") as run:
-                rough = interior.minimise(
-                    program.rows(np.flatnonzero(working)), run, self.deadline, self.floor
-                )
-            broken = ~working & (rough.v @ program.V > program.d)
-            if not (rough.converged and broken.any()):
+                rows = program.rows(np.flatnonzero(working))
+                path = interior.minimise(rows, run, self.deadline, self.floor)
+            broken = ~working & (program.unmet(path.end.v) != 0)
+            if not (path.end.converged and broken.any()):
                 break
             working = working | broken
-        multiplier = np.zeros(len(program.d))
-        multiplier[working] = rough.multiplier
-        yield self._polish(rough.v, multiplier)
+
+        def on_all_rows(point: Point) -> Floats:
+            multiplier = np.zeros(len(program.d))
+            multiplier[working] = point.multiplier
+            return multiplier
+
+        multiplier = on_all_rows(path.end)
+        if run.status == "infeasible":
+            yield Proposal(separator=self._for_all_rows(multiplier))
+            return
+        self.interior = None if path.first_feasible is None else path.first_feasible.v / self.root
+        yield self._optimum(self._polish(path.end.v, multiplier))
         if self._simple and len(program.d):
-            yield self._newton(multiplier)
+            yield self._optimum(self._newton(multiplier))
+        elif path.near:
+            yield self._optimum(Point(path.near.v, on_all_rows(path.near)))
+        if self.interior is not None:
+            yield Proposal(self.interior)
 
     def _newton(self, guess: Floats | None, hasty: bool = False) -> Point:
         with self.log.stage("newton") as run:
-            return newton(
-                self.equalities, Gram(self.equalities), run, self.deadline, guess, self.floor, hasty
-            )
+            gram = Gram(self.equalities)
+            point = newton(self.equalities, gram, run, self.deadline, guess, self.floor, hasty)
+        self._meets_equalities = point.converged
+        return point
 
     def _polish(self, v: Floats, multiplier: Floats) -> Point:
         with self.log.stage("active set") as run:
@@ -192,4 +227,6 @@ class DoubleSolver:
 def as_proposal(transfer: Transfer, point: Point, multiplier: Array) -> Proposal:
     """In the user's inputs. An input on its bound stays exactly there."""
     u = np.where(point.v >= transfer.upper * transfer.root, transfer.upper, point.v / transfer.root)
+    if transfer.floor is not None:
+        u = np.where(point.v <= transfer.lower * transfer.root, transfer.lower, u)
     return Proposal(u, multiplier, converged=point.converged)

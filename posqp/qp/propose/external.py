@@ -31,7 +31,7 @@ def propose(solver: str, program: Program, run: Run, deadline: Deadline, floor: 
     share, (count, rows) = Deadline.after(deadline.left / 2), program.V.shape
     try:
         share.spend(2e-10 * count * program.equalities**2 + 1e-8 * rows * (count + rows))
-        unit, T, size = normalised(program, floor)
+        unit, change, size = normalised(program, floor)
         if _longest_seconds(solver, unit) < min(share.left, _LONGEST_WAIT):
             found, ended = _solve(solver, unit, share.left)
         else:
@@ -43,7 +43,7 @@ def propose(solver: str, program: Program, run: Run, deadline: Deadline, floor: 
     run.status, run.iterations = ended.status, ended.iterations
     if found is None or not np.isfinite(np.r_[found]).all():
         return None
-    return Point(np.clip(found[0] * size, 0, program.upper), T @ found[1] * size)
+    return Point(np.clip(found[0] * size, program.lower, program.upper), change.multiplier(found[1]) * size)
 
 
 def _longest_seconds(solver: str, program: Program) -> float:
@@ -71,6 +71,15 @@ def _weight(program: Program) -> Any:
     return sparse.kron(sparse.identity(len(program.V) // len(block)), block, format="csc")
 
 
+def _differences(program: Program) -> Any:
+    from scipy import sparse
+
+    differences = program.differences
+    entries, rows = differences.weights * [[-1], [1]], np.tile(np.arange(len(differences)), 2)
+    shape = len(differences), len(program.V)
+    return sparse.csc_matrix((entries.ravel(), (rows, differences.pairs.ravel())), shape=shape)
+
+
 def _osqp(program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] | None:
     import osqp
     from scipy import sparse
@@ -81,16 +90,18 @@ def _osqp(program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] |
     places = np.column_stack([np.tile(np.arange(rows), (count, 1)), rows + np.arange(count)])
     starts = (rows + 1) * np.arange(count + 1)
     constraints = sparse.csc_matrix((entries.ravel(), places.ravel(), starts), shape=(rows + count, count))
+    if program.differences:
+        constraints = sparse.vstack([constraints, _differences(program)], format="csc")
     constraints.eliminate_zeros()
-    least = np.where(np.arange(rows) < program.equalities, program.d, -np.inf)
+    least, most = program.d - program.below, program.d + program.above
     solver = osqp.OSQP(algebra="builtin")
     try:
         solver.setup(
             sparse.csc_matrix(sparse.triu(_weight(program))),
             np.zeros(count),
             constraints,
-            np.r_[least, np.zeros(count)],
-            np.r_[program.d, program.upper],
+            np.r_[least[:rows], program.lower, least[rows:]],
+            np.r_[most[:rows], program.upper, most[rows:]],
             verbose=False,
             polishing=False,  # it prints whatever `verbose` says, and posqp refines the point itself
             scaling=0,
@@ -109,20 +120,36 @@ def _osqp(program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] |
     if result.info.status == "interrupted":
         signal.raise_signal(signal.SIGINT)  # OSQP took the Ctrl-C that was meant for the program
     run.status, run.iterations = str(result.info.status), int(result.info.iter)
-    return None if "infeasible" in run.status else (result.x, -result.y[:rows])
+    return (
+        None if "infeasible" in run.status else (result.x, -np.r_[result.y[:rows], result.y[rows + count :]])
+    )
 
 
 def _cvxpy(solver: str, program: Program, run: Run, seconds: float) -> tuple[Floats, Floats] | None:
     import cvxpy
 
-    v, count = cvxpy.Variable(len(program.V)), program.equalities
-    capped = np.flatnonzero(np.isfinite(program.upper))
-    rows = [program.V[:, :count].T @ v == program.d[:count]] if count else []
-    if count < len(program.d):
-        rows.append(program.V[:, count:].T @ v <= program.d[count:])
-    bounds = [v >= 0, *([v[capped] <= program.upper[capped]] if len(capped) else [])]
+    if not len(program.d):
+        return None
+    v, least, most = cvxpy.Variable(len(program.V)), program.d - program.below, program.d + program.above
+    values = [program.V.T @ v] if program.dense else []
+    if program.differences:
+        values.append(_differences(program) @ v)
+    rows, is_equality = cvxpy.hstack(values), least == most
+    # Each relation has its rows, and the sign that takes its dual value to their multiplier.
+    relations = []
+    if len(own := np.flatnonzero(is_equality)):
+        relations.append((own, -1, rows[own] == most[own]))
+    if len(own := np.flatnonzero(np.isfinite(most) & ~is_equality)):
+        relations.append((own, -1, rows[own] <= most[own]))
+    if len(own := np.flatnonzero(np.isfinite(least) & ~is_equality)):
+        relations.append((own, 1, rows[own] >= least[own]))
+    constraints = [relation for _, _, relation in relations]
+    if len(floored := np.flatnonzero(np.isfinite(program.lower))):
+        constraints.append(v[floored] >= program.lower[floored])
+    if len(capped := np.flatnonzero(np.isfinite(program.upper))):
+        constraints.append(v[capped] <= program.upper[capped])
     cost = cvxpy.Minimize(cvxpy.quad_form(v, _weight(program), assume_PSD=True) / 2)
-    model = cvxpy.Problem(cost, rows + bounds)
+    model = cvxpy.Problem(cost, constraints)
     options = {_TIME_OPTIONS[solver]: seconds} if solver in _TIME_OPTIONS else {}
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -131,6 +158,9 @@ def _cvxpy(solver: str, program: Program, run: Run, seconds: float) -> tuple[Flo
         run.status = "failed"
         return None
     run.status, run.iterations = str(model.status), int(model.solver_stats.num_iters or 0)
-    if v.value is None or not rows or any(row.dual_value is None for row in rows):
+    if v.value is None or any(relation.dual_value is None for _, _, relation in relations):
         return None
-    return v.value, -np.concatenate([np.ravel(row.dual_value) for row in rows])
+    multiplier = np.zeros(len(program.d))
+    for own, sign, relation in relations:
+        multiplier[own] += sign * np.ravel(relation.dual_value)
+    return v.value, multiplier

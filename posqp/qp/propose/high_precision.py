@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, middle, to_fraction, to_fractions
+from posqp.arithmetic.signs import Unsettled
 from posqp.core.data import Array, Floats
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log, Proposal, Run
@@ -34,12 +35,16 @@ class PreciseSolver:
             and proposal.u is not None
             and proposal.multiplier is not None
         ):
-            y, count = proposal.multiplier, transfer.equalities
-            limits, z = (count + np.flatnonzero(y[count:] < 0)).tolist(), proposal.u * transfer.root
+            y, (rows, signs) = proposal.multiplier, transfer.one_sided()
+            limits = np.flatnonzero(~transfer.is_equality[rows] & (signs * y[rows] < 0)).tolist()
+            z = proposal.u * transfer.root
             if transfer.weight.value.ndim == 1:
-                z = transfer.columns.mid @ y / transfer.root
+                z = transfer.gains(y) / transfer.root
         if z is not None:
-            self._working = _working_set(z, transfer.upper * transfer.root, transfer.equalities + len(limits))
+            held = int(transfer.is_equality.sum()) + len(limits)
+            self._working = _working_set(
+                z, transfer.lower * transfer.root, transfer.upper * transfer.root, held
+            )
             self._working.limits = limits
 
     def propose(self, transfer: Transfer, field: Field, tie: bool) -> Proposal:
@@ -59,7 +64,6 @@ class PreciseSolver:
         places = np.full(len(program.M), FREE)
         if self._working is not None:
             places[: program.inputs] = self._working.places[: program.inputs]
-            places[(places == LOW) & transfer.signed] = FREE
         self._working = WorkingSet(places, self._working.limits if self._working else [])
         self._working.limits = [row for row in self._working.limits if row < len(program.rhs)]
         method = ActiveSet(program, self._working)
@@ -70,30 +74,51 @@ class PreciseSolver:
         if not (field.rational or all(x.is_finite() for x in found.multiplier)):
             raise Ambiguous
         if found.u is None:
-            return Proposal(separator=_leaning_inward(field, found)), Fraction(0)
+            return Proposal(separator=_two_sided(transfer, _leaning_inward(field, found))), Fraction(0)
         inputs = found.u.copy()
         inputs[program.inputs :] = field.number(0)
         energy = to_fraction(inputs @ program.weigh(inputs[:, None])[:, 0])
-        u, y = to_fractions(inputs[: program.inputs]), to_fractions(found.multiplier)
-        high = self._working.places[: len(u)] == HIGH
-        u[high] = transfer.bound.fractions().ravel()[high]
-        y[transfer.equalities :] = [min(entry, Fraction(0)) for entry in y[transfer.equalities :]]
-        return Proposal(u, y, converged=True), energy
+        u, places = to_fractions(inputs[: program.inputs]), self._working.places[: program.inputs]
+        lower, upper = transfer.exact_bounds()
+        u = np.where(places == HIGH, upper, np.where(places == LOW, lower, u))
+        y = to_fractions(found.multiplier)
+        y[program.equalities :] = [min(entry, Fraction(0)) for entry in y[program.equalities :]]
+        return Proposal(u, _two_sided(transfer, y), converged=True), energy
 
     def _program(self, transfer: Transfer, field: Field, tie: bool) -> PreciseProgram:
-        assert transfer.finer is not None
-        M, rhs = transfer.finer(field)
-        count, capped = len(M), np.isfinite(transfer.upper)
-        lower, upper = np.full(count, None if transfer.signed else field.number(0)), np.full(count, None)
-        upper[capped] = field.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped]))
+        if (dense := transfer.written_out) is None:
+            raise Unsettled("the rate has too many rows for higher precision")
+        assert dense.finer is not None
+        (M, rhs), (rows, signs) = dense.finer(field), transfer.one_sided()
+        if not np.array_equal(rows * signs, np.arange(len(rhs))) or signs.min(initial=1) < 0:
+            turned = field.array(signs.astype(float))
+            M, rhs = M[:, rows] * turned, rhs[rows] * turned
+        if (margins := transfer.exact_margins) is not None:
+            rhs = rhs + field.lift(margins.rearranged(lambda a: a[(signs + 1) // 2, rows]))
+        count, lower, upper = len(M), np.full(len(M), None), np.full(len(M), None)
+        for numbers, exact, double in zip(
+            (lower, upper), transfer.exact_bounds(), (transfer.lower, transfer.upper), strict=True
+        ):
+            numbers[np.isfinite(double)] = field.array(exact[np.isfinite(double)])
         Q, each_step = field.lift(transfer.weight), field.array(transfer.step_weights)
         weights = np.outer(each_step, Q.diagonal() if Q.ndim == 2 else Q).ravel()
         block = Q * each_step[0] if Q.ndim == 2 else None  # the intervals of a series are equal
         if tie:
-            moves, one = field.array(np.diag(_TIE_TAKEN * transfer.tie)), np.full(len(rhs), field.number(1))
+            moves, one = (
+                field.array(np.diag(_TIE_TAKEN * transfer.tie[rows])),
+                np.full(len(rhs), field.number(1)),
+            )
             M, weights = np.vstack([M, moves]), np.r_[weights, one * field.number(self._price)]
             lower, upper = np.r_[lower, -one], np.r_[upper, one]
-        return PreciseProgram(field, M, rhs, transfer.equalities, lower, upper, weights, count, block)
+        equalities = int(transfer.is_equality.sum())
+        return PreciseProgram(field, M, rhs, equalities, lower, upper, weights, count, block)
+
+
+def _two_sided(transfer: Transfer, y: Array) -> Array:
+    """From a multiplier for `Transfer.one_sided`, that for the transfer's own rows."""
+    (rows, signs), whole = transfer.one_sided(), np.full(len(transfer.scale), Fraction(0))
+    np.add.at(whole, rows, y * signs.astype(object))
+    return whole
 
 
 def power_of_two_near(number: Fraction) -> Fraction:
@@ -110,8 +135,8 @@ def _leaning_inward(field: Field, found: Finding) -> Array:
     return np.asarray(separator / (size if field.rational else power_of_two_near(size)))
 
 
-def _working_set(z: Array, upper: Array, rows: int) -> WorkingSet:
+def _working_set(z: Array, lower: Array, upper: Array, rows: int) -> WorkingSet:
     """From each variable's value before clipping, with at least as many free variables as rows."""
-    places = np.where(z <= 0, LOW, np.where(z >= upper, HIGH, FREE))
-    places[np.argsort(np.maximum(-z, z - upper))[:rows]] = FREE
+    places = np.where(z <= lower, LOW, np.where(z >= upper, HIGH, FREE))
+    places[np.argsort(np.fmax(lower - z, z - upper))[:rows]] = FREE
     return WorkingSet(places)

@@ -1,129 +1,223 @@
-"""An interior-point method for what Newton's method on the dual leaves: a full Q, state limits, and reach.
+"""An interior-point method for what Newton's method on the dual leaves: a full Q, inequalities, and reach.
 
-General solvers factor a matrix as large as the inputs are many. This one factors a matrix of the rows.
+General solvers factor a matrix as large as the inputs are many. This one factors a matrix of the dense rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.arithmetic.factors import damped_cholesky, solve_factored
-from posqp.core.data import Array, Floats
+from posqp.core.data import Floats
 from posqp.core.settings import Deadline, afford
 from posqp.qp.outcome import Run
-from posqp.qp.propose.gram import gram_of, rough_whitening
+from posqp.qp.propose.gram import rough_whitening
+from posqp.qp.propose.kkt import StepEquations
 from posqp.qp.propose.program import Point, Program
 
 _MAX_ITERATIONS = 120
+_NEAR = 1e-8  # the gap, beside the energy, at which an iterate is itself good enough for the checker
+_DIVERGED = 1e7  # the multiplier's pull beside the variables, from which on the rows seem out of reach
 
 
-def conditioned(program: Program, floor: float) -> tuple[Program, Floats]:
-    """The equalities made orthonormal and the other rows of length 1, with the matrix that does it."""
-    count = program.equalities
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Of the rows: `white` recombines the equalities, and each other row is multiplied by its `scale`."""
+
+    white: Floats
+    scale: Floats
+
+    def multiplier(self, y: Floats) -> Floats:
+        """For the rows before the change."""
+        count = self.white.shape[1]
+        return np.concatenate([self.white @ y[:count], self.scale * y[count:]])
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Three iterates. The first two lie strictly inside the inequalities and the bounds."""
+
+    first_feasible: Point | None
+    near: Point | None  # to the optimum
+    end: Point
+
+
+def conditioned(program: Program, floor: float) -> tuple[Program, Change]:
+    """The equalities made orthonormal and the other rows of length 1."""
+    count, dense = program.equalities, program.dense
     white = rough_whitening(program.V[:, :count], floor)
-    norms = np.linalg.norm(program.V[:, count:], axis=0)
-    scale = 1 / np.where(norms > 0, norms, np.maximum(np.abs(program.d[count:]), 1e-300))
-    T = np.zeros((len(program.d), white.shape[1] + len(norms)))
-    T[:count, : white.shape[1]], T[count:, white.shape[1] :] = white, np.diag(scale)
-    V, d = np.hstack([program.V[:, :count] @ white, program.V[:, count:] * scale]), program.d @ T
-    return Program(Ball.around(V), d, 0 * d, program.upper, white.shape[1], program.coupling), T
+    norms = np.concatenate([np.linalg.norm(program.V[:, count:], axis=0), program.differences.lengths])
+    scale = 1 / np.where(norms > 0, norms, np.where(program.d[count:] == 0, 1, np.abs(program.d[count:])))
+    V = np.hstack([program.V[:, :count] @ white, program.V[:, count:] * scale[: dense - count]])
+    d, none = np.concatenate([program.d[:count] @ white, program.d[count:] * scale]), np.zeros(white.shape[1])
+    changed = replace(
+        program,
+        columns=Ball.around(V),
+        d=d,
+        d_error=0 * d,
+        below=np.concatenate([none, program.below[count:] * scale]),
+        above=np.concatenate([none, program.above[count:] * scale]),
+        equalities=white.shape[1],
+        differences=program.differences.scaled(rows=scale[dense - count :]),
+        shared={},
+    )
+    return changed, Change(white, scale)
 
 
-def normalised(program: Program, floor: float) -> tuple[Program, Floats, float]:
-    """Conditioned, and with the variables divided by the size that makes the right side's length 1."""
-    white, T = conditioned(program, floor)
+def normalised(program: Program, floor: float) -> tuple[Program, Change, float]:
+    """Conditioned, and with the variables divided by the size that makes the demand 1."""
+    white, change = conditioned(program, floor)
     size = white.demand
-    return replace(white, d=white.d / size, upper=white.upper / size), T, size
+    levels = {name: getattr(white, name) / size for name in ("d", "below", "above", "lower", "upper")}
+    return replace(white, **levels), change, size
 
 
-def minimise(program: Program, run: Run, deadline: Deadline, floor: float) -> Point:
-    """The least energy, to about ten digits."""
-    unit, T, size = normalised(program, floor)
-    v, multiplier, run.status = np.zeros(len(unit.V)), 0 * unit.d, "stalled"
-    for v, multiplier, gap, miss in _path(unit, None, run, deadline):  # noqa: B007
-        if gap < 1e-13 * (v @ v) and miss < 1e-9:
+def minimise(program: Program, run: Run, deadline: Deadline, floor: float) -> Path:
+    """The least energy, to about ten digits. Where there is none, the last multiplier may be a separator."""
+    unit, change, size = normalised(program, floor)
+
+    def point(converged: bool = False) -> Point:
+        return Point(v * size, program.admitted(change.multiplier(y) * size), converged)
+
+    v, y, run.status = unit.origin, 0 * unit.d, "stalled"
+    feasible = near = None
+    for v, y, gap, miss in _path(unit, None, run, deadline):
+        energy = float(v @ v)
+        if feasible is None and miss < 1e-12 * energy**0.5:
+            feasible = point()
+        if near is None and gap < _NEAR * energy and miss < 1e-11 * energy**0.5:
+            near = point()
+        if gap < 1e-13 * energy and miss < 1e-9 * max(energy**0.5, 1):
             run.status = "converged"
             break
-    return Point(v * size, T @ multiplier * size, run.status == "converged")
+        if len(y) > unit.equalities and miss > 1e-6 and _separates(unit, v, y):
+            run.status = "infeasible"
+            break
+    return Path(feasible, near, point(run.status == "converged"))
+
+
+def _separates(program: Program, v: Floats, y: Floats) -> bool:
+    """Whether no variables reach the rows along y, short of some that are far larger than v."""
+    y, far = program.admitted(y), _DIVERGED * max(float(np.abs(v).max()), 1)
+    z, levels = (
+        program.gains(y),
+        program.d + np.where(y > 0, -program.below, np.where(y < 0, program.above, 0)),
+    )
+    return bool(y @ levels > z @ np.clip(far * np.sign(z), program.lower, program.upper))
 
 
 def reaches(program: Program, run: Run, deadline: Deadline, floor: float) -> Iterator[tuple[float, Point]]:
-    """Ever better answers to: what is the largest share, up to 2, of the right side that can be reached?
+    """Ever better answers to: what is the largest share, up to 2, of the demand that can be met?
 
-    Each is the share, variables that reach it, and a direction in which no more can be reached.
+    The demand is what a resting point leaves unmet. Each answer is the share, variables that would meet all
+    of it if they went on in the same direction, and a direction in which no more can be met.
     """
-    finite = np.isfinite(program.upper)
     afford(deadline, 10 * program.V.size * program.equalities)
     white, first = conditioned(program, floor)
+    rest = _resting_point(white)
+    d, lower, upper = white.d - white.values(rest), white.lower - rest, white.upper - rest
+    demand = white.unmet(rest)
+    if not (white.differences or lower.any() or np.any(np.minimum(white.below, white.above))):
+        demand = d  # the share is then the inverse of the factor on the upper bounds that is needed
     norms = np.linalg.norm(white.V, axis=1)
-    spans = np.where(finite, program.upper, white.demand / np.where(norms > 0, norms, np.inf))
-    V = np.vstack([white.V * spans[:, None], -white.d])
-    upper = np.r_[np.where(spans == 0, 0, np.where(finite, 1, np.inf)), 2.0]
-    unit, second = conditioned(
-        Program(Ball.around(V), 0 * white.d, 0 * white.d, upper, white.equalities), floor
+    spans = white.demand / np.where(norms > 0, norms, 1.0 if white.differences or lower.any() else np.inf)
+    spans = np.where(np.isfinite(upper - lower), upper - lower, spans)
+    sizes = np.where(spans > 0, spans, 1)
+    with_share = replace(
+        white,
+        columns=Ball.around(np.vstack([white.V * spans[:, None], -demand[: white.dense]])),
+        d=d - demand,
+        lower=np.append(np.where(spans > 0, lower / sizes, 0), 0.0),
+        upper=np.append(np.where(spans > 0, upper / sizes, 0), 2.0),
+        coupling=None,
+        differences=white.differences.scaled(variables=spans),
     )
+    unit, second = conditioned(with_share, floor)
     cost = np.r_[np.zeros(len(spans)), -1.0]
     for v, y, gap, miss in _path(unit, cost, run, deadline):
         if gap < 1e-4 and miss < 1e-7:
-            yield v[-1], Point(v[:-1] * spans, first @ (second @ y), gap < 1e-8 * v[-1])
+            share, direction = float(v[-1]), first.multiplier(second.multiplier(y))
+            yield share, Point(rest + v[:-1] * spans / share, direction, gap < 1e-8 * share)
+
+
+def _resting_point(program: Program) -> Floats:
+    """The point nearest to 0 that obeys the bounds and the differences, if any does."""
+    differences, lower, upper = program.differences, program.lower, program.upper
+    if differences and program.origin.any():
+        m = int(differences.pairs[1, 0] - differences.pairs[0, 0])
+        allowed = np.zeros(len(lower))
+        allowed[differences.pairs[1]] = program.above[program.dense :] / differences.weights[1]
+        rated, climb = np.isin(np.arange(m), differences.pairs[0]), allowed.reshape(-1, m).cumsum(axis=0)
+
+        def envelope(bound: Floats) -> Floats:
+            steps = bound.reshape(-1, m)
+            ahead = np.maximum.accumulate(steps + climb) - climb
+            behind = np.maximum.accumulate((steps - climb)[::-1])[::-1] + climb
+            return np.where(rated, np.maximum(ahead, behind), steps).ravel()
+
+        lower, upper = envelope(lower), -envelope(-upper)
+    return np.asarray(np.clip(np.clip(0, lower, upper), program.lower, program.upper))
 
 
 def _path(
     program: Program, cost: Floats | None, run: Run, deadline: Deadline
 ) -> Iterator[tuple[Floats, Floats, float, float]]:
-    """Mehrotra's iterates for ½vᵀHv, or for a linear cost: variables, multipliers, gap and residual."""
-    count, rows, equalities = len(program.V), len(program.d), program.equalities
-    # Each inequality gets a slack variable. Variables that are closed keep a dummy value, with no effect.
-    is_open = program.upper > 0
-    V = program.V * is_open[:, None]
-    upper = np.r_[np.where(is_open, program.upper, 1.0), np.full(rows - equalities, np.inf)]
-    capped = np.isfinite(upper)
-    x = np.minimum(upper / 2, 1.0)
-    room, y = np.where(capped, upper - x, 1.0), np.zeros(rows)
-    weights = np.ones(len(x)) if cost is None else _barrier_weights(V, rows - equalities)
-    below, above = weights / x, weights * capped / room
-    shares, boldness = weights / (weights @ (1 + capped)), 0.9 if cost is None else 0.98
+    """Mehrotra's iterates for ½vᵀHv, or for a linear cost: variables, multipliers, gap and residual.
+
+    x has the variables, then the residual of each inequality. `depth` and `room` are its distances from its
+    lower and upper bounds, and `below` and `above` their multipliers.
+    """
+    count, equalities, none = len(program.V), program.equalities, np.zeros(program.equalities)
+    lower = np.concatenate([program.lower, -program.above[equalities:]])
+    upper = np.concatenate([program.upper, program.below[equalities:]])
+    is_open = upper > lower
+    floored, capped = is_open & np.isfinite(lower), is_open & np.isfinite(upper)
+    inset = np.minimum((upper - lower) / 2, 1.0)
+    x, y = np.clip(0, lower + inset, upper - inset), np.zeros(len(program.d))
+    depth, room = np.where(floored, x - lower, 1.0), np.where(capped, upper - x, 1.0)
+    weights = np.ones(len(x)) if cost is None else _barrier_weights(program.V, len(x) - count)
+    below, above = weights * floored / depth, weights * capped / room
+    shares, boldness = weights / (weights @ floored + weights @ capped), 0.9 if cost is None else 0.98
+    # A variable without bounds or curvature is held back a little, or its step would be undetermined.
+    drag = np.where(floored | capped, 0.0, np.where(is_open, 0.0 if cost is None else 1e-9, 1.0))
     for run.iterations in range(1, _MAX_ITERATIONS + 1):
-        afford(deadline, (V.size + rows * rows) * rows)
-        v, slack = x[:count] * is_open, np.r_[np.zeros(equalities), x[count:]]
-        gradient = np.r_[(program.weigh(v) if cost is None else cost) * is_open - V @ y, -y[equalities:]]
-        residual, gap = program.d - v @ V - slack, float(x @ below + room @ above)
-        if not np.isfinite(gap) or not 1e-22 < gap < 1e30:
+        afford(deadline, (program.V.size + program.dense**2) * program.dense)
+        v = x[:count]
+        slope = (program.weigh(v) if cost is None else cost) - program.gains(y)
+        gradient = np.concatenate([slope, -y[equalities:]])
+        residual = program.d - program.values(v) - np.concatenate([none, x[count:]])
+        gap = float(depth @ below + room @ above)
+        if not gap < 1e30 or (gap < 1e-22 and run.iterations > 2):
             return
         yield v, y, gap, float(np.abs(residual).max(initial=0))
-        stiffness = below / x + above / room
-        soften = _Softener(program if cost is None else None, stiffness[:count], is_open)
-        normal = soften.gram(V) + np.diag(np.r_[np.zeros(equalities), 1 / stiffness[count:]])
-        lower = damped_cholesky(normal, 1e-15 * normal.diagonal() + 1e-40) if rows else normal
-        aim_below, aim_above = np.zeros(len(x)), np.zeros(len(x))
+        stiffness = below / depth + above / room + drag
+        give = is_open[count:] / stiffness[count:]
+        equations = StepEquations(
+            program, is_open[:count], stiffness[:count], np.concatenate([none, give]), curved=cost is None
+        )
+        aim_below = aim_above = np.zeros(len(x))
         for corrected in (False, True):
-            force = aim_below / x - aim_above / room - gradient
-            dx = np.r_[soften(force[:count]), force[count:] / stiffness[count:]]
-            dy = np.zeros(rows)
-            for _ in range(2 if rows else 0):
-                extra = solve_factored(
-                    lower, residual - dx[:count] @ V - np.r_[np.zeros(equalities), dx[count:]]
-                )
-                dx, dy = dx + np.r_[soften(V @ extra), extra[equalities:] / stiffness[count:]], dy + extra
-            d_room = -dx * capped
-            d_below = (aim_below - below * dx) / x - below
+            force = aim_below / depth - aim_above / room - gradient
+            dv, dy = equations.solve(force[:count], residual - np.concatenate([none, give * force[count:]]))
+            dx = np.concatenate([dv, give * (force[count:] + dy[equalities:])])
+            d_depth, d_room = dx * floored, -dx * capped
+            d_below = (aim_below - below * d_depth) / depth - below
             d_above = (aim_above - above * d_room) / room - above
-            ahead = longest_step(boldness, (x, dx), (room, d_room))
-            behind = longest_step(boldness, (below, d_below), (above[capped], d_above[capped]))
+            ahead = longest_step(boldness, (depth, d_depth), (room, d_room))
+            behind = longest_step(boldness, (below + ~floored, d_below), (above + ~capped, d_above))
             if cost is None:  # H ties the two sides together
                 ahead = behind = min(ahead, behind)
             if not corrected:
-                after = (x + ahead * dx) @ (below + behind * d_below)
+                after = (depth + ahead * d_depth) @ (below + behind * d_below)
                 after += (room + ahead * d_room) @ (above + behind * d_above)
-                centre = max(after / gap, 0.1) ** 2 * gap * shares
+                centre = max(after / gap, 0.1) ** 2 * gap * shares if gap else np.zeros(len(x))
                 trust = min(ahead, behind)
-                aim_below = centre - trust * dx * d_below
+                aim_below = (centre - trust * d_depth * d_below) * floored
                 aim_above = (centre - trust * d_room * d_above) * capped
-        x, room, y = x + ahead * dx, room + ahead * d_room, y + behind * dy
+        x, depth, room, y = x + ahead * dx, depth + ahead * d_depth, room + ahead * d_room, y + behind * dy
         below, above = below + behind * d_below, above + behind * d_above
 
 
@@ -136,37 +230,5 @@ def _barrier_weights(V: Floats, slacks: int) -> Floats:
 
 def longest_step(boldness: float, *moves: tuple[Floats, Floats]) -> float:
     """The share of the moves to take, stopping short of zero so that the path stays central."""
-    steepest = max(float(np.max(-move / positive, initial=0)) for positive, move in moves)
+    steepest = max(-float((move / positive).min(initial=0)) for positive, move in moves)
     return 1 / max(1.0, steepest / boldness)
-
-
-class _Softener:
-    """Applies the inverse of H + diag(stiffness) to a vector. Without a program, H is zero."""
-
-    def __init__(self, program: Program | None, stiffness: Floats, is_open: Array) -> None:
-        self.diagonal, self.blocks = stiffness + (program is not None), None
-        if program is not None and program.coupling is not None:
-            self.blocks = masked_inverse(program.coupling, is_open, stiffness)
-
-    def __call__(self, vector: Floats) -> Floats:
-        if self.blocks is None:
-            return vector / self.diagonal
-        return by_blocks(self.blocks, vector[:, None])[:, 0]
-
-    def gram(self, V: Floats) -> Floats:
-        if self.blocks is None:
-            return gram_of(V, np.arange(len(V)), 1 / np.sqrt(self.diagonal))
-        return V.T @ by_blocks(self.blocks, V)
-
-
-def masked_inverse(coupling: Floats, free: Array, extra: Floats | None = None) -> Floats:
-    """For each step, the inverse of H plus a diagonal, less the coupling of variables that are not free."""
-    m = len(coupling)
-    mask = free.reshape(-1, m)
-    blocks = coupling * (mask[:, :, None] & mask[:, None, :])
-    blocks[:, range(m), range(m)] = 1 if extra is None else 1 + extra.reshape(-1, m)
-    return np.linalg.inv(blocks).astype(float)
-
-
-def by_blocks(blocks: Floats, columns: Floats) -> Floats:
-    return (blocks @ columns.reshape(*blocks.shape[:2], columns.shape[1])).reshape(columns.shape)

@@ -65,8 +65,10 @@ def newton_together(
         shared["white"] = T, Program.plain(V @ T, np.zeros(T.shape[1]), programs[0].upper)
     T, white = shared["white"]
     if not T.size:
-        return [Point(np.zeros(len(V)), np.zeros(V.shape[1])) for _ in programs]
-    whites = [replace(white, d=program.d @ T, upper=program.upper) for program in programs]
+        return [Point(program.origin, np.zeros(V.shape[1])) for program in programs]
+    whites = [
+        replace(white, d=program.d @ T, lower=program.lower, upper=program.upper) for program in programs
+    ]
     starts = [
         each.d if guess is None else (V @ guess) @ white.V
         for each, guess in zip(whites, guesses, strict=True)
@@ -79,10 +81,10 @@ def newton_together(
 
 def _unwhitened(program: Program, white: Floats, T: Floats, point: Point) -> Point:
     """Rounding in V·T leaves a residual on the true rows, which the free variables take up."""
-    v, free = point.v, (point.v > 0) & (point.v < program.upper)
+    v, free = point.v, (point.v > program.lower) & (point.v < program.upper)
     if point.converged and free.any():
         v[free] += np.linalg.lstsq(white[free].T, (program.d - v @ program.V) @ T, rcond=1e-9)[0]
-    return Point(np.clip(v, 0, program.upper), T @ point.multiplier, point.converged)
+    return Point(np.clip(v, program.lower, program.upper), T @ point.multiplier, point.converged)
 
 
 def _in_lockstep(V: Floats, ascents: Iterable[_Ascent], deadline: Deadline) -> list[Point]:
@@ -102,13 +104,13 @@ def _in_lockstep(V: Floats, ascents: Iterable[_Ascent], deadline: Deadline) -> l
 
 
 def _ascend(hasty: bool, program: Program, gram: Gram, run: Run, multiplier: Floats) -> _Ascent:
-    d, upper = program.d, program.upper
-    units, most_energy = 1 / np.sqrt(gram.whole.diagonal()), float(upper @ upper)
+    d, lower, upper = program.d, program.lower, program.upper
+    units, most_energy = 1 / np.sqrt(gram.whole.diagonal()), float(upper @ upper + lower @ lower)
     least_steps = 3 if program.V.size > 20_000 else 1
     z, first = (yield multiplier), 0.0
     run.status, previous, worst, damping = "stalled", math.inf, math.inf, 1e-9
     for iteration in range(_MAX_ITERATIONS + 1):
-        run.iterations, v = iteration, _clip(z, upper)
+        run.iterations, v = iteration, _clip(z, program)
         residual, energy = d - (yield v), float(v @ v)
         miss = float(np.linalg.norm(residual * units)) / max(math.sqrt(energy), 1e-300)
         if miss < 2e-14 or previous / 4 < miss < 1e-12:
@@ -126,9 +128,9 @@ def _ascend(hasty: bool, program: Program, gram: Gram, run: Run, multiplier: Flo
         ):
             break
         previous = miss
-        step = _step(program, gram, (z > 0) & (z < upper), residual, max(damping * min(miss, 1.0), 1e-24))
+        step = _step(program, gram, (z > lower) & (z < upper), residual, max(damping * min(miss, 1.0), 1e-24))
         change = yield step
-        length = _line_search(z, change, v, upper, float(step @ residual))
+        length = _line_search(z, change, v, program, float(step @ residual))
         if length > 1e12:
             run.status = "infeasible"
             break
@@ -145,20 +147,20 @@ def _step(program: Program, gram: Gram, free: Array, residual: Floats, damping: 
     return solve_factored(damped_cholesky(W, ridge), residual)
 
 
-def _clip(z: Floats, upper: Floats) -> Floats:
+def _clip(z: Floats, program: Program) -> Floats:
     """Several times faster than np.clip with an array for a bound."""
-    v = np.maximum(z, 0)
-    return np.minimum(v, upper, out=v)
+    v = np.maximum(z, program.lower)
+    return np.minimum(v, program.upper, out=v)
 
 
-def _line_search(z: Floats, change: Floats, v: Floats, upper: Floats, rise: float) -> float:
+def _line_search(z: Floats, change: Floats, v: Floats, program: Program, rise: float) -> float:
     """Where the dual's slope along the step, which is piecewise linear and falls, is nearly zero."""
     # The dual can be flat from some length on. Far out there, the multiplier is too large for a proof.
-    farthest, pace = _FIRST_STRIDE * float(v.max()), float(np.abs(change).max())
+    farthest, pace = _FIRST_STRIDE * float(np.abs(v).max()), float(np.abs(change).max())
     low, high, length = 0.0, math.inf, farthest / pace if 0 < farthest < pace else 1.0
     for _ in range(50):
         moved = z + length * change
-        clipped = _clip(moved, upper)
+        clipped = _clip(moved, program)
         slope = rise - float(change @ (clipped - v))
         if abs(slope) <= 0.1 * rise or rise <= 0 or length > 1e12:
             break

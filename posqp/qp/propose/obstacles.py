@@ -44,14 +44,16 @@ def least_squares(
 def edges(
     program: Program, log: Log, deadline: Deadline, floor: float, to_the_end: bool
 ) -> Iterator[tuple[float, Point]]:
-    """Shares of the right side that can be reached, each with variables that do and a direction beyond.
+    """Shares of the right side that can be reached, each with variables for all of it and a direction beyond.
 
     Only those worth a check are given: one that seems to leave the cone, and the last. `to_the_end` gives
     all, and goes on past the usual accuracy.
     """
-    share, edge, only_equalities = 0.0, None, len(program.d) == program.equalities
+    share, edge, earlier = 0.0, None, []
+    is_cone = len(program.d) == program.equalities and not program.lower.any()
     with log.stage("reach") as run:
         for share, edge in interior.reaches(program, run, deadline, floor):
+            earlier.append((share, edge))
             if edge.converged:
                 run.status = "converged"
             if to_the_end:
@@ -59,14 +61,17 @@ def edges(
                 yield share, _purified(program, edge, share)
             elif edge.converged:
                 break
-            elif share < 1e-4 and only_equalities and _leaves_cone(program, edge):
+            elif share < 1e-4 and is_cone and _leaves_cone(program, edge):
                 run.status = "separated"
                 yield share, edge
     if to_the_end or edge is None:
         return
-    if share > 1e-9 or not only_equalities or _leaves_cone(program, edge):
+    if share > 1e-9 or not is_cone or _leaves_cone(program, edge):
         yield share, edge
-    if share < 1 and only_equalities:
+    if not is_cone:
+        # Toward the path's end, rounding takes the margin that an input without a bound needs.
+        yield from earlier[-2::-2]
+    if share < 1 and is_cone:
         # With every column of one length, the path heads for a direction that all of them fall short of.
         white, _ = interior.conditioned(program, floor)
         norms = np.linalg.norm(white.V, axis=1)
@@ -87,12 +92,13 @@ def _leaves_cone(program: Program, edge: Point) -> bool:
 
 def _purified(program: Program, edge: Point, share: float) -> Point:
     """With a direction that moves no variable which is clear of its bounds, as the exact one does not."""
-    v, y = edge.v, edge.multiplier
-    if not (edge.converged and abs(share - 1) < 1e-6):
+    v, y = edge.v - program.origin, edge.multiplier
+    if program.differences or not (edge.converged and abs(share - 1) < 1e-6):
         return edge
     sizes = np.abs(y) * np.linalg.norm(program.V, axis=0)
     y = np.where(sizes > 1e-6 * sizes.max(), y, 0.0)
-    free = program.V[(v > 1e-4 * v.max()) & (v < (1 - 1e-4) * program.upper)][:, y != 0]
+    above_floor = edge.v - program.lower > 1e-4 * np.abs(v).max()
+    free = program.V[above_floor & (program.upper - edge.v >= 1e-4 * np.abs(program.upper))][:, y != 0]
     if free.size:
         y[y != 0] -= np.linalg.lstsq(free, free @ y[y != 0], rcond=1e-9)[0]
     return replace(edge, multiplier=y)

@@ -4,41 +4,42 @@ from __future__ import annotations
 
 import numpy as np
 
-from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.core.settings import Deadline, afford
 from posqp.qp.outcome import Run
-from posqp.qp.propose.interior import by_blocks, masked_inverse
+from posqp.qp.propose.kkt import StepEquations
 from posqp.qp.propose.program import Point, Program
 
 _MAX_ROUNDS = 12
 
 
 def polish(program: Program, point: Point, run: Run, deadline: Deadline) -> Point:
-    V, d, upper = program.V, program.d, program.upper
-    v, multiplier = point.v, point.multiplier
-    strength = np.maximum(np.einsum("jr,jr->r", V, V), 1e-300)
-    is_equality = np.arange(len(d)) < program.equalities
-    previous, run.status = None, "stalled"
+    V, d, lower, upper = program.V, program.d, program.lower, program.upper
+    v, y = point.v, point.multiplier
+    strength = np.concatenate([np.einsum("jr,jr->r", V, V), program.differences.lengths**2]).clip(min=1e-300)
+    is_equality = program.below + program.above == 0
+    previous, sides, run.status = None, np.zeros(len(d)), "stalled"
     for run.iterations in range(_MAX_ROUNDS):
-        wish = v - program.weigh(v) + V @ multiplier
-        free, full = (wish > 0) & (wish < upper), wish >= upper
-        active = is_equality | (multiplier + (d - v @ V) / strength < 0)
-        guess = np.r_[free, full, active]
+        wish = v - program.weigh(v) + program.gains(y)
+        free, full = (wish > lower) & (wish < upper), wish >= upper
+        pull = y * strength + d - program.values(v)
+        # 1 on a lower side and -1 on an upper. A row that leaves one side does not jump to the other.
+        sides = 1.0 * ((pull > program.below) & (sides >= 0)) - ((pull < -program.above) & (sides <= 0))
+        sides[is_equality] = 0
+        active, guess = is_equality | (sides != 0), np.concatenate([free, full, sides])
         if previous is not None and np.array_equal(guess, previous):
             run.status = "converged"
             break
-        afford(deadline, (len(V) + active.sum()) * active.sum() ** 2)
-        previous, v, multiplier = guess, np.where(full, upper, 0.0), multiplier * active
-        rows = V[:, active] * free[:, None]
-        both = np.column_stack([rows, (V @ multiplier - program.weigh(v)) * free])
-        if program.coupling is not None:
-            both = by_blocks(masked_inverse(program.coupling, free), both)
-        soft, v = both[:, :-1], v + both[:, -1]
-        if active.any():
-            lower = damped_cholesky(rows.T @ soft, 1e-14 * strength[active])
-            for _ in range(4):
-                step = solve_factored(lower, (d - v @ V)[active])
-                v = v + soft @ step
-                multiplier[active] += step
-    multiplier = np.where(is_equality, multiplier, np.minimum(multiplier, 0))
-    return Point(np.clip(v, 0, upper), multiplier, run.status == "converged")
+        held = int(np.count_nonzero(active[: program.dense]))
+        afford(deadline, (len(V) + held) * held**2)
+        previous, y = guess, y * active
+        v = np.where(free, v if program.differences else 0.0, np.where(full, upper, lower))
+        levels = d + np.where(sides > 0, -program.below, np.where(sides < 0, program.above, 0.0))
+        give = np.where(active, 0.0, np.inf)
+        equations = StepEquations(program, free, np.zeros(len(v)), give, ridge=1e-14 * strength)
+        for _ in range(5 if program.differences else 1):
+            miss = (levels - program.values(v)) * active
+            dv, dy = equations.solve(
+                program.gains(y) - program.weigh(v), miss, 2 if program.differences else 4
+            )
+            v, y = v + dv, y + dy
+    return Point(np.clip(v, lower, upper), np.where(y * sides >= 0, y, 0.0), run.status == "converged")

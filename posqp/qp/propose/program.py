@@ -15,7 +15,7 @@ from posqp.formulation.transfer import Transfer
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A solver's proposal. The multiplier is at most 0 on an inequality."""
+    """A solver's proposal. The multiplier is positive on a row's lower side, and negative on its upper."""
 
     v: Floats
     multiplier: Floats
@@ -23,47 +23,122 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
-    """Minimise vᵀHv subject to Vᵀv = d on the first rows, Vᵀv ≤ d on the rest, and 0 ≤ v ≤ upper.
+class Differences:
+    """Sparse rows: weights[1]·v[pairs[1]] − weights[0]·v[pairs[0]], for one input at two steps in a row."""
 
-    H is the identity, or has `coupling` as its block for each step.
+    pairs: Array
+    weights: Floats
+
+    def __len__(self) -> int:
+        return int(self.pairs.shape[1])
+
+    @property
+    def lengths(self) -> Floats:
+        return np.asarray(np.hypot(*self.weights))
+
+    def values(self, v: Floats) -> Floats:
+        earlier, later = self.weights * v[self.pairs]
+        return np.asarray(later - earlier)
+
+    def gains(self, y: Floats, count: int) -> Floats:
+        gains = np.zeros(count)
+        gains[self.pairs[1]] = self.weights[1] * y
+        gains[self.pairs[0]] -= self.weights[0] * y
+        return gains
+
+    def scaled(self, variables: Floats | None = None, rows: Floats | float = 1.0) -> Differences:
+        return Differences(
+            self.pairs, self.weights * rows * (1 if variables is None else variables[self.pairs])
+        )
+
+
+NO_DIFFERENCES = Differences(np.zeros((2, 0), int), np.zeros((2, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise vᵀHv subject to d − below ≤ rows·v ≤ d + above, and lower ≤ v ≤ upper.
+
+    The rows are Vᵀ and then the differences. The first `equalities` have no margins. H is the identity, or
+    has `coupling` as its block for each step.
     """
 
     columns: Ball
     d: Floats
     d_error: Floats
+    below: Floats
+    above: Floats
+    lower: Floats
     upper: Floats
     equalities: int
     coupling: Floats | None = None
+    differences: Differences = NO_DIFFERENCES
     shared: dict[str, Any] = field(default_factory=dict)  # factors of the columns, kept between solves
 
     @classmethod
     def plain(cls, V: Floats, d: Floats, upper: Floats) -> Program:
-        return cls(Ball.around(V), d, np.zeros(len(d)), upper, len(d))
+        """With equalities alone, and variables that are not negative."""
+        zeros = np.zeros(len(d))
+        return cls(Ball.around(V), d, zeros, zeros, zeros, np.zeros(len(V)), upper, len(d))
 
     @property
     def V(self) -> Floats:
         return self.columns.mid
 
     @property
+    def dense(self) -> int:
+        return self.columns.shape[1]
+
+    @property
+    def origin(self) -> Floats:
+        """The point within the bounds that is nearest to 0."""
+        return np.minimum(np.maximum(self.lower, 0), self.upper)
+
+    @property
     def demand(self) -> float:
-        """The length of the right side that zero does not meet, or 1 where it meets all."""
-        unmet = np.r_[self.d[: self.equalities], np.minimum(self.d[self.equalities :], 0)]
-        return float(np.linalg.norm(unmet)) or 1.0
+        """The length of the origin and of what it leaves unmet, or 1 where both are 0."""
+        origin = self.origin
+        return float(np.hypot(np.linalg.norm(self.unmet(origin)), np.linalg.norm(origin))) or 1.0
+
+    def values(self, v: Floats) -> Floats:
+        return np.concatenate([v @ self.V, self.differences.values(v)]) if self.differences else v @ self.V
+
+    def gains(self, y: Floats) -> Floats:
+        gains = self.V @ y[: self.dense]
+        return gains + self.differences.gains(y[self.dense :], len(gains)) if self.differences else gains
+
+    def unmet(self, v: Floats) -> Floats:
+        """By how much each row must rise to lie within its sides."""
+        residual = self.d - self.values(v)
+        return np.asarray(residual - np.clip(residual, -self.above, self.below))
+
+    def admitted(self, y: Floats) -> Floats:
+        """The multiplier without what presses on sides that do not exist."""
+        return np.where(np.isinf(np.where(y > 0, self.below, self.above)), 0.0, y)
 
     def weigh(self, v: Floats) -> Floats:
         return v if self.coupling is None else (v.reshape(-1, len(self.coupling)) @ self.coupling).ravel()
 
-    def held(self, multiplier: Floats) -> Array:
-        """Which rows are equalities, or limits that this multiplier presses on."""
-        return (np.arange(len(self.d)) < self.equalities) | (multiplier < 0)
-
     def rows(self, kept: Array) -> Program:
-        """Only the rows with these sorted indices."""
-        if len(kept) == len(self.d):
+        """Only the rows with these indices, which list equalities first, and all differences or none last."""
+        if len(kept) == len(self.d) and np.all(kept[1:] > kept[:-1]):
             return self
-        columns, equalities = self.columns[..., kept], int(np.sum(kept < self.equalities))
-        return Program(columns, self.d[kept], self.d_error[kept], self.upper, equalities, self.coupling)
+        dense, below, above = kept[kept < self.dense], self.below[kept], self.above[kept]
+        return replace(
+            self,
+            columns=self.columns[..., dense],
+            d=self.d[kept],
+            d_error=self.d_error[kept],
+            below=below,
+            above=above,
+            equalities=_leading((below + above == 0)[: len(dense)]),
+            differences=self.differences if len(dense) < len(kept) else NO_DIFFERENCES,
+            shared={},
+        )
+
+
+def _leading(marks: Array) -> int:
+    return len(marks) if marks.all() else int(marks.argmin())
 
 
 def scaled(transfer: Transfer) -> tuple[Program, Floats]:
@@ -72,9 +147,19 @@ def scaled(transfer: Transfer) -> tuple[Program, Floats]:
         transfer.shared["scaled"] = (*_scaled_columns(transfer), {})
     kept: Any = transfer.shared["scaled"]
     columns, root, coupling, shared = kept
-    rhs = transfer.rhs
-    upper = transfer.upper * root
-    return Program(columns, rhs.mid, rhs.error(), upper, transfer.equalities, coupling, shared), root
+    program = Program(
+        columns,
+        transfer.rhs.mid,
+        transfer.rhs.error(),
+        *transfer.margins,
+        lower=transfer.lower if transfer.floor is None else transfer.lower * root,
+        upper=transfer.upper * root,
+        equalities=_leading(transfer.is_equality[: columns.shape[1]]),
+        coupling=coupling,
+        differences=Differences(transfer.pairs, 1 / root[transfer.pairs]),
+        shared=shared,
+    )
+    return program, root
 
 
 def _scaled_columns(transfer: Transfer) -> tuple[Ball, Floats, Floats | None]:
@@ -91,9 +176,10 @@ def _scaled_columns(transfer: Transfer) -> tuple[Ball, Floats, Floats | None]:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """A program less its rows that ask for zero and whose entries share a sign.
+    """A program with its equalities first, less its rows without sides and those that force inputs to zero.
 
-    Such a row forces its inputs to zero. Left in, it would make the Gramian of the free inputs singular.
+    An equality does that if it asks for zero, its entries share a sign, and inputs are not negative. Left in,
+    it would make the Gramian of the free inputs singular.
     """
 
     whole: Program
@@ -105,11 +191,14 @@ class Reduction:
 
     @classmethod
     def of(cls, whole: Program, transfer: Transfer) -> Reduction:
-        kept, count = np.ones(len(whole.d), bool), whole.equalities
-        size, error = np.abs(whole.d[:count]), whole.d_error[:count]
-        idle = np.flatnonzero(size <= (error if transfer.precise else error + transfer.tie[:count]))
-        if not len(idle):
-            return cls(whole, whole, np.flatnonzero(kept))
+        leading = transfer.is_equality.copy()
+        leading[whole.dense :] = False
+        kept = np.isfinite(np.minimum(whole.below, whole.above))
+        negligible = whole.d_error if transfer.precise else whole.d_error + transfer.tie
+        idle = np.flatnonzero(leading & (np.abs(whole.d) <= negligible))
+        if not len(idle) or transfer.floor is not None:
+            rows = _in_order(kept, leading)
+            return cls(whole, whole.rows(rows), rows)
         entries = whole.columns[..., idle]
         sure = entries.size > entries.error()
         rising, falling = sure & (entries.mid > 0), sure & (entries.mid < 0)
@@ -119,7 +208,7 @@ class Reduction:
             moving = np.flatnonzero(is_open & sure[:, one_sign].any(axis=1))
             kept[idle[one_sign]], is_open[moving] = False, False
             forcing.append((idle[one_sign], moving))
-        rows = np.flatnonzero(kept)
+        rows = _in_order(kept, leading)
         program = replace(whole.rows(rows), upper=np.where(is_open, whole.upper, 0.0))
         return cls(whole, program, rows, tuple(forcing))
 
@@ -129,7 +218,9 @@ class Reduction:
         full[self.kept] = reduced
         for rows, closed in reversed(self.forcing):
             columns = self.whole.V[closed]
-            push = columns @ full + 1e-6 * (np.abs(columns) @ np.abs(full))
+            push = self.whole.gains(full)[closed] + 1e-6 * (
+                np.abs(columns) @ np.abs(full[: self.whole.dense])
+            )
             if v is not None:
                 push = push - self.whole.weigh(v)[closed]
             entries, needed = columns[:, rows], np.zeros(len(rows))
@@ -138,3 +229,7 @@ class Reduction:
             np.maximum.at(needed, holder, np.maximum(push, 0) / sizes[np.arange(len(closed)), holder])
             full[rows] = -2 * needed * np.sign(entries.sum(axis=0))
         return full
+
+
+def _in_order(kept: Array, leading: Array) -> Array:
+    return np.concatenate([np.flatnonzero(kept & leading), np.flatnonzero(kept & ~leading)])

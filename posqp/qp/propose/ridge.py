@@ -37,24 +37,32 @@ _NEAR_TIE = 1e-2  # the share of a tie that is near enough to the data
 class RidgePath:
     """For the equalities of a reduced program and the diagonal of its weight, on the variables that are open.
 
-    `z` is V times the multiplier, `room` is U − v, and `below` and `above` are the bounds' multipliers.
+    `z` is V times the multiplier, `depth` and `room` are the distances of v from its lower and upper bounds,
+    and `below` and `above` are their multipliers.
     """
 
     def __init__(self, transfer: Transfer, reduction: Reduction, field: Field, run: Run) -> None:
         assert transfer.finer is not None
         self.transfer, self.reduction, self.field, self.run = transfer, reduction, field, run
+        program = reduction.program
         self.rows, self.open = (
-            reduction.kept[: reduction.program.equalities],
-            np.flatnonzero(reduction.program.upper),
+            reduction.kept[: program.equalities],
+            np.flatnonzero(program.upper > program.lower),
         )
-        self.upper, self.root = reduction.program.upper[self.open], transfer.root[self.open]
-        self.capped = np.isfinite(self.upper)
+        self.lower, self.upper = program.lower[self.open], program.upper[self.open]
+        self.floored, self.capped = np.isfinite(self.lower), np.isfinite(self.upper)
+        self.root = transfer.root[self.open]
         columns, rhs = transfer.finer(field)
         self._columns, self._rhs = columns[self.open][:, self.rows], rhs[self.rows]
+        if len(fixed := np.flatnonzero((program.upper == program.lower) & (program.lower != 0))):
+            values = field.array(transfer.exact_bounds(fixed)[0])
+            self._rhs = self._rhs - field.combine(values, columns[fixed][:, self.rows])
         V, d = to_floats(self._columns) / self.root[:, None], to_floats(self._rhs)
         size = np.abs(V).max(axis=0, initial=0)
         # A row is priced by its tie. One that has none is nearly rigid.
-        demand = float(np.max(np.abs(d) / np.where(size > 0, size, np.inf), initial=0))
+        origin = program.origin[self.open]
+        asked = np.abs(d) + np.abs(origin) @ np.abs(V)
+        demand = float(np.max(asked / np.where(size > 0, size, np.inf), initial=0))
         self.scale = np.maximum(transfer.scale[self.rows], 1e-6 * demand * size)
         self.scale[self.scale == 0] = 1
         self.V, self.G = V / self.scale, np.eye(len(d))  # the columns of w are ρ·G
@@ -69,15 +77,18 @@ class RidgePath:
             field.zeros(d.shape),
             np.zeros(len(d)),
         )  # the multiplier, and steps not yet added
-        start = float(np.linalg.norm(d / self.scale)) / self.ridge / len(V) ** 0.5
-        self.v = np.minimum(self.upper / 2, start)
+        start = float(np.linalg.norm(asked / self.scale)) / self.ridge / len(V) ** 0.5
+        inset = np.minimum((self.upper - self.lower) / 2, start)
+        self.v = np.clip(0, self.lower + inset, self.upper - inset)
+        self.depth = np.where(self.floored, self.v - self.lower, 1.0)
         self.room = np.where(self.capped, self.upper - self.v, 1.0)
-        self.below, self.above = start**2 / self.v, self.capped * start**2 / self.room
+        self.below, self.above = self.floored * start**2 / self.depth, self.capped * start**2 / self.room
         self.z, self.w, self.gradient = np.zeros(len(V)), np.zeros(len(d)), d / self.scale - self.v @ self.V
         self.at_rest = 0.0  # for how many decades of the ridge w has been negligible
         self.end: Proposal | None = None  # the optimum, once w is negligible
         self._near_tie: RidgePath | None = None
-        self._inward = None if self.capped.all() else cone.inward(V, field.deadline)
+        self._bounded = bool(self.capped.all() and self.floored.all())
+        self._inward = cone.inward(V, field.deadline) if self.floored.all() and not self._bounded else None
         self._inward_gains = None if self._inward is None else (V @ self._inward, float(d @ self._inward))
 
     def proposals(self) -> Iterator[Proposal]:
@@ -129,7 +140,7 @@ class RidgePath:
         for count in range(_MAX_STEPS):
             size, strain = float(self.v @ self.v), float(self.w @ self.w)
             allowed = accuracy * np.clip(strain, 1e-24 * size, size) if accuracy > 1e-20 else accuracy * size
-            gap = float(self.v @ self.below + self.room @ self.above)
+            gap = float(self.depth @ self.below + self.room @ self.above)
             if not np.isfinite(gap):
                 return None
             if left < min(0.01, accuracy**0.5) and gap <= 2 * allowed:
@@ -142,26 +153,29 @@ class RidgePath:
     def _step(self, allowed: float, gap: float) -> float:
         """Mehrotra's step toward a gap of no less than `allowed`, and the share of it that could be taken."""
         self.run.iterations += 1
-        v, room, below, above, capped = self.v, self.room, self.below, self.above, self.capped
-        softness = 1 / (1 + below / v + above / room)
-        lower, pairs = self._factor(np.sqrt(softness)), len(v) + capped.sum()
+        v, depth, room, below, above = self.v, self.depth, self.room, self.below, self.above
+        floored, capped = self.floored, self.capped
+        softness = 1 / (1 + below / depth + above / room)
+        lower, pairs = self._factor(np.sqrt(softness)), max(floored.sum() + capped.sum(), 1)
         aim_below = aim_above = np.zeros(len(v))
         for corrected in (False, True):
-            force = self.z - v + aim_below / v - aim_above / room
+            force = self.z - v + aim_below / depth - aim_above / room
             dy = solve_factored(lower, self.gradient - (softness * force) @ self.V)
             dz = self.V @ dy
             dv = softness * (force + dz)
-            d_below, d_above = (aim_below - below * dv) / v - below, (aim_above + above * dv) / room - above
-            moves = (v, dv), (room, -dv * capped), (below, d_below), (above[capped], d_above[capped])
-            length = longest_step(0.995, *moves)
+            d_below = (aim_below - below * dv) / depth - below
+            d_above = (aim_above + above * dv) / room - above
+            moves = (depth, dv * floored), (room, -dv * capped)
+            length = longest_step(0.995, *moves, (below + ~floored, d_below), (above + ~capped, d_above))
             if not corrected:
-                after = (v + length * dv) @ (below + length * d_below)
+                after = (depth + length * dv) @ (below + length * d_below)
                 after += (room - length * dv) @ (above + length * d_above)
-                centre = max(min(after / gap, 1) ** 3 * gap, allowed, gap / 1e3) / pairs
-                aim_below = centre - length * dv * d_below
+                centre = max(min(after / gap, 1) ** 3 * gap, allowed, gap / 1e3) / pairs if gap else 0.0
+                aim_below = (centre - length * dv * d_below) * floored
                 aim_above = (centre + length * dv * d_above) * capped
         stretch = length * self.ridge * (self.G @ dy)
-        self.v, self.room = v + length * dv, room - length * dv * capped
+        self.v = v + length * dv
+        self.depth, self.room = depth + length * dv * floored, room - length * dv * capped
         self.below, self.above = below + length * d_below, above + length * d_above
         self.z, self.w, self._pending = self.z + length * dz, self.w + stretch, self._pending + length * dy
         self.gradient = self.gradient - (length * dv) @ self.V - (self.ridge * stretch) @ self.G
@@ -210,15 +224,19 @@ class RidgePath:
             to_floats(self._times(self._matrix, y)) / self.root,
             self.ridge * self.scale * to_floats(y),
         )
-        inputs, high = field.array(self.v / self.root), np.flatnonzero(self.capped & (self.room < self.v))
-        if len(high):
+        # Near a bound, the distance from it has more digits than v.
+        inputs, near_floor = field.array(self.v / self.root), self.floored & (self.depth < np.abs(self.v))
+        if len(low := np.flatnonzero(near_floor)) and self.transfer.floor is not None:
+            floors = field.lift(self.transfer.floor.rearranged(lambda a: a.ravel()[self.open[low]]))
+            inputs[low] = floors + field.array(self.depth[low] / self.root[low])
+        if len(high := np.flatnonzero(self.capped & (self.room < np.abs(self.v)))):
             bounds = field.lift(self.transfer.bound.rearranged(lambda a: a.ravel()[self.open[high]]))
             inputs[high] = bounds - field.array(self.room[high] / self.root[high])
         miss = self._rhs - self._times(inputs, self._matrix) - y * field.array(self.ridge * self.scale) ** 2
         self.gradient = to_floats(self._times(miss, self._change))
 
     def _inputs(self, v: Floats) -> Floats:
-        u = np.zeros(len(self.transfer.upper))
+        u = self.transfer.lower.copy()
         u[self.open] = v / self.root
         return u
 
@@ -227,15 +245,14 @@ class RidgePath:
             self._refresh()
             self._follow(accuracy)
             # An input that is all but 0 shows only late whether it sits on its bound.
-            ratios = np.r_[self.v / self.below, self.room[self.capped] / self.above[self.capped]]
-            if accuracy < 1e-24 and np.all(
-                (ratios < 1e-20)
-                | (ratios > 1e6)
-                | (np.r_[self.below, self.above[self.capped]] > 1e-3 * self.v.max())
-            ):
+            pulls = np.r_[self.below[self.floored], self.above[self.capped]]
+            ratios = np.r_[self.depth[self.floored], self.room[self.capped]] / pulls
+            clear = (ratios < 1e-20) | (ratios > 1e6) | (pulls > 1e-3 * np.abs(self.v).max())
+            if accuracy < 1e-24 and clear.all():
                 break
         self._collect()
-        u = self._inputs(np.where(self.v < self.below, 0, self.v))
+        u, low = self._inputs(self.v), self.open[self.floored & (self.depth < self.below)]
+        u[low] = self.transfer.lower[low]
         high = self.open[self.capped & (self.room < self.above)]
         u[high] = self.transfer.upper[high]
         return Proposal(
@@ -251,9 +268,10 @@ class RidgePath:
             gains, toward = self._inward_gains
             lean = 1.1 * float(np.max(np.where(~self.capped & (gains < 0), z / -gains, 0), initial=0))
             z, asked = z + lean * gains, asked + lean * toward
-        elif not (however or self.capped.all()):
+        elif not (however or self._bounded):
             return None
-        if not asked > float(np.maximum(z, 0)[self.capped] @ self.upper[self.capped]):
+        offered = np.maximum(z, 0)[self.capped] @ self.upper[self.capped]
+        if not asked > offered + np.minimum(z, 0)[self.floored] @ self.lower[self.floored]:
             return None
         y = self._y if self._inward is None else self._y + self.field.array(lean * self._inward)
         return for_all_rows(self.reduction, self.field, y)

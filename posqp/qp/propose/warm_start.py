@@ -28,7 +28,7 @@ def first_guesses(programs: Sequence[Program]) -> list[Floats | None]:
     """For programs that differ in their right sides alone. None where the closed form is as good a start."""
     guesses: list[Floats | None] = [None] * len(programs)
     V, upper = programs[0].V, programs[0].upper
-    if V.size < _WORTHWHILE or (lower := Gram(programs[0]).whole_cholesky) is None:
+    if V.size < _WORTHWHILE or programs[0].lower.any() or (lower := Gram(programs[0]).whole_cholesky) is None:
         return guesses
     d, inverse = np.array([program.d for program in programs]), inverse_of(lower)
     multipliers = d @ inverse.T @ inverse

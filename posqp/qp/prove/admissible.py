@@ -15,6 +15,7 @@ import numpy as np
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.core.data import Array, Floats, spelled
 from posqp.core.tolerances import TARGET
+from posqp.formulation.constraints import BOUND, NEGATIVE, U_MIN, X_MAX, X_MIN
 from posqp.qp.prove.rows import Rows
 
 
@@ -22,7 +23,7 @@ from posqp.qp.prove.rows import Rows
 class Breaches:
     """The inputs are admissible only if nothing is `found` and nothing is `unsure`."""
 
-    found: dict[str, Array] = field(default_factory=dict)  # the variables or rows that surely have each kind
+    found: dict[str, Array] = field(default_factory=dict)  # by violation: the variables, or rows of its group
     unsure: set[str] = field(default_factory=set)
 
     def record(self, kind: str, broken: Array, obeyed: bool) -> None:
@@ -58,8 +59,8 @@ def check_inputs(rows: Rows, u: Any, doubles: Floats, arrival: int | None = None
             breaches.record(kind, variables[sure], False)
             return
         excess = arithmetic.excess(over[suspects])
-        low = least + arithmetic.combine(over[sure], abs(rows.columns[variables[sure]]))
-        high = most + arithmetic.combine(excess, abs(rows.columns[variables[suspects]]))
+        low = least + rows.spread(variables[sure], over[sure])
+        high = most + rows.spread(variables[suspects], excess)
         tiny = _sides(excess - arithmetic.array(widest_share * scale[suspects]))[1].all()
         excused = bool(tiny and _sides(high - widest_tie)[1][:targets].all())
         broken = _sides(low - tie)[0][:targets].any()
@@ -67,31 +68,51 @@ def check_inputs(rows: Rows, u: Any, doubles: Floats, arrival: int | None = None
         if excused and not broken:
             least, most = low, high
 
-    strays("negative", np.arange(len(doubles)), -u, size)
+    if transfer.floor is None:
+        strays(NEGATIVE.violation, np.arange(len(doubles)), -u, size)
+    elif len(floored := np.flatnonzero(np.isfinite(transfer.lower))):
+        floors = arithmetic.lift(transfer.floor.rearranged(lambda a: a.ravel()[floored]))
+        strays(U_MIN.violation, floored, floors - u[floored], np.maximum(size, abs(transfer.lower))[floored])
     if len(capped := np.flatnonzero(np.isfinite(transfer.upper))):
         bounds = arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped]))
         if transfer.strict:
-            room = bounds * arithmetic.array(np.array([1 - spelled(share)])) - u[capped]
+            room = bounds - abs(bounds) * arithmetic.array(np.array([spelled(share)])) - u[capped]
             clear, touched = _sides(room)
-            breaches.record("bound", capped[touched], bool(clear.all()))
+            breaches.record(BOUND.violation, capped[touched], bool(clear.all()))
         else:
-            upper = transfer.upper[capped]
-            strays("bound", capped, u[capped] - bounds, np.where(upper > 0, upper, size[capped]))
+            upper = np.abs(transfer.upper[capped])
+            strays(BOUND.violation, capped, u[capped] - bounds, np.where(upper > 0, upper, size[capped]))
     if targets < len(transfer.scale):
-        residual = rows.residual(u)
-        if len(last := np.flatnonzero(transfer.limited[:, 0] == arrival)):
-            # These rows repeat the target's, which are met exactly however blurred u is.
-            earlier = np.arange(transfer.equalities + last[0])
-            final = rows.rhs[transfer.equalities + last] - rows.rhs[transfer.limited[last, 1]]
-            assert len(earlier) + len(last) == len(transfer.scale)
-            residual = arithmetic.join([residual[earlier], final], -1)
-        for kind, over, part in (
-            ("start", abs(residual), slice(targets, transfer.equalities)),
-            ("state_limit", -residual, slice(transfer.equalities, None)),
-        ):
-            broken, obeyed = _sides(over + least - tie)[0], _sides(over + most - widest_tie)[1]
-            breaches.record(kind, np.flatnonzero(broken[part]), bool(obeyed[part].all()))
+        over = _beyond_sides(rows, _residual(rows, u, arrival))
+        broken, obeyed = _sides(over + least - tie)[0], _sides(over + most - widest_tie)[1]
+        for group, own in list(transfer.by_group())[1:]:
+            breaches.record(group.kind.violation, np.flatnonzero(broken[own]), bool(obeyed[own].all()))
     return breaches
+
+
+def _residual(rows: Rows, u: Any, arrival: int | None) -> Any:
+    """The state limits at the last step repeat the target's rows, which are met however blurred u is."""
+    residual, parts = rows.residual(u), []
+    for group, own in rows.transfer.by_group():
+        part = residual[own]
+        if group.kind in (X_MAX, X_MIN) and len(last := np.flatnonzero(group.steps == arrival)):
+            assert last[0] + len(last) == group.size
+            final = rows.rhs[own.start + last] - rows.rhs[group.entries[last]]
+            part = rows.arithmetic.join([part[: last[0]], final], -1)
+        parts.append(part)
+    return rows.arithmetic.join(parts, -1)
+
+
+def _beyond_sides(rows: Rows, residual: Any) -> Any:
+    """How far each row lies beyond its sides. Those of a row with two lie evenly around its right side."""
+    arithmetic, transfer = rows.arithmetic, rows.transfer
+    below, above = (np.isfinite(margin) for margin in transfer.margins)
+    assert np.all((transfer.margins[0] == transfer.margins[1])[below & above])
+    candidates = arithmetic.join([arithmetic.zeros(below.shape), residual, -residual, abs(residual)], -1)
+    over = candidates[np.arange(len(below)) + len(below) * (below + 2 * above)]
+    if (margins := transfer.exact_margins) is None:
+        return over
+    return over - arithmetic.lift(margins.rearranged(lambda a: np.where(below, a[0], a[1])))
 
 
 def _sides(values: Any) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A Transfer in one arithmetic, and a point within its bounds."""
+"""A Transfer in one arithmetic, and the side from which each of its rows is measured."""
 
 from __future__ import annotations
 
@@ -8,20 +8,32 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.core.data import Array, Floats, nearest_floats
+from posqp.arithmetic.doubles import DOUBLES
+from posqp.core.data import Array, Floats
 from posqp.core.tolerances import NOISE, ROUNDOFF
 from posqp.formulation.transfer import Transfer
+from posqp.qp.prove.point import Point, chained, clipped
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """Inputs that obey their closed bounds exactly. Those marked `at_bound` equal U."""
+class Slack:
+    """Each row's residual, measured from one of its sides. The row holds if that lies within the window.
 
-    value: Any  # in the rows' arithmetic
-    doubles: Floats  # as the user gets them: below a strict bound
-    at_floor: Array
-    at_bound: Array
+    The window is [0, width] from an upper side, and [−width, 0] from a lower one.
+    """
+
+    residual: Any
+    window: tuple[Floats, Floats]
+    offset: Any = None  # of those sides from the right side, unless it is 0
+
+    def again(self, residual: Any) -> Slack:
+        """Other residuals, measured from the same sides."""
+        return Slack(residual if self.offset is None else residual + self.offset, self.window, self.offset)
+
+    def misses(self, arithmetic: Arithmetic) -> tuple[Floats, Floats]:
+        """Bounds on how far each row lies beyond its sides. A number below 0 means that it does not."""
+        (low, high), (least, most) = arithmetic.bounds(self.residual), self.window
+        return np.fmax(least - high, low - most), np.fmax(np.fmax(least - low, high - most), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,34 +55,84 @@ class Rows:
         assert transfer.finer is not None
         return cls(transfer, arithmetic, *transfer.finer(arithmetic))
 
-    def point(self, proposed: Array) -> Point | None:
-        """The proposed doubles or fractions, clipped to their bounds. None unless they are finite.
+    def written_out(self) -> Rows | None:
+        """With the differences as dense rows. None where they are too many."""
+        if not self.transfer.differences:
+            return self
+        transfer = self.transfer.written_out
+        return Rows.of(transfer, self.arithmetic, lenient=self.lenient) if transfer else None
 
-        The largest double that obeys a bound stands for the bound itself.
-        """
-        transfer, arithmetic = self.transfer, self.arithmetic
-        in_fractions = proposed.dtype == object
-        doubles = nearest_floats(proposed) if in_fractions else proposed
-        if not (in_fractions or np.isfinite(doubles).all()):
-            return None
-        doubles = np.minimum(np.maximum(doubles, transfer.lower), transfer.ceiling)
-        if arithmetic is DOUBLES:
-            # This ball holds the bound's exact value too, and each double's decimal spelling.
-            value = Ball.around(doubles, 4 * ROUNDOFF)
-            return Point(value, doubles, doubles <= transfer.lower, doubles >= transfer.ceiling)
-        upper = transfer.bound.fractions().ravel()
-        exact = proposed if in_fractions else doubles
-        at_floor, at_bound = exact <= transfer.lower, exact >= (upper if in_fractions else transfer.ceiling)
-        value = arithmetic.array(np.where(at_bound, upper, np.where(at_floor, 0, exact)))
-        return Point(value, doubles, at_floor, at_bound)
+    def point(self, proposed: Array) -> Point | None:
+        """The proposal within its bounds. Doubles are also put in chains, where there is a rate."""
+        point = clipped(self.transfer, self.arithmetic, proposed)
+        if point and self.transfer.differences and proposed.dtype != object:
+            return chained(self.transfer, self.arithmetic, point)
+        return point
 
     def residual(self, u: Any) -> Any:
-        """d − R u, and h − G u."""
-        return self.rhs - self.arithmetic.combine(u, self.columns)
+        """The right side less each row times u."""
+        values = self.arithmetic.combine(u, self.columns)
+        if self.transfer.differences:
+            earlier, later = self.transfer.pairs
+            values = self.arithmetic.join([values, u[later] - u[earlier]], -1)
+        return self.rhs - values
+
+    def spread(self, variables: Array, sizes: Any) -> Any:
+        """A bound on how far each row moves when these variables move by at most these sizes."""
+        arithmetic, transfer = self.arithmetic, self.transfer
+        dense = arithmetic.combine(sizes, abs(self.columns[variables]))
+        if not transfer.differences:
+            return dense
+        earlier, later = (self._scattered(sizes, variables)[ends] for ends in transfer.pairs)
+        return arithmetic.join([dense, earlier + later], -1)
 
     def gains(self, y: Any) -> Any:
         """z = Rᵀy: how far a unit of each input moves the rows along y."""
-        return self.arithmetic.apply(self.columns, y)
+        if not self.transfer.differences:
+            return self.arithmetic.apply(self.columns, y)
+        dense, (earlier, later) = self.columns.shape[1], self.transfer.pairs
+        pulls = self._scattered(y[dense:], later) - self._scattered(y[dense:], earlier)
+        return self.arithmetic.apply(self.columns, y[:dense]) + pulls
+
+    def _scattered(self, values: Any, variables: Array) -> Any:
+        """The values at these variables, and 0 at the others."""
+        places = np.full(len(self.transfer.upper), len(variables))
+        places[variables] = np.arange(len(variables))
+        return self.arithmetic.join([values, self.arithmetic.zeros((1,))], -1)[places]
+
+    def admits(self, y: Array) -> bool:
+        """Whether y is finite, and presses only on sides that exist: lower ones where it is positive."""
+        below, above = self.transfer.margins
+        if not (y.dtype == object or np.isfinite(y).all()):
+            return False
+        return not np.any(((y > 0) & (below == np.inf)) | ((y < 0) & (above == np.inf)))
+
+    def levels(self, y: Array) -> Any:
+        """For each row, the side on which y presses. Every solution has yᵀ(levels − R u) ≤ 0."""
+        if self.transfer.exact_margins is None:
+            return self.rhs
+        return self.rhs + self._offset(np.asarray(y > 0, bool))
+
+    def slack(self, residual: Any, y: Array | None = None) -> Slack:
+        """From the side on which y presses, or else from the nearer one."""
+        below, above = self.transfer.margins
+        if self.transfer.exact_margins is None:
+            return Slack(residual, (-above, below))
+        rough = np.nan_to_num(self.arithmetic.in_doubles(residual).mid)
+        from_below = below - rough < above + rough
+        if y is not None:
+            from_below = np.where(y != 0, y > 0, from_below).astype(bool)
+        width = (below + above) * (1 - 8 * ROUNDOFF)
+        sideless = np.isinf(below) & np.isinf(above)
+        window = np.where(from_below | sideless, -width, 0.0), np.where(from_below, 0.0, width)
+        offset = self._offset(from_below)
+        return Slack(residual + offset, window, offset)
+
+    def _offset(self, from_below: Array) -> Any:
+        margins = self.transfer.exact_margins
+        assert margins is not None
+        chosen = self.arithmetic.lift(margins.rearranged(lambda a: np.where(from_below, a[0], a[1])))
+        return chosen * self.arithmetic.array(np.where(from_below, -1.0, 1.0))
 
     def weigh(self, u: Any) -> Any:
         """H u."""

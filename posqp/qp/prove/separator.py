@@ -1,9 +1,10 @@
 """The test of a separator: the right side lies further along y than any admissible input can go.
 
-Let y be at most 0 on the limits, and z = Rᵀy. Every input that meets the rows has zᵀu ≥ yᵀd. Within the
-bounds, zᵀu ≤ Σ Uⱼ·max(zⱼ, 0), provided that zⱼ ≤ 0 where there is no U, and zⱼ ≥ 0 where the input may be
-negative. So no factor on U below yᵀd / Σ Uⱼ·max(zⱼ, 0) admits a solution. Where rounding leaves a zⱼ on the
-wrong side of 0, the lemma of `nearby` shows that a direction next to y has it exactly 0.
+Let d be the sides on which y presses, and z = Rᵀy = z⁺ − z⁻. Every input that meets the rows has zᵀu ≥ yᵀd.
+Within the bounds, zᵀu ≤ Uᵀz⁺ − u_minᵀz⁻, provided that zⱼ ≤ 0 where there is no U, and zⱼ ≥ 0 where there is
+no u_min. So no factor on U below (yᵀd + u_minᵀz⁻) / Uᵀz⁺ admits a solution. A factor f takes a negative U to
+f·|U| + 2U. Where rounding leaves a zⱼ on the wrong side of 0, the lemma of `nearby` shows that a direction
+next to y has it exactly 0.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.core.data import Array, Floats, nearest_floats
+from posqp.core.data import Array, Data, Floats, nearest_floats
 from posqp.core.tolerances import NOISE, TARGET, TIE
 from posqp.qp.prove.nearby import nearby_solution, within
 from posqp.qp.prove.rows import Rows, has_clear_rank
@@ -34,6 +35,7 @@ class Separation:
     factor: Fraction | float  # 0 where y shows nothing, and inf where no factor would do
     firm_factor: Fraction | float
     lenient: bool  # whether an effect within the response's rounding was counted as none
+    needs_floor: bool = True  # False where it holds without u_min
 
     @property
     def refutes(self) -> bool:
@@ -53,26 +55,27 @@ def check_separator(rows: Rows, y: Array) -> Separation:
     """What the direction y, in doubles or fractions, proves about these rows and bounds."""
     arithmetic, transfer = rows.arithmetic, rows.transfer
     nothing = Separation(arithmetic, y, 0, 0, False)
-    if not (
-        (y.dtype == object or np.isfinite(y).all()) and np.all(y[transfer.equalities :] <= 0) and y.any()
-    ):
+    if not (rows.admits(y) and y.any()):
         return nothing
-    direction = arithmetic.array(y)
-    gains, asked = rows.gains(direction), rows.inner(direction, rows.rhs)
-    if not arithmetic.bounds(asked)[1][0] > 0:
+    direction, levels = arithmetic.array(y), rows.levels(y)
+    gains, asked = rows.gains(direction), rows.inner(direction, levels)
+    if transfer.floor is None and not arithmetic.bounds(asked)[1][0] > 0:
         return nothing
     capped = np.flatnonzero(np.isfinite(transfer.upper))
     window = np.where(np.isinf(transfer.lower), 0.0, -np.inf), np.where(np.isinf(transfer.upper), 0.0, np.inf)
-    sizes, lenient = abs(direction), False
+    sizes, lenient, spread = abs(direction), False, None
     if rows.lenient:
         noise = 2.1 * gains.error()
         lenient = not within(arithmetic, gains, window).all()
-        if lenient and transfer.signed:
+        if lenient and transfer.unbounded and not transfer.differences:
             noise += NOISE * (transfer.columns.size @ sizes.mid)
             if not (np.all(gains.size <= noise) and has_clear_rank(transfer.columns.mid)):
                 return nothing
         window = window[0] - np.nan_to_num(noise, posinf=0.0), window[1] + np.nan_to_num(noise, posinf=0.0)
     if not within(arithmetic, gains, window).all():
+        if transfer.differences:
+            dense = rows.written_out()
+            return check_separator(dense, y) if dense else nothing
         allowance = _allowance(rows, y)
         if not _is_near(rows, gains, window, allowance):
             return nothing
@@ -80,29 +83,51 @@ def check_separator(rows: Rows, y: Array) -> Separation:
         if move is None:
             return nothing
         turned = arithmetic.array(allowance) * arithmetic.array(np.array([move.share]))
-        asked, sizes = asked - rows.inner(turned, abs(rows.rhs)), sizes + turned
-        if move.spread is not None:
-            gains = gains + move.spread
+        asked, sizes = asked - rows.inner(turned, abs(levels)), sizes + turned
+        spread = abs(gains) if move.spread is None else move.spread
     offered = arithmetic.zeros((1,))
     if len(capped):
-        bounds = arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped]))
-        offered = rows.inner(arithmetic.excess(gains[capped]), bounds)
+        bounds = abs(arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped])))
+        offered = rows.inner(arithmetic.excess((gains if spread is None else gains + spread)[capped]), bounds)
+    if transfer.floor is not None:
+        asked = asked + _from_floor(rows, gains, arithmetic.zeros(gains.shape) if spread is None else spread)
     firmly_asked = asked - rows.inner(sizes, arithmetic.array(_REFUTED_TIE * transfer.tie))
     factor, firm_factor = _ratio(rows, asked, offered), _ratio(rows, firmly_asked, offered)
     if rows.lenient and 1 - TARGET / 100 <= factor < 1 - TIE:
         # Whether the bound is touched may be a matter of the response's own rounding.
-        least_offered = np.maximum(gains.mid - gains.error(), 0)[capped] @ transfer.upper[capped]
+        least_offered = np.maximum(gains.mid - gains.error(), 0)[capped] @ np.abs(transfer.upper[capped])
         if asked.mid + asked.error() >= (1 - TIE) * least_offered:
             factor, lenient = 1 - TIE, True
-    return Separation(arithmetic, y, factor, firm_factor, lenient)
+    least = arithmetic.bounds(gains if spread is None else gains - spread)[0]
+    needs_floor = bool(np.any((least < 0) & np.isfinite(transfer.lower)))
+    return Separation(arithmetic, y, factor, firm_factor, lenient, needs_floor)
+
+
+def _from_floor(rows: Rows, gains: Any, spread: Any) -> Any:
+    """A lower bound on u_minᵀz⁻ − 2 min(U, 0)ᵀz⁺, for any z within `spread` of the gains."""
+    arithmetic, transfer = rows.arithmetic, rows.transfer
+    assert transfer.floor is not None
+
+    def weighed(bound: Data, chosen: Array, values: Any) -> Any:
+        if not len(places := np.flatnonzero(chosen)):
+            return arithmetic.zeros((1,))
+        return rows.inner(values[places], arithmetic.lift(bound.rearranged(lambda a: a.ravel()[places])))
+
+    least_fall, least_rise, lower = -gains - spread, gains - spread, transfer.lower
+    total = weighed(transfer.floor, (lower < 0) & np.isfinite(lower), arithmetic.excess(spread - gains))
+    total = total + weighed(transfer.floor, (lower > 0) & (arithmetic.bounds(least_fall)[1] > 0), least_fall)
+    rising = weighed(
+        transfer.bound, (transfer.upper < 0) & (arithmetic.bounds(least_rise)[1] > 0), least_rise
+    )
+    return total - rising - rising
 
 
 def _allowance(rows: Rows, y: Array) -> Floats:
-    """An equality's entry may move by a share of the largest, in its units. A limit's keeps its sign."""
-    count, sizes = rows.transfer.equalities, np.abs(nearest_floats(y) if y.dtype == object else y)
-    units = rows.transfer.columns.size[:, :count].max(axis=0)
-    even = np.max(sizes[:count] * units, initial=0) / units
-    sizes[:count] = np.where(np.isfinite(even), np.maximum(sizes[:count], even), sizes[:count])
+    """An equality's entry may move by a share of the largest, in its units. Any other keeps its sign."""
+    equal, sizes = rows.transfer.is_equality, np.abs(nearest_floats(y) if y.dtype == object else y)
+    units = rows.transfer.columns.size.max(axis=0)[equal]
+    even = np.max(sizes[equal] * units, initial=0) / units
+    sizes[equal] = np.where(np.isfinite(even), np.maximum(sizes[equal], even), sizes[equal])
     return np.where(np.isfinite(sizes), _TURN * sizes, 0.0)
 
 

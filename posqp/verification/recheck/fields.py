@@ -14,6 +14,7 @@ from posqp.core.data import Array, Floats, describe, nearest_floats
 from posqp.core.errors import InputError
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
+from posqp.formulation.constraints import TARGET
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.verification.result import Check, Findings
@@ -85,7 +86,7 @@ def _fraction(key: str, entry: object) -> Fraction:
     raise InputError(f"{key}: found {reprlib.repr(entry)}, expected a finite number or a fraction")
 
 
-def by_row(certificate: Fields, vector: str, transfer: Transfer, states: int) -> tuple[Array, list[Check]]:
+def by_row(certificate: Fields, vector: str, transfer: Transfer) -> tuple[Array, list[Check]]:
     """The multiplier or separator with an entry for each row, and a check where it has two copies."""
 
     def gathered(suffix: str, *, finite: bool = True) -> Array:
@@ -94,12 +95,10 @@ def by_row(certificate: Fields, vector: str, transfer: Transfer, states: int) ->
                 return certificate.fractions(key + suffix, shape)
             return certificate.doubles(key, shape, finite=finite)
 
-        parts = [read(vector, (transfer.targets,))]
-        if transfer.pinned:
-            parts.append(read("start_multiplier", (states,))[list(transfer.pinned)])
-        if len(transfer.limited):
-            steps, limited = transfer.limited.T
-            parts.append(-read("limit_multiplier", (int(steps.max()), states))[steps - 1, limited])
+        parts = [
+            group.from_field(read(vector if group.kind is TARGET else group.kind.field, group.shape))
+            for group in transfer.groups
+        ]
         return np.concatenate(parts)
 
     if not certificate.has(f"{vector}_exact"):
@@ -109,6 +108,17 @@ def by_row(certificate: Fields, vector: str, transfer: Transfer, states: int) ->
     if vector == "separator" and not agree and exact.any() and rounded.any():  # only its direction counts
         agree = is_rounding_of(exact / max(np.abs(exact)), rounded / np.abs(rounded).max())
     return exact, [agreement(vector, agree, f"{vector}_exact")]
+
+
+def wrong_sign(transfer: Transfer, y: Array) -> str | None:
+    """In words, where y presses on a side that its row does not have."""
+    below, above = transfer.margins
+    wrong = ((y > 0) & np.isinf(below)) | ((y < 0) & np.isinf(above))
+    for group, rows in transfer.by_group():
+        if wrong[rows].any():
+            fault = "an entry of the wrong sign" if group.kind is TARGET else "a negative entry"
+            return f"{group.kind.field} has {fault}"
+    return None
 
 
 def is_rounding_of(exact: Array, rounded: Floats) -> bool:

@@ -69,12 +69,12 @@ def check_comparison(
             conditions.part(name).flag("holds"),
             None if known is None else known.holds,
         )
-    for key in ("at_zero", "at_bound"):
+    for key in ("at_zero", "at_bound", "at_u_min"):
         stated[key] = document.get(key), getattr(again, key).tolist()
     for name, (saved, true) in stated.items():
         if saved is not None:
             found.checks.append(agreement(name, None if true is None else saved == true, _AGAIN))
-    sizes = {"energy_gap": qp.energy or 0.0, "input_gap": 0.0 if qp.u is None else float(qp.u.max())}
+    sizes = {"energy_gap": qp.energy or 0.0, "input_gap": 0.0 if qp.u is None else float(np.abs(qp.u).max())}
     for key in filter(document.has, sizes):
         gap, holds = getattr(again, key), False if again.closed_form.decided else None
         if gap is not None:

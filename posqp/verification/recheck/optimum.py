@@ -10,21 +10,34 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Floats, nearest_floats
 from posqp.core.digits import rounded_down
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
+from posqp.formulation.constraints import BOUND, U_MIN
 from posqp.formulation.response import continuous_dynamics
 from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
+from posqp.qp.binding import binding
 from posqp.qp.ladder import is_plainly_degenerate
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
+from posqp.qp.prove.point import clipped
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 from posqp.verification.admissible import bounds_check, row_checks
-from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of
+from posqp.verification.recheck.fields import (
+    Fields,
+    SavedClaim,
+    agreement,
+    by_row,
+    is_rounding_of,
+    wrong_sign,
+)
 from posqp.verification.rising import settle
+
+_PRICE_ERROR = 1e-3
+_BOUNDS = (U_MIN.key, BOUND.key)
 
 
 class SavedOptimum(SavedClaim):
@@ -35,18 +48,18 @@ class SavedOptimum(SavedClaim):
             return
         problem, found = self.problem, self.found
         u = self.saved.doubles("u", transfer.bound.shape)
-        y, copies = by_row(self.certificate, "multiplier", transfer, problem.system.n)
+        y, copies = by_row(self.certificate, "multiplier", transfer)
         found.checks += [*copies, bounds_check(problem, transfer, u, np.zeros(u.shape))]
         self._check_energy(settle(transfer, self.deadline, partial(_energy, u.ravel())))
-        rows, found.target_miss = row_checks(problem, transfer, self.deadline, u, np.zeros(u.shape))
+        rows, found.target_miss = row_checks(transfer, self.deadline, u, np.zeros(u.shape))
         found.checks += rows
         if self.certificate.has("target_miss"):
             holds = max(found.target_miss - 4 * TIE, 0) <= 1.01 * self.certificate.number("target_miss")
             found.checks.append(agreement("target_miss", holds, "the inputs"))
         if self.saved.has("x") and not found.failed:
             found.checks.append(agreement("states", self._states_follow(transfer, u), "the inputs"))
-        if np.any(y[transfer.equalities :] > 0):
-            found.add("lower bound", False, "limit_multiplier has a negative entry")
+        if fault := wrong_sign(transfer, y):
+            found.add("lower bound", False, fault)
         if not found.failed and found.energy is not None:
             self._check_least(transfer, u, y, found.energy)
 
@@ -72,7 +85,8 @@ class SavedOptimum(SavedClaim):
             if _near(stated, rounded, 0.0):
                 return True
             positive = (
-                system.kind == "discrete" and min(system.A.min(), system.B.min(), problem.x0.min()) >= 0
+                system.kind == "discrete"
+                and min(system.A.min(), system.B.min(), problem.x0.min(), u.min()) >= 0
             )
             if (
                 positive
@@ -113,17 +127,35 @@ class SavedOptimum(SavedClaim):
             if exact_keys or self.certificate.has("lower_bound_exact"):
                 touches = self._check_fractions(transfer, u, y)
             self._check_attained(touches)
+            self._check_binding(transfer, u.ravel(), y, proof)
             if not proof.inside and touches:
                 self._check_clearance(transfer, u.ravel())
 
+    def _check_binding(self, transfer: Transfer, u: Floats, y: Array, proof: Optimum) -> None:
+        """The price of a bound is a difference, which the rounding of u blurs."""
+        if not isinstance(saved := self.saved.get("binding"), list):
+            return
+        y = nearest_floats(y) if y.dtype == object else y
+        true = {each.key: each.price for each in binding(transfer, u, y, proof.gradient)}
+        entries = [Fields({"binding": each}).part("binding") for each in saved]
+        stated = {str(each.get("key")): each.number("price") for each in entries if each.has("price")}
+        noise = _PRICE_ERROR * proof.energy / (np.abs(u).max() or 1)
+        holds = all(
+            not abs(stated.get(key, 0) - true.get(key, 0))
+            > _PRICE_ERROR * true.get(key, 0) + noise * (key in _BOUNDS)
+            for key in stated.keys() | true.keys()
+        )
+        self.found.checks.append(agreement("binding", holds, "the multiplier"))
+
     def _check_clearance(self, transfer: Transfer, u: Floats) -> None:
         """The free inputs cannot make up for a step back from U. What they leave over may be a separator."""
-        columns, on_bound = transfer.columns.mid[:, : transfer.equalities], u >= transfer.upper * (1 - TIE)
-        y, free = u[on_bound] @ columns[on_bound], columns[(u > 0) & ~on_bound]
+        ends = transfer.relaxed("bound_too_low")
+        columns, on_bound = ends.columns.mid, u >= transfer.below_bound(TIE)
+        y, free = u[on_bound] @ columns[on_bound], columns[(u > transfer.lowest) & ~on_bound]
         with suppress(np.linalg.LinAlgError):
             if free.size and np.isfinite(columns).all():
                 y = y - np.linalg.lstsq(free, free @ y)[0]
-            edge = check_separator(Rows.of(transfer.first_rows(transfer.equalities)), y)
+            edge = check_separator(Rows.of(ends), y)
             if edge.factor >= 1 - TIE / 2 and not self.saved.has("u_exact"):
                 self.found.add("strict bound", False, "every solution has an input on the strict bound")
         self.found.not_established.append("that some solution stays clear of the strict bound")
@@ -134,11 +166,11 @@ class SavedOptimum(SavedClaim):
 
         exact = self.saved.fractions("u_exact", u.shape)
         energy = self.saved.fractions("energy_exact", ()).item()
-        upper = transfer.bound.fractions()
+        lower, upper = (bounds.reshape(u.shape) for bounds in transfer.exact_bounds())
         holds = (
             transfer.precise is not None
             and is_rounding_of(exact, u)
-            and bool(np.all((exact >= 0) & (exact <= upper)))
+            and bool(np.all((exact >= lower) & (exact <= upper)))
         )
         if holds and self.certificate.has("lower_bound_exact"):
             holds = self.certificate.fractions("lower_bound_exact", ()).item() <= energy
@@ -150,7 +182,7 @@ class SavedOptimum(SavedClaim):
         self.found.add(
             "fractions", holds, f"u_exact and energy_exact are {'' if holds else 'not '}the exact optimum"
         )
-        return bool(np.any((exact == upper) & (transfer.bound.value > 0)))
+        return bool(np.any((exact == upper) & (transfer.bound.value != 0)))
 
     def _check_attained(self, touches: bool) -> None:
         holds = self.saved.flag("attained") == (not (self.problem.strict and touches))
@@ -230,11 +262,11 @@ def _most_shown(rows: Rows, u: Floats, y: Array, tie: bool) -> float:
     multiplier = arithmetic.array(y)
     gradient = arithmetic.in_doubles(rows.weigh(arithmetic.array(u)) - rows.gains(multiplier)).mid
     step = np.nan_to_num(gradient / transfer.root / transfer.root / transfer.spectrum[1])
-    if (point := rows.point(u - step)) is None:
+    if (point := clipped(transfer, arithmetic, u - step)) is None:
         return np.inf
     residual = rows.residual(point.value)
-    if tie:  # d moves to what u reaches
-        residual = residual - rows.residual(arithmetic.array(u))
+    # Under a tie, the sides move to what u reaches.
+    residual = residual - rows.residual(arithmetic.array(u)) if tie else rows.slack(residual, y).residual
     priced = rows.inner(multiplier, residual)
     return float(arithmetic.bounds(rows.inner(point.value, rows.weigh(point.value)) + priced + priced)[1][0])
 
@@ -244,7 +276,7 @@ def _implied(rows: Rows, u: Floats, y: Array) -> Array:
     from posqp.arithmetic.precise import to_fractions
 
     field: Any = rows.arithmetic
-    transfer, point = rows.transfer, rows.point(u)
+    transfer, point = rows.transfer, clipped(rows.transfer, field, u)
     assert point is not None
     shape, Q = transfer.bound.shape, field.lift(transfer.weight)
     switching = rows.gains(field.array(y)).reshape(shape) / field.array(transfer.step_weights)[:, None]
@@ -254,5 +286,5 @@ def _implied(rows: Rows, u: Floats, y: Array) -> Array:
     for step, wanted, moving in zip(inputs, switching, free, strict=True):
         rest = wanted[moving] - field.apply(Q[np.ix_(moving, ~moving)], step[~moving])
         step[moving] = field.solve(Q[np.ix_(moving, moving)], rest[:, None])[:, 0]
-    on_bound = point.at_bound
-    return np.where(on_bound, transfer.bound.fractions().ravel(), to_fractions(inputs.ravel()))
+    lower, upper = transfer.exact_bounds()
+    return np.where(point.at_bound, upper, np.where(point.at_floor, lower, to_fractions(inputs.ravel())))

@@ -17,8 +17,8 @@ from posqp.core.tolerances import TIE
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
 from posqp.files.text import require_file
+from posqp.formulation.constraints import REASONS
 from posqp.formulation.formulate import formulate
-from posqp.formulation.transfer import REASONS
 from posqp.problem import Problem, statement_of
 from posqp.results import Result
 from posqp.solver import needs_grid
@@ -90,6 +90,8 @@ def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:
         raise InputError(f"reason: found {reprlib.repr(reason)}, expected one of {', '.join(REASONS)}")
     for key in filter(saved.has, _FOREIGN[status]):
         found.add(key, False, f"an answer that is {status} has no {key}")
+    if saved.get(other := "conflict" if status == "optimal" else "binding"):
+        found.add(other, False, f"an answer that is {status} has no {other}")
     found.checks.append(agreement("steps", saved.get("steps") == problem.steps, "the problem"))
     if saved.has("time_to_go") and not needs_grid(problem):
         stated, edges = saved.edges(), statement_of(problem).edges()

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 
 import numpy as np
 
 from posqp.core.data import Array
-from posqp.core.tolerances import ENERGY, TIE
-from posqp.formulation.transfer import REASONS, Transfer
+from posqp.core.tolerances import ENERGY, TARGET, TIE
+from posqp.formulation.constraints import BOUND, REASONS, U_MIN
+from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of
+from posqp.qp.refutation import conflict
+from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of, wrong_sign
 from posqp.verification.rising import settle
 
 _ENOUGH = 1e-5  # how far above bound_needed a factor must be enough
@@ -21,10 +24,11 @@ _CLEAR_GAIN = 1e-3  # of an input's terms: more than the checker can turn a roun
 _CLAIMS = {
     "inconsistent_start": "no input of any sign fits the start",
     "outside_range": "no input of any sign reaches the target",
-    "outside_cone": "no nonnegative input reaches the target",
+    "outside_cone": "no input within its lower bound reaches the target",
     "bound_too_low": "the target lies further than inputs within U can go",
     "touches_bound": "only inputs that sit on the strict bound go as far as the target",
-    "state_limit": "every input that reaches the target passes x_max",
+    "state_limit": "every input that reaches the target passes a state limit",
+    "input_limit": "every input that meets the other constraints passes its rate or its budget",
 }
 
 
@@ -55,24 +59,24 @@ class SavedSeparator(SavedClaim):
 
     def _check_rows(self, transfer: Transfer) -> None:
         reason, found = self.reason, self.found
-        y, copies = by_row(self.certificate, "separator", transfer, self.problem.system.n)
+        y, copies = by_row(self.certificate, "separator", transfer)
         found.checks += copies
-        if np.any(y[transfer.equalities :] > 0):
-            found.add("separator", False, "limit_multiplier has a negative entry")
+        if fault := wrong_sign(transfer, y):
+            found.add("separator", False, fault)
             return
         if (own := _within(transfer, reason, y)) is None:
             found.add("separator", False, f"the separator is zero, or uses rows with no part in {reason}")
             return
         relaxed = transfer.relaxed(reason)
-        proof = settle(relaxed, self.deadline, partial(self._separates, own))
-        if not proof and transfer.precise is None and self.saved.flag("tie"):
-            proof = self._separates(own, Rows.of(relaxed, lenient=True)) or proof
+        proof = self._settled(relaxed, own)
         needed = "" if self.needed is None else f", with a bound_needed of {self.needed:.10g}"
         verb = {True: "shows", False: "fails to show", None: "may or may not show"}
         holds = None if proof is None else bool(proof)
         found.add("separator", holds, f"the separator {verb[holds]} that {_CLAIMS[reason]}{needed}")
         if not isinstance(proof, Separation):
             return
+        if self.saved.get("conflict"):
+            self._check_conflict(relaxed, own, proof)
         if self.saved.has("bound_needed_exact"):
             self._check_fraction(relaxed, own)
         if not (proof.firm or reason == "touches_bound"):
@@ -82,6 +86,25 @@ class SavedSeparator(SavedClaim):
             if part is not None and settle(transfer.relaxed(earlier), self.deadline, partial(_is_firm, part)):
                 found.add("reason", False, f"the separator shows {earlier}, which comes before {reason}")
                 break
+
+    def _settled(self, transfer: Transfer, y: Array) -> Separation | bool | None:
+        test: Callable[[Rows], Separation | bool | None] = partial(self._separates, y)
+        proof = settle(transfer, self.deadline, test)
+        if not proof and transfer.precise is None and self.saved.flag("tie"):
+            return self._separates(y, Rows.of(transfer, lenient=True)) or proof
+        return proof
+
+    def _check_conflict(self, transfer: Transfer, y: Array, proof: Separation) -> None:
+        """The separator must do without every constraint that is not named."""
+        named = self.saved.get("conflict")
+        used = [group.kind.key for group, rows in transfer.by_group() if y[rows].any()]
+        holds: bool | None = isinstance(named, list) and all(key in named for key in used)
+        if holds and not all(key in named for key in conflict(transfer, y, proof)):
+            for kind in (kind for kind in (U_MIN, BOUND) if kind.key not in named):
+                transfer = transfer.without(kind)
+            again = self._settled(transfer, y)
+            holds = None if again is None else bool(again)
+        self.found.checks.append(agreement("conflict", holds, "the separator"))
 
     def _earlier_reasons(self) -> list[str]:
         if self.saved.flag("first_reason") is False:
@@ -150,19 +173,31 @@ def _is_firm(y: Array, rows: Rows) -> bool | None:
 
 
 def _most_shown(rows: Rows, y: Array) -> Fraction | float:
-    """An upper bound on the factor that y can prove: yᵀd / Σ Uⱼ·max(zⱼ, 0), and 0 where an input escapes."""
+    """An upper bound on the factor that y can prove, and 0 where an input escapes."""
     arithmetic, transfer = rows.arithmetic, rows.transfer
     direction = arithmetic.array(y)
-    gains, asked = rows.gains(direction), arithmetic.interval(rows.inner(direction, rows.rhs))
+    gains, asked = rows.gains(direction), arithmetic.interval(rows.inner(direction, rows.levels(y)))
     low, high = arithmetic.bounds(gains)
-    clear = _CLEAR_GAIN * arithmetic.bounds(arithmetic.apply(abs(rows.columns), abs(direction)))[1]
+    clear = (
+        _CLEAR_GAIN
+        * arithmetic.bounds(arithmetic.apply(abs(rows.columns), abs(direction)[: rows.columns.shape[1]]))[1]
+    )
+    if transfer.differences:
+        clear += 2 * _CLEAR_GAIN * arithmetic.bounds(abs(direction))[1][-transfer.differences :].max()
     if np.any((low > clear) & np.isinf(transfer.upper)) or np.any((high < -clear) & np.isinf(transfer.lower)):
         return 0.0
+    if transfer.floor is not None and asked is not None:
+        # What the lower bounds add, and what a negative U takes away, at its most.
+        lower, upper = np.nan_to_num(transfer.lower, neginf=0.0), np.minimum(transfer.upper, 0)
+        terms = np.maximum(lower * np.maximum(-low, 0), lower * np.maximum(-high, 0))
+        terms -= 2 * upper * np.maximum(high, 0)
+        most = float(terms.sum() + TARGET * np.abs(terms).sum())
+        asked = (asked[0], asked[1] + Fraction(most)) if np.isfinite(most) else None
     if asked is not None and asked[1] <= 0:
         return 0.0
     helping = np.flatnonzero((low > 0) & np.isfinite(transfer.upper))
     if asked is None or not len(helping):
         return np.inf
-    bounds = arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[helping]))
+    bounds = abs(arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[helping])))
     offered = arithmetic.interval(rows.inner(gains[helping], bounds))
     return asked[1] / offered[0] if offered and offered[0] > 0 else np.inf

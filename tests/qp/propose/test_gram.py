@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of
 from posqp.qp.propose.downdate import downdate
 from posqp.qp.propose.gram import Gram
@@ -14,7 +13,7 @@ ROWS, COUNT = 80, 200
 
 def program_of(V):
     rows = V.shape[1]
-    return Program(Ball.around(V), np.ones(rows), np.zeros(rows), np.ones(len(V)), rows)
+    return Program.plain(V, np.ones(rows), np.ones(len(V)))
 
 
 def test_a_downdate_solves_with_the_gramian_of_the_rest():

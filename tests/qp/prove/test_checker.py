@@ -10,7 +10,8 @@ from posqp.arithmetic.doubles import DOUBLES
 from posqp.arithmetic.precise import Field
 from posqp.core.settings import Deadline
 from posqp.formulation.formulate import formulate
-from posqp.qp.prove.optimum import check_feasible, check_optimum, lower_bound
+from posqp.qp.prove.feasible import check_feasible
+from posqp.qp.prove.optimum import check_optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 

@@ -9,7 +9,7 @@ import pytest
 
 import posqp
 from posqp import ContinuousSystem, DiscreteSystem, Problem
-from posqp.formulation.transfer import REASONS
+from posqp.formulation.constraints import REASONS
 
 PAPER = Problem(DiscreteSystem([[0, 3], [2, 0]], [0, 1]), [1, 1], 4, Q=2, U="1/3")
 

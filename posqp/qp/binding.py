@@ -1,0 +1,42 @@
+"""Which constraints bind at an optimum, and what each costs.
+
+The least energy is convex in the limits, and twice a multiplier is a slope of it. So loosening a limit by δ
+saves at most its price times δ, and just that for a small δ unless the optimum is degenerate.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from posqp.core.data import Array, Floats
+from posqp.formulation.constraints import BOUND, START, U_MIN
+from posqp.formulation.transfer import Transfer
+from posqp.results import Binding
+
+_ON_LIMIT = 1e-6  # of its scale. An optimum may be proved at a point just inside its limits
+
+
+def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Floats]) -> tuple[Binding, ...]:
+    """`gradient` is the checker's: bounds on H u − Rᵀy in the variables root·u."""
+    found, pressed, m = [], y != 0, transfer.bound.shape[1]
+
+    def add(key: str, entries: Array, multipliers: Floats, count: int) -> None:
+        if len(entries):
+            prices = np.bincount(entries, 2 * multipliers, count).astype(float)
+            found.append(Binding(key, len(entries), float(prices.sum()), prices))
+
+    if not transfer.is_equality.all():
+        over, (below, above) = transfer.values(u) - transfer.rhs.mid, transfer.margins
+        slack = np.where(y > 0, over + below, above - over)
+        pressed &= transfer.is_equality | ~(slack > _ON_LIMIT * transfer.row_scales(u))
+    for group, rows in transfer.by_group():
+        if group.kind is not START:
+            add(
+                group.kind.key, group.entries[pressed[rows]], np.abs(y[rows][pressed[rows]]), len(group.names)
+            )
+    near = _ON_LIMIT * max(u.max(), -u.min())
+    for kind, bound, push in ((U_MIN, transfer.lower, gradient[0]), (BOUND, transfer.upper, -gradient[1])):
+        if len(held := np.flatnonzero(push > 0)):
+            held = held[np.abs(u[held] - bound[held]) <= near]
+            add(kind.key, held % m, push[held] * transfer.root[held], m)
+    return tuple(found)

@@ -1,0 +1,65 @@
+"""How much larger U must be: the least factor on it that reaches the target."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.signs import Unsettled
+from posqp.formulation.transfer import Transfer
+from posqp.qp.ladder import Ladder, is_witness
+from posqp.qp.prove.separator import Separation
+from posqp.qp.refutation import rechecked
+
+_SHARP_FACTOR = Fraction(1, 500_000)  # how far above bound_needed a factor is shown to be enough
+
+
+def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple[Separation, Fraction | None]:
+    """Raise U to what the separator asks for until the target is reached (Dinkelbach's method).
+
+    It gives the last separator, and a factor on U that is enough. That is None where no factor is.
+    """
+    while found.firm_factor < math.inf:
+        in_fractions = found.arithmetic.name == "rational"
+        enough = factor_needed(found) * (1 if in_fractions else 1 + _SHARP_FACTOR)
+        if not 1e-300 < enough * Fraction(np.abs(transfer.upper[np.isfinite(transfer.upper)]).max()) < 1e300:
+            raise Unsettled("the bound that is needed lies beyond the range of doubles")
+        raised, witness = transfer.with_bound_times(enough), ladder.witness
+        if witness is not None and is_witness(raised, witness, found.arithmetic):
+            further = None
+        elif found.arithmetic is DOUBLES:
+            further = ladder.obstacle(raised)
+        else:
+            deadline, proof = ladder.settings.deadline, None
+            if not (in_fractions or ladder.settings.exact):
+                proof = ladder.on_changed_rows(raised, False, deadline, edge_only=True)
+            proof = proof or ladder.precisely(raised, False, deadline, warm=in_fractions)
+            further = proof if isinstance(proof, Separation) else None
+        if further is None:
+            return found, enough
+        further = rechecked(transfer, further)
+        if not further.firm_factor > found.firm_factor:
+            raise Unsettled("rounding hides how large a bound is needed")
+        found = further
+    return found, None
+
+
+def as_written(
+    ladder: Ladder, transfer: Transfer, found: Separation, enough: Fraction
+) -> tuple[Separation, Fraction]:
+    """Where a tie lowers the factor visibly, that of the data as written is taken, if they have one."""
+    if found.factor > found.firm_factor * (1 + _SHARP_FACTOR):
+        written = replace(transfer, tie_share=0.0)
+        again, factor = least_factor(ladder, written, rechecked(written, found))
+        if factor is not None:
+            return again, factor
+    return found, enough
+
+
+def factor_needed(found: Separation) -> Fraction:
+    """The factor for the data as written, unless a tie could lower it visibly."""
+    return Fraction(min(found.factor, found.firm_factor * (1 + Fraction(1, 10**9))))
