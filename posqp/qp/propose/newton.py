@@ -123,12 +123,15 @@ def _ascend(hasty: bool, program: Program, gram: Gram, run: Run, multiplier: Flo
             run.status = "infeasible"
             break
         first = first or miss
+        free = (z > lower) & (z < upper)
+        # Where nearly all variables are free, a slow start says nothing against the target.
+        patience = least_steps if np.count_nonzero(free) < 0.8 * len(free) else 4 * least_steps
         if iteration == _MAX_ITERATIONS or (
-            hasty and iteration >= least_steps and miss > first / 1.5**iteration
+            hasty and iteration >= patience and miss > first / 1.5**iteration
         ):
             break
         previous = miss
-        step = _step(program, gram, (z > lower) & (z < upper), residual, max(damping * min(miss, 1.0), 1e-24))
+        step = _step(program, gram, free, residual, max(damping * min(miss, 1.0), 1e-24))
         change = yield step
         length = _line_search(z, change, v, program, float(step @ residual))
         if length > 1e12:
