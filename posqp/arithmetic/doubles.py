@@ -9,9 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,10 +24,11 @@ UNDERFLOW = 2.0**-1020
 FAINT = 1e-270
 _UP = 1 + 8 * ROUNDOFF  # covers the few roundings in working out a bound
 _CHUNK = 1024  # long sums go in pieces, which keeps the bound on their rounding small
+_SHORT = 30_000  # entries, up to which a copy costs no more than a test
 _CALL_COST = 60_000  # what one call from Python costs, in multiplications by BLAS
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Ball:
     """An array within `relative * |mid| + radius` of the truth.
 
@@ -39,6 +39,7 @@ class Ball:
     mid: Floats
     relative: Floats
     radius: Floats | None = None
+    _size: Floats | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def around(cls, mid: Floats, relative: float = 0.0, radius: Floats | None = None) -> Ball:
@@ -54,13 +55,16 @@ class Ball:
     def T(self) -> Ball:
         return Ball.around(self.mid.T, 0.0, self.error().T * _UP)
 
-    @cached_property
+    @property
     def nonnegative(self) -> bool:
-        return bool(self.mid.min(initial=0) >= 0)
+        return self.size is self.mid or (self.mid.size < _SHORT and bool(self.mid.min(initial=0) >= 0))
 
-    @cached_property
+    @property
     def size(self) -> Floats:
-        return self.mid if self.nonnegative else np.abs(self.mid)
+        if self._size is None:
+            saves_a_copy = self.mid.size >= _SHORT and self.mid.min() >= 0
+            self._size = self.mid if saves_a_copy else np.abs(self.mid)
+        return self._size
 
     def error(self) -> Floats:
         error = self.relative * self.size
@@ -225,9 +229,10 @@ class Doubles:
         return Ball.around(np.maximum(self.bounds(values)[1], 0))
 
     def bounds(self, values: Ball) -> tuple[Floats, Floats]:
-        error = values.error()
-        error = error * _UP + (error > 0) * (2 * ROUNDOFF * values.size)
-        if not np.isfinite(error).all():  # an infinite or NaN midpoint shows here too
+        error = (values.relative * _UP + 3 * ROUNDOFF) * values.size
+        if values.radius is not None:
+            error += values.radius * _UP
+        if not math.isfinite(np.add.reduce(error, axis=None)):  # an infinite or NaN midpoint shows here too
             known = np.isfinite(error)
             return np.where(known, values.mid - error, -np.inf), np.where(known, values.mid + error, np.inf)
         return values.mid - error, values.mid + error
@@ -247,7 +252,7 @@ def _with_underflow(
     sizes: Floats, radius: Floats | None, products: int, nonzero: Callable[[], Array]
 ) -> Floats | None:
     """The radius, widened where a result is faint and yet comes from factors that are `nonzero`."""
-    if sizes.min(initial=1) >= FAINT:
+    if np.minimum.reduce(sizes, axis=None, initial=1) >= FAINT:
         return radius
     lost = (sizes < FAINT) & nonzero()
     if not lost.any():

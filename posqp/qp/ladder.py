@@ -23,6 +23,7 @@ from posqp.qp.propose.obstacles import exact_normal
 from posqp.qp.propose.program import Reduction, scaled
 from posqp.qp.prove.feasible import check_feasible
 from posqp.qp.prove.optimum import Optimum, check_optimum
+from posqp.qp.prove.rank import has_independent_rows, is_well_conditioned
 from posqp.qp.prove.rows import Rows, has_clear_rank
 from posqp.qp.prove.separator import Separation, check_separator
 
@@ -74,6 +75,8 @@ class Ladder:
 
     def _settle_range(self, transfer: Transfer) -> Proof:
         """For inputs of any sign. It only tells one reason from another, so no long work is spent on it."""
+        if is_well_conditioned(transfer, self.settings.deadline):
+            return Feasible()
         deadline, solver = self.settings.deadline, DoubleSolver(transfer, self.settings, self.log)
         size = transfer.columns.mid.size
         gram = Gram(solver.reduction.whole)
@@ -81,11 +84,8 @@ class Ladder:
         doubles_first = plain or transfer.precise is None or len(transfer.upper) < len(transfer.scale)
         if doubles_first and (proof := self._in_doubles(transfer, solver.on_range(), False)):
             return proof
-        if transfer.precise is not None and size <= _RANK_ENTRIES:
-            from posqp.qp.prove.rank import has_independent_rows
-
-            if has_independent_rows(transfer, deadline):
-                return Feasible()
+        if size <= _RANK_ENTRIES and has_independent_rows(transfer, deadline):
+            return Feasible()
         if size > _RANGE_ENTRIES:
             raise Unsettled("the range of so large a problem is not worth settling")
         if transfer.precise is not None and (y := exact_normal(transfer, deadline)) is not None:

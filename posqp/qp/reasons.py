@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.settings import OutOfTime
 from posqp.formulation.constraints import BOUND, REASONS, START, TARGET, U_MIN, X_MAX
 from posqp.formulation.transfer import Transfer
@@ -84,6 +85,8 @@ def _earliest_shown(
         rows = transfer.rows_of(earlier)
         if y[: rows.start].any() or y[rows.stop :].any():
             break
+        if earlier == "outside_range" and found.arithmetic is DOUBLES:
+            break  # the range has a quicker test of its own
         if not (again := rechecked(transfer.relaxed(earlier), replace(found, direction=y[rows]))).firm:
             break
         reason, found = earlier, again

@@ -85,7 +85,9 @@ class DoubleSolver:
             yield from self._off_cone(self.equalities)
             yield self._optimum(self._first_point(guess, hasty=False))
         else:
-            yield self._optimum(point := self._first_point(guess, hasty=True))
+            first = self._optimum(point := self._first_point(guess, hasty=True))
+            if self._meets_equalities or not self._simple or self.settings.exact:
+                yield first
             if not self._meets_equalities:
                 yield from self._off_cone(self.equalities)
                 if self._simple and self.log.stages[-2].status == "stalled":

@@ -115,7 +115,7 @@ def _least_move(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> tuple[f
             largest = rounded.size.max(axis=0)
         if not np.all((largest > 1e-280) & (largest < 1e280)):
             return math.inf, None
-        sigma = _least_singular_value(rounded, largest)
+        sigma = least_singular_value(rounded, largest)
         weights = 1.01 / (sigma * largest) if sigma > 0 else None
         share = math.inf if weights is None else _share(arithmetic.in_doubles(residuals), weights)
         if share <= 1e-3 or sigma > 1e-3 or hasty or not np.all(rounded.error().max(axis=0) < 1e-6 * largest):
@@ -130,7 +130,7 @@ def _share(residuals: Ball, weights: Floats) -> float:
     return length((residuals.size + residuals.error() + UNDERFLOW) * weights) + UNDERFLOW
 
 
-def _least_singular_value(M: Ball, largest: Floats) -> float:
+def least_singular_value(M: Ball, largest: Floats) -> float:
     """A lower bound, which may be 0 or less, on σ once each column of M is divided by its largest entry.
 
     If Cholesky's factorisation of the computed Gramian less (λ + c)·I runs to its end, the true Gramian of

@@ -1,19 +1,34 @@
 """The test that inputs of any sign reach every right side: R has independent rows.
 
-A minor of R that is not 0 modulo a prime is not 0. That holds however ill conditioned R is.
+Either its least singular value is above 0, or a minor is not 0 modulo a prime, which shows however ill
+conditioned R is.
 """
 
 from __future__ import annotations
 
-from posqp.arithmetic.residues import Residues
-from posqp.core.settings import Deadline
+import numpy as np
+
+from posqp.core.settings import Deadline, afford
 from posqp.formulation.transfer import Transfer
+from posqp.qp.prove.nearby import least_singular_value
+
+
+def is_well_conditioned(transfer: Transfer, deadline: Deadline) -> bool:
+    """In doubles. False proves nothing."""
+    columns = transfer.columns
+    afford(deadline, columns.mid.size * columns.shape[1])
+    largest = columns.size.max(axis=0)
+    if columns.shape[0] < columns.shape[1] or not np.all((largest > 1e-280) & (largest < 1e280)):
+        return False
+    return least_singular_value(columns, largest) > 0
 
 
 def has_independent_rows(transfer: Transfer, deadline: Deadline) -> bool:
     """False proves nothing."""
     if transfer.precise is None or len(transfer.upper) < len(transfer.scale):
         return False
+    from posqp.arithmetic.residues import Residues
+
     residues = Residues(None, deadline)
     try:
         columns = transfer.precise(residues)[0]
