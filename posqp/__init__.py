@@ -36,14 +36,22 @@ _HOMES = {
     "DiscreteSystem": "systems.discrete",
     "FractionalSystem": "systems.fractional",
     "circuit": "systems.netlist",
+    "Family": "files.family",
+    "where": "parameters.where",
+    "formula_targets": "parameters.targets",
+    "symbolic": "parameters.symbols",
 }
 
 if TYPE_CHECKING:
     from posqp.auditing.audit import audit as audit
     from posqp.comparator import compare as compare
+    from posqp.files.family import Family as Family
     from posqp.files.libraries import from_network as from_network
     from posqp.files.libraries import from_statespace as from_statespace
     from posqp.files.problems import load as load
+    from posqp.parameters.symbols import symbolic as symbolic
+    from posqp.parameters.targets import formula_targets as formula_targets
+    from posqp.parameters.where import where as where
     from posqp.problem import Problem as Problem
     from posqp.report.saving import save as save
     from posqp.results import ClosedForm as ClosedForm

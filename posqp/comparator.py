@@ -63,13 +63,17 @@ def beside_formula(
     except OutOfTime as error:
         return _judged(qp, uncomputed(problem, error), _untested(problem, error))
     formula = closed_form_with(problem, settings, None if refined else transfer)
+    return _judged(qp, formula, all_conditions(problem, transfer, settings))
+
+
+def all_conditions(problem: Problem, transfer: Transfer | None, settings: Settings) -> dict[str, Condition]:
     try:
         with np.errstate(all="ignore"):
             own = paper_of(problem).conditions(problem, transfer, settings)
     except OutOfTime as error:
-        return _judged(qp, formula, _untested(problem, error))
+        return _untested(problem, error)
     conditions = {"positive": problem.system.positivity(), "reachable": own["reachable"]}
-    return _judged(qp, formula, conditions | gramian_conditions(problem, transfer, settings) | own)
+    return conditions | gramian_conditions(problem, transfer, settings) | own
 
 
 def _untested(problem: Problem, error: OutOfTime) -> dict[str, Condition]:

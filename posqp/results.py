@@ -26,7 +26,11 @@ def plain(value: Any) -> Any:
     if isinstance(value, Problem):
         return value.to_dict()
     if is_dataclass(value):
-        names = [f.name for f in fields(value) if f.name != "problem" and not f.name.startswith("_")]
+        names = [
+            f.name
+            for f in fields(value)
+            if f.name not in ("problem", "family") and not f.name.startswith("_")
+        ]
         entries = {name: getattr(value, name) for name in names}
         return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith("_exact")}
     if isinstance(value, Mapping):
@@ -53,7 +57,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Standard JSON, with the problem, so that a saved result can be checked again."""
         saved = {"format": FORMAT, "result": type(self).__name__, **plain(self)}
-        if (problem := getattr(self, "problem", None)) is not None:
+        if (problem := getattr(self, "family", None) or getattr(self, "problem", None)) is not None:
             saved["problem"] = problem.to_dict()
         return saved
 

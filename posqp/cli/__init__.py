@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from posqp.cli import answers, checks, problems, tables
+from posqp.cli import answers, checks, parameters, problems, tables
 from posqp.cli.common import Exit, spare_sources
 from posqp.core.errors import Error, InputError
 from posqp.core.version import __version__
@@ -48,7 +48,7 @@ def _run(argv: Sequence[str] | None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"posqp {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for group in (answers, tables, checks, problems):
+    for group in (answers, tables, parameters, checks, problems):
         group.add_commands(commands)
     try:
         args, unknown = parser.parse_known_args(argv)

@@ -14,6 +14,7 @@ from posqp.core.errors import InputError
 from posqp.report.saving import DATA_FORMATS, DOCUMENT_FORMATS, PLOT_FORMATS
 
 if TYPE_CHECKING:
+    from posqp.files.family import Family
     from posqp.problem import Problem
     from posqp.results import Result
 
@@ -118,6 +119,20 @@ def read_problem(args: Namespace) -> Problem:
     from posqp.files.problems import load, parse_setting
 
     return load(args.file, **dict(map(parse_setting, args.set)))
+
+
+def read_family(args: Namespace) -> Family:
+    from posqp.files.family import Family
+    from posqp.files.problems import parse_setting
+
+    return Family.load(args.file, **dict(map(parse_setting, args.set)))
+
+
+def read_problem_or_family(args: Namespace) -> Problem | Family:
+    from posqp.files.family import load_either
+    from posqp.files.problems import parse_setting
+
+    return load_either(args.file, dict(map(parse_setting, args.set)))
 
 
 def solver_options(args: Namespace, *more: str) -> dict[str, Any]:

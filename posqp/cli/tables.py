@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
@@ -21,6 +21,7 @@ from posqp.cli.common import (
     emit,
     exit_status,
     read_problem,
+    read_problem_or_family,
     solver_options,
 )
 from posqp.core.errors import InputError, import_extra
@@ -104,7 +105,8 @@ def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:
 def _sweep(args: Namespace) -> int:
     from posqp.studies.sweep import require_variable
 
-    problem, vary = read_problem(args), dict(map(_parse_variation, args.vary))
+    problem = read_problem_or_family(args)
+    vary = dict(_parse_variation(text, getattr(problem, "parameters", ())) for text in args.vary)
     if len(vary) < len(args.vary):
         raise InputError("--vary: found a key twice, expected all of its values in one place")
     require_variable(problem, vary)
@@ -116,14 +118,16 @@ def _sweep(args: Namespace) -> int:
     return exit_status(row["verdict"] for row in sweep.rows)
 
 
-def _parse_variation(text: str) -> tuple[str, Any]:
+def _parse_variation(text: str, parameters: Collection[str]) -> tuple[str, Any]:
     from posqp.cli.ranges import check_meaning
-    from posqp.files.problems import parse_setting, read_value
+    from posqp.files.problems import known_spelling, parse_setting, read_value
 
     key, _, values = (part.strip() for part in text.partition("="))
     if not key or not all(map(str.strip, values.split(","))):
         raise InputError(f"--vary: found {text!r}, expected such as steps=2:12, U=0.2:1:17 or Q=1,2,5")
     key, whole = parse_setting(text)
+    if key not in parameters and key != "q":  # which may be the papers' number of steps
+        key = known_spelling(key)
     if values.startswith("["):
         return key, whole
     if ":" in values:

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from posqp.core import limits
 from posqp.core.errors import InputError
+from posqp.core.traced import Traced
 
 Floats: TypeAlias = NDArray[np.float64]
 Array: TypeAlias = NDArray[Any]
@@ -48,7 +49,9 @@ class Data:
         value = entries.astype(float)
         overrides = np.full(entries.shape, None)
         for index, entry in enumerate(entries.flat):
-            if not isinstance(entry, float) and entry != 0 and entry != spelled(value.flat[index]):
+            if isinstance(entry, Traced):
+                overrides.flat[index] = entry
+            elif not isinstance(entry, float) and entry != 0 and entry != spelled(value.flat[index]):
                 overrides.flat[index] = Fraction(entry)
         return cls(value, overrides if any(entry is not None for entry in overrides.flat) else None)
 
@@ -65,7 +68,7 @@ class Data:
         """An object array of Fractions. Infinities stay floats."""
         distinct, position = np.unique(self.value.ravel(), return_inverse=True)
         table = np.array([spelled(x) if math.isfinite(x) else x for x in distinct.tolist()], dtype=object)
-        return self._overridden(table[position].reshape(self.shape), Fraction)
+        return self._overridden(table[position].reshape(self.shape), lambda exact: exact)
 
     @cached_property
     def distinct(self) -> tuple[list[Fraction | Decimal], Array]:
@@ -133,6 +136,8 @@ def read_number(key: str, entry: object) -> float | Fraction:
     """One number from an integer, a float, a Fraction or text."""
     if isinstance(entry, float):
         return float(entry)
+    if isinstance(entry, Traced):
+        return _within_range(key, entry)
     if isinstance(entry, numbers.Rational) and not isinstance(entry, bool):
         return _within_range(key, Fraction(int(entry.numerator), int(entry.denominator)))
     if isinstance(entry, str | Decimal | np.floating):

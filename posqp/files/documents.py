@@ -86,7 +86,14 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def toml_text(keys: Mapping[str, Any]) -> str:
-    return "".join(f"{key} = {_value_text(value, '')}\n" for key, value in keys.items())
+    return "".join(f"{key} = {_toml_value(value)}\n" for key, value in keys.items())
+
+
+def _toml_value(value: Any) -> str:
+    if not isinstance(value, dict):
+        return _value_text(value, "")
+    entries = (f"{_value_text(str(name), '')} = {_toml_value(each)}" for name, each in value.items())
+    return f"{{ {', '.join(entries)} }}"
 
 
 def json_text(keys: Mapping[str, Any]) -> str:

@@ -41,7 +41,7 @@ def read_matrix(spec: object, folder: Path | None, key: str, request: Request | 
     text = str(spec).strip() if isinstance(spec, str | Path) else None
     if text is not None and text.startswith("[") and not find_file(text, folder):
         spec = _literal(text, key)
-    elif text is not None and (isinstance(spec, Path) or _names_a_file(text, folder)):
+    elif text is not None and (isinstance(spec, Path) or names_a_file(text, folder)):
         try:
             name, part = split_spec(text, folder)
             return _file_matrix(require_file(name, folder), part, request or Request.of(key))
@@ -55,14 +55,20 @@ def read_matrix(spec: object, folder: Path | None, key: str, request: Request | 
     return labelled(key, spec) or read(key, spec, infinite=True, tiny=True)
 
 
-def _names_a_file(text: str, folder: Path | None) -> bool:
+def names_a_file(text: str, folder: Path | None) -> bool:
     if re.fullmatch(r"[\d.eE+\-/ ]*", text) or is_number(text):
         return False
     return bool(re.search(r"\.[A-Za-z]\w*(:|$)", text) or find_file(text, folder))
 
 
-def _literal(text: str, key: str) -> Any:
-    """MATLAB's brackets, or nested lists. One row with commas is a flat list."""
+def _literal(text: str, key: str) -> Data:
+    entries, transposed = literal_entries(text, key)
+    data = read(key, entries, infinite=True, tiny=True)
+    return data.rearranged(np.transpose) if transposed else data
+
+
+def literal_entries(text: str, key: str) -> tuple[list[Any], bool]:
+    """Of MATLAB's brackets or nested lists, and whether they are transposed. One row with commas is flat."""
     text = re.sub(f"[{MINUS_SIGNS}]", "-", text)
     if not (match := re.fullmatch(r"\[(.*)\]\s*('?)\s*;?", text, re.DOTALL)):
         raise InputError(f'{key}: found {reprlib.repr(text)}, expected a matrix such as "[0 3; 2 0]"')
@@ -77,8 +83,7 @@ def _literal(text: str, key: str) -> Any:
         if line.strip()
     ]
     flat = len(rows) == 1 and "," in inside and not nested and not match[2]
-    data = read(key, rows[0] if flat else rows, infinite=True, tiny=True)
-    return data.rearranged(np.transpose) if match[2] else data
+    return rows[0] if flat else rows, bool(match[2])
 
 
 def _file_matrix(path: Path, part: str, request: Request) -> Data:

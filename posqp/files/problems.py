@@ -5,6 +5,7 @@ import os
 import re
 import reprlib
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from posqp.files.arrays import ARCHIVES, archive_variables, choose_variable
 from posqp.files.atomic import write_whole
 from posqp.files.documents import json_text, parse_toml, read_document, toml_text
 from posqp.files.matrices import array_matrix, read_matrix, read_names, split_spec
+from posqp.files.parameters import read_parameters, substituted, with_expressions
 from posqp.files.request import Request, abridged
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, require_file
@@ -30,7 +32,7 @@ _FLAG_KEYS = ("strict", "normalize")
 _WORD_KEYS = ("kind", "start", "aim")
 _COUNT_KEYS = ("format", "steps", "intervals")
 _SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *_NAME_KEYS)
-_COMMON_KEYS = ("format", "kind", "circuit", *PROBLEM_KEYS)
+_COMMON_KEYS = ("format", "kind", "circuit", "parameters", *PROBLEM_KEYS)
 # Words that people bring from other tools, which spelling alone would not lead to the right key.
 _SYNONYMS = {
     "target": "xf", "r": "Q", "weight": "Q",
@@ -53,15 +55,27 @@ _ADVICE = {
 def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
     """The problem in a TOML or JSON file, a saved result, or a .mat or .npz file.
 
-    Keywords add keys or replace the file's, and None removes one. docs/problem-files.md lists the keys.
+    Keywords add keys, replace the file's or set its parameters, and None removes a key.
+    docs/problem-files.md lists the keys.
     """
+    return from_dict(*read_keys(path, overrides))
+
+
+def read_keys(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
+    """A file's keys with the caller's changes, and the folder from which its paths count."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: found {type(path).__name__}, expected the path of a problem file")
     file = Path(os.path.expanduser(path))
     if not os.path.exists(file):
         raise InputError(f"{file}: found no such file")
+    if file.suffix.lower() in ARCHIVES:
+        keys = dict(saved["problem"]) if (saved := read_saved(file)) else {}
+    else:
+        keys = _document_keys(file)
+    overrides = _with_parameters_set(_spelled(keys).get("parameters"), overrides)
     changes = {key: _from_here(key, value) for key, value in _spelled(overrides).items()}
-    keys = _archive_keys(file, changes) if file.suffix.lower() in ARCHIVES else _document_keys(file)
+    if file.suffix.lower() in ARCHIVES and not keys:
+        keys = _archive_keys(file, changes)
     written = [*keys, *overrides]
     keys = _spelled(keys)
     if changes.get("xf") is not None or changes.get("yf") is not None:
@@ -70,25 +84,44 @@ def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
         _refuse_horizon_as_weight({**keys, **changes, "steps": changes.get("steps")}, written)
     elif "Q" not in changes:
         _refuse_horizon_as_weight({**keys, **changes}, written)
-    return from_dict({**keys, **changes}, file.parent)
+    return {**keys, **changes}, file.parent
+
+
+def _with_parameters_set(parameters: object, overrides: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A parameter's name counts as it is written, and goes before a key of the same letters."""
+    parameters = overrides.get("parameters", parameters)
+    if not isinstance(parameters, Mapping):
+        return overrides
+    others = {key: value for key, value in overrides.items() if key not in parameters}
+    for key in others:
+        if len(key) == 1 and key not in (*_COMMON_KEYS, *_SYSTEM_KEYS):
+            raise InputError(
+                f"{key}: found no such parameter, expected one of {', '.join(map(str, parameters))}"
+            )
+    return {**others, "parameters": {name: overrides.get(name, own) for name, own in parameters.items()}}
 
 
 def save(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write a .toml or .json file from which `load` returns an equal problem, every number exact."""
     require_problem(problem)
+    write_keys(problem.to_dict(), path)
+
+
+def write_keys(keys: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     as_text = {".toml": toml_text, ".json": json_text}.get(Path(path).suffix.lower())
     if as_text is None:
         raise InputError(f"{path}: found another extension, expected .toml or .json")
-    write_whole(path, as_text(problem.to_dict()))
+    write_whole(path, as_text(keys))
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line. The value is TOML, or else text. "none" or nothing removes the key."""
+    """KEY=VALUE from the command line. The value is TOML, or else text. "none" or nothing removes the key.
+
+    The key stays as it was written, since it may be a parameter.
+    """
     key, equals, value = (part.strip() for part in text.partition("="))
     if not key or not equals:
         raise InputError(f"--set: found {text!r}, expected KEY=VALUE, such as steps=5")
-    if key != "q":  # which `load` must see as it was written
-        key = _known_spelling(key)
     if value.lower() in ("", "none", "null"):
         return key, None
     try:
@@ -97,9 +130,22 @@ def parse_setting(text: str) -> tuple[str, Any]:
         return key, value
 
 
+def parsed_keys(keys: Mapping[str, Any], folder: Path | None) -> tuple[dict[str, Any], dict[str, Fraction]]:
+    """The keys with their expressions parsed, and the parameters. Without that table, no text is one."""
+    given = {key: value for key, value in _spelled(keys).items() if value is not None}
+    if "parameters" not in given:
+        return given, {}
+    parameters = read_parameters(given.pop("parameters"))
+    numeric = {*_SYSTEM_KEYS, *PROBLEM_KEYS} - {*_NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS}
+    parsed = {key: with_expressions(key, v, parameters, folder) for key, v in given.items() if key in numeric}
+    return given | parsed, parameters
+
+
 def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
     """A problem from the keys of a file. Paths are relative to `folder`."""
-    given = {key: value for key, value in _spelled(keys).items() if value is not None}
+    given, parameters = parsed_keys(keys, folder)
+    if "parameters" in _spelled(keys):
+        given = substituted(given, lambda expression: expression.evaluate(parameters))
     if read_count("format", given.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"format: found a newer one, expected {FORMAT}; update posqp to read this file")
     kind = given.pop("kind", None)
@@ -160,7 +206,7 @@ def _is_matrix_text(key: str, value: object) -> bool:
     return isinstance(value, str | Path) and not (_is_identity(value) and key in ("B", "C", "E", "Q"))
 
 
-def _known_spelling(key: str) -> str:
+def known_spelling(key: str) -> str:
     known = {name.lower(): name for name in (*_COMMON_KEYS, *_SYSTEM_KEYS)}
     return known.get(key.strip().lower().replace("-", "_").replace(" ", "_"), key)
 
@@ -169,7 +215,7 @@ def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
     """The keys in their own letter case."""
     spellings: dict[str, str] = {}
     for written in keys:
-        key = _known_spelling(str(written))
+        key = known_spelling(str(written))
         if key in spellings:
             hint = "; the papers' q is the key steps" if key == "Q" else ""
             raise InputError(
@@ -267,8 +313,6 @@ def _document_keys(file: Path) -> dict[str, Any]:
 
 def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The variables that are named like keys. A workspace holds others too, so letter case counts."""
-    if saved := read_saved(file):
-        return dict(saved["problem"])
     variables = archive_variables(file)
     lower_case = "A" not in variables and "a" in variables
     keys: dict[str, Any] = {}

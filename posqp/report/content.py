@@ -12,6 +12,7 @@ import numpy as np
 
 from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_up
+from posqp.report.formulas import formula_tables
 from posqp.report.numbers import Digits, energy_text, horizon_facts, study_table
 from posqp.report.subject import problem_keys
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
@@ -82,6 +83,11 @@ def tables(result: Result) -> list[Table]:
         return [
             Table("Horizon", ["quantity", "value"], known),
             *(tables(result.solution) if result.solution else []),
+        ]
+    if titled := formula_tables(result):
+        return [
+            Table(title + excerpt(len(rows), MOST_ROWS, "rows"), header, rows[:MOST_ROWS])
+            for title, header, rows in titled
         ]
     header, body = study_table(result, DIGITS)
     title = type(result).__name__ + excerpt(len(body), MOST_ROWS, "rows")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import json
 import platform
+import re
 from dataclasses import fields
 from html import escape
 from importlib.metadata import version
@@ -12,6 +13,7 @@ from importlib.metadata import version
 import numpy as np
 
 from posqp.core.version import __version__
+from posqp.files.family import Family
 from posqp.problem import Problem
 from posqp.report import plots
 from posqp.report.content import Table, cell_text, excerpt, headline, numeric_columns, tables
@@ -56,7 +58,7 @@ def page(result: Result) -> str:
 
 
 def fragment(result: Result, *, download: bool = False) -> str:
-    kind, word = type(result).__name__.replace("ClosedForm", "Closed form"), headline(result)
+    kind, word = re.sub("(?<=.)(?=[A-Z])", " ", type(result).__name__).capitalize(), headline(result)
     badge = "" if word == kind.lower() else f": <span>{escape(word)}</span>"
     parts = [f"<h1>{kind}{badge}</h1>", *(f"<p>{escape(text)}</p>" for text in _sentences(result))]
     parts += [
@@ -66,7 +68,7 @@ def fragment(result: Result, *, download: bool = False) -> str:
     if (solution := _solution(result)) is not None:
         parts += [_section(table, False) for table in _proof(solution) if table.rows]
     if isinstance(problem := getattr(result, "problem", None), Problem):
-        parts.append(_problem(problem, download))
+        parts.append(_problem(getattr(result, "family", None) or problem, download))
     libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     parts.append(f"<footer>posqp {__version__}, Python {platform.python_version()}, {libraries}</footer>")
     return "\n".join([f'<div class="posqp"><style>{_STYLE}</style>', *parts, "</div>"])
@@ -144,7 +146,7 @@ def _shortened(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[:most]} … ({len(text):,} characters in all)"
 
 
-def _problem(problem: Problem, download: bool) -> str:
+def _problem(problem: Problem | Family, download: bool) -> str:
     keys, texts = problem.to_dict(), problem_keys(problem)
     rows = [[key, _shortened(text, _LONGEST_VALUE)] for key, text in texts.items()]
     link = ""

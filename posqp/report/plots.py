@@ -45,6 +45,12 @@ def panels(result: Result) -> list[Panel]:
             *(panels(result.solution) if result.solution and solved else []),
         ]
     study: Any = result
+    if type(result).__name__ == "Pieces":
+        from posqp.report import piece_plots
+
+        return piece_plots.panels(study)
+    if type(result).__name__ == "FormulaTargets":
+        return plane.panels(study.problem, None)
     if type(result).__name__ == "Sweep":
         return sweep_plots.panels(study.rows, study.varied)
     return [study_plots.batch_panel(study.rows, study.energies)] if type(result).__name__ == "Batch" else []
@@ -96,7 +102,7 @@ def _required_panels(result: Result) -> list[Panel]:
         return found
     raise InputError(
         f"plot: found a result of the type {type(result).__name__}, expected a comparison, solution, "
-        "closed form, horizon, sweep or batch"
+        "closed form, horizon, sweep, batch, pieces, or targets of two numbers"
     )
 
 

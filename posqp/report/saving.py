@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from posqp.core.errors import InputError
 
 if TYPE_CHECKING:
+    from posqp.files.family import Family
     from posqp.problem import Problem
     from posqp.results import Result
 
@@ -17,11 +18,11 @@ DOCUMENT_FORMATS = (".html", ".tex", ".md")
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
-def save(problem: Problem | Result, path: str | os.PathLike[str]) -> None:
+def save(problem: Problem | Family | Result, path: str | os.PathLike[str]) -> None:
     """Write a problem or a result, whole or not at all. A write-protected file is refused.
 
     Args:
-        problem: A Problem, or any result.
+        problem: A Problem, a Family, or any result.
         path: Its extension chooses the format. A problem goes to .toml or .json, from which `load` returns
             an equal one, or as its QP's matrices to .npz or .mat, as with `posqp export`. A result goes to
             data (.json, .csv, .npz, .mat), a page (.html), tables (.tex, .md) or a figure (.png, .svg, .pdf).
@@ -31,6 +32,8 @@ def save(problem: Problem | Result, path: str | os.PathLike[str]) -> None:
         >>> posqp.save(problem, "problem.toml")
         >>> posqp.save(posqp.compare(problem), "report.html")
     """
+    from posqp.files.family import Family
+    from posqp.files.problems import write_keys
     from posqp.problem import Problem
     from posqp.results import Result
 
@@ -38,6 +41,8 @@ def save(problem: Problem | Result, path: str | os.PathLike[str]) -> None:
         raise InputError(f"path: found {type(path).__name__}, expected the name of a file")
     if isinstance(problem, Result):
         _save_result(problem, Path(path))
+    elif isinstance(problem, Family):
+        write_keys(problem.to_dict(), path)
     elif isinstance(problem, Problem):
         _save_problem(problem, Path(path))
     else:

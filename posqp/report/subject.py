@@ -8,6 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from posqp.core.witness import counted, listing
+from posqp.files.family import Family, keys_with
 from posqp.problem import Problem, further_keys, statement_of
 from posqp.results import ClosedForm, Comparison, Result, Solution
 from posqp.systems.base import System, dynamics_of
@@ -20,6 +21,9 @@ def subject(result: Result) -> list[str]:
     if not isinstance(problem := getattr(result, "problem", None), Problem):
         return []
     system, varied = problem.system, getattr(result, "varied", ())
+    if (family := getattr(result, "family", None)) is not None:
+        opened = [result.parameter] if hasattr(result, "parameter") else varied or family.parameters
+        varied = {*varied, *keys_with(family, opened)}
     facts = [counted(system.n, "state"), counted(system.m, "input")]
     if dynamics_of(system).output_matrices():
         facts.append(counted(len(system.output_names), "output"))
@@ -33,7 +37,7 @@ def subject(result: Result) -> list[str]:
     return [f"{name}: {', '.join(facts)}", *remarks]
 
 
-def problem_keys(problem: Problem) -> dict[str, str]:
+def problem_keys(problem: Problem | Family) -> dict[str, str]:
     """Each key with its value as a problem file spells it."""
     keys = problem.to_dict()
     return {key: json.dumps(value, ensure_ascii=False) for key, value in keys.items() if key != "format"}

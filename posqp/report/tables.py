@@ -10,6 +10,7 @@ from fractions import Fraction
 from posqp.comparator import compare
 from posqp.core.errors import InputError
 from posqp.report.content import Table, cell_text, headline, is_number, numeric_columns, tables
+from posqp.report.formulas import Math
 from posqp.report.subject import subject
 from posqp.results import Comparison, Result, Solution
 from posqp.solver import solve
@@ -175,6 +176,8 @@ def _latex_table(table: Table, caption: str) -> str:
 
 def _latex_cell(cell: object) -> str:
     text = cell_text(cell)
+    if isinstance(cell, Math) and (formula := cell.latex()):
+        return f"${formula}$"
     if isinstance(cell, Fraction) and cell.denominator != 1:
         return rf"${'-' if cell < 0 else ''}\frac{{{abs(cell.numerator)}}}{{{cell.denominator}}}$"
     if is_number(cell) and text != cell_text(None):

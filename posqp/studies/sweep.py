@@ -19,6 +19,7 @@ from posqp.core import limits
 from posqp.core.data import read, read_number
 from posqp.core.errors import Error, InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Settings
+from posqp.files.family import Family
 from posqp.problem import PROBLEM_KEYS, Problem, require_problem
 from posqp.results import plain
 from posqp.studies.parallel import MAX_PROBLEMS, Study, Workers, progress_bar, tally
@@ -36,10 +37,11 @@ class Sweep(Study):
     varied: tuple[str, ...]
     rows: list[Row]
     problem: Problem
+    family: Family | None = None  # if one was swept. `problem` is then the one at its defaults
 
 
 def sweep(
-    problem: Problem,
+    problem: Problem | Family,
     *,
     solver: str = "osqp",
     exact: bool = False,
@@ -53,25 +55,31 @@ def sweep(
 ) -> Sweep:
     """Compare `problem.replace(**point)` for each combination of the values, as in `U=[1, 2], steps=[3, 4]`.
 
+    A Family's parameters vary in the same way, as in `a=[0.1, 0.2]`, for every kind.
+
     A point that fails gets the verdict "error", and the rest go on. `output` is a CSV file that gains each
     row as it finishes, and `resume` completes it. `time_limit` is for each point.
     """
     require_variable(problem, vary)
+    swept, family = problem, problem if isinstance(problem, Family) else None
+    problem = problem.at() if isinstance(problem, Family) else problem
     options = {"solver": Settings.read(solver, exact, time_limit).solver, "exact": exact}
     workers = Workers.read(jobs, executor)
     axes = _read_axes(vary)
-    for key in axes.keys() & PROBLEM_KEYS:  # so that the table shows each value in the order of the names
+    for key in axes.keys() & set(PROBLEM_KEYS).difference(
+        family.parameters if family else ()
+    ):  # so that the table shows each value in the order of the names
         axes[key] = [dynamics_of(problem.system).matcher().by_name(key, value) for value in axes[key]]
     grid = {key: [_spelling(key, value) for value in values] for key, values in axes.items()}
     cells = product(*([_cell(key, value) for value in values] for key, values in grid.items()))
     points = [dict(zip(axes, point, strict=True)) for point in cells]
-    table = SweepTable(points, output, partial(_fingerprint, problem, grid, options), resume)
+    table = SweepTable(points, output, partial(_fingerprint, swept, grid, options), resume)
     tasks = [
         (number, dict(zip(axes, values, strict=True)))
         for number, values in enumerate(product(*axes.values()))
         if number not in table.found
     ]
-    work = partial(_compare_at, problem, {**options, "time_limit": time_limit})
+    work = partial(_compare_at, swept, {**options, "time_limit": time_limit})
     try:
         with progress_bar(progress, len(points), len(table.found)) as advance:
             for (number, _), found in workers.run(work, tasks):
@@ -85,17 +93,21 @@ def sweep(
         raise
     table.write()
     rows = table.rows()
-    return Sweep(message=tally("point", rows, "verdict"), varied=tuple(axes), rows=rows, problem=problem)
+    return Sweep(
+        message=tally("point", rows, "verdict"), varied=tuple(axes), rows=rows, problem=problem, family=family
+    )
 
 
-def require_variable(problem: Problem, keys: Iterable[str]) -> None:
+def require_variable(problem: Problem | Family, keys: Iterable[str]) -> None:
     """Refuse a key at which every point would fail."""
+    parameters = list(problem.parameters) if isinstance(problem, Family) else []
+    problem = problem.at() if isinstance(problem, Family) else problem
     require_problem(problem)
     system = problem.system
     of_others = {"steps", "tf", "intervals", "start"}.difference(dynamics_of(system).problem_keys)
     required, optional = keys_of(type(system))
     known = [key for key in (*PROBLEM_KEYS, *required, *optional) if key not in of_others]
-    known = [key for key in dict.fromkeys(known) if not key.endswith("_names")]
+    known = [*parameters, *(key for key in dict.fromkeys(known) if not key.endswith("_names"))]
     if not list(keys):
         raise InputError("sweep: found nothing to vary, expected such as U=[0.5, 1] or steps=range(2, 13)")
     for key in keys:
@@ -149,14 +161,18 @@ def _cell(key: str, spelling: Any) -> object:
     )
 
 
-def _fingerprint(problem: Problem, grid: Mapping[str, list[Any]], options: Mapping[str, object]) -> str:
+def _fingerprint(
+    problem: Problem | Family, grid: Mapping[str, list[Any]], options: Mapping[str, object]
+) -> str:
     """The same for two sweeps only if their problem, points and solver are."""
     text = json.dumps([problem.to_dict(), list(grid.items()), options], sort_keys=True, default=str)
     return "s" + hashlib.sha256(text.encode()).hexdigest()[:15]  # the letter keeps it text in a spreadsheet
 
 
-def _compare_at(problem: Problem, options: dict[str, Any], task: tuple[int, dict[str, object]]) -> Row:
-    changed = problem.replace(**task[1])
+def _compare_at(
+    problem: Problem | Family, options: dict[str, Any], task: tuple[int, dict[str, object]]
+) -> Row:
+    changed = problem.at(**task[1]) if isinstance(problem, Family) else problem.replace(**task[1])
     comparison = compare(changed, **options)
     qp = comparison.qp
     found: Row = {

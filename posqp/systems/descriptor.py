@@ -25,7 +25,7 @@ from posqp.systems.pencil.rounded import scatter
 from posqp.systems.pencil.split import is_written, split
 from posqp.systems.stepped import Recurrence, SteppedDynamics, SteppedSystem
 
-_LAGS_SEARCHED = 32  # of the impulse response, for a negative state
+LAGS_SEARCHED = 32  # of the impulse response, for a negative state
 _MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
 
 
@@ -161,7 +161,7 @@ class DescriptorSystem(SteppedSystem):
         starts_nonnegative = not ahead[..., list(form.slow_pivots)].any() or (form.slow_rows.value >= 0).all()
         if admissible.all() and starts_nonnegative:
             return Condition(True, f"{signs.detail}, nor in the slow columns of P2 or any −P2 NᵏB2", source)
-        lags = min(form.n1, _LAGS_SEARCHED)
+        lags = min(form.n1, LAGS_SEARCHED)
         with np.errstate(all="ignore"):
             response: Ball = self._dynamics.impulses(DOUBLES, lags)[:lags][::-1]
             negative = np.argwhere(ball_signs(response.mid, response.error()) == -1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from posqp.files.family import Family
 from posqp.problem import Problem
 from posqp.results import Result
 
@@ -49,6 +50,7 @@ class Verification(Result):
     reversed: bool = False
     not_established: tuple[str, ...] = ()
     problem: Problem
+    family: Family | None = None  # if the result has one. `problem` is then the one at its defaults
 
     def _table(self) -> tuple[list[str], list[list[object]]]:
         rows: list[list[object]] = [

@@ -24,7 +24,7 @@ from posqp.solver import solve_with
 from posqp.verification.admissible import bounds_check, place, row_checks
 from posqp.verification.given_inputs import read_inputs
 from posqp.verification.printed import Printed, read_printed
-from posqp.verification.recheck.saved import recheck
+from posqp.verification.recheck.saved import JSON_ONLY, recheck
 from posqp.verification.result import Check, Verification
 
 
@@ -49,7 +49,12 @@ def verify(
                 "posqp.load reads a file"
             )
         if isinstance(problem, str | os.PathLike) and Path(problem).suffix.lower() in (".npz", ".mat"):
-            problem = read_saved(Path(problem)) or problem
+            saved = read_saved(Path(problem))
+            if saved and saved["result"] in JSON_ONLY:
+                raise InputError(
+                    f"{problem}: found formulas, expected them saved as .json, which holds them whole"
+                )
+            problem = saved or problem
         return recheck(problem, settings)
     if u is None:
         raise InputError("u: found none, expected the inputs to check")

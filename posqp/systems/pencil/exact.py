@@ -1,29 +1,36 @@
 """The Weierstrass form in fractions, by Wong sequences. A subspace is held as the rows of a basis."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from posqp.arithmetic.precise import Ambiguous, Field, to_float, to_fraction
+from posqp.arithmetic.precise import Ambiguous, Field, to_fraction
+from posqp.arithmetic.ratios import Ratio, field_of
 from posqp.core import limits
-from posqp.core.data import Array, Data
+from posqp.core.data import Array, Data, nearest_float
 from posqp.core.errors import Error, InputError
 from posqp.core.settings import UNLIMITED
 from posqp.systems.pencil.form import Blocks, Form, singular_pencil
 
 _FRACTIONS = Field(None, UNLIMITED)  # the caller limits the size, so that no clock decides
-_dot = _FRACTIONS.dot
 
 
 def exact_form(E_data: Data, A_data: Data, B_data: Data, like: Form | None = None) -> Form:
-    """The identity matrices in P2 stand where `like` has them, or else in the earliest states possible."""
-    E, A, B = map(_FRACTIONS.lift, (E_data, A_data, B_data))
+    """The identity matrices in P2 stand where `like` has them, or else in the earliest states possible.
+
+    Traced numbers give the form in their parameters.
+    """
+    field = field_of(E_data, A_data, B_data) or _FRACTIONS
+    E, A, B = map(field.lift, (E_data, A_data, B_data))
     n = len(E)
-    fast, _, nullities = _wong_limit(E, A)
-    _, slow, _ = _wong_limit(E.T, A.T)
-    fast, fast_pivots = _reduced(fast, like.fast_pivots if like else ())
-    slow, slow_pivots = _reduced(slow, like.slow_pivots if like else sorted({*range(n)} - {*fast_pivots}))
-    blocks, coupling = assemble(_FRACTIONS, _inverse, (E, A, B), slow, fast, len(nullities))
+    fast, _, nullities = _wong_limit(field, E, A)
+    _, slow, _ = _wong_limit(field, E.T, A.T)
+    fast, fast_pivots = _reduced(field, fast, like.fast_pivots if like else ())
+    slow, slow_pivots = _reduced(
+        field, slow, like.slow_pivots if like else sorted({*range(n)} - {*fast_pivots})
+    )
+    blocks, coupling = assemble(field, partial(_inverse, field), (E, A, B), slow, fast, len(nullities))
     if coupling.astype(bool).any():
         raise Error("the exact form of the pencil failed its own check, which is a bug in posqp")
     P1, P2, inverse, A1, B1, N, B2, ahead = map(_to_data, blocks)
@@ -63,7 +70,7 @@ def exact_ahead(fast_columns: Data, N: Data, B2: Data, index: int) -> Data:
 
 def exact_inverse(matrix: Data) -> Data | None:
     try:
-        return _to_data(_inverse(_FRACTIONS.lift(matrix)))
+        return _to_data(_inverse(_FRACTIONS, _FRACTIONS.lift(matrix)))
     except Ambiguous:
         return None
 
@@ -72,33 +79,33 @@ def exact_product(matrix: Data, vector: Data) -> Data:
     return _to_data(_FRACTIONS.apply(_FRACTIONS.lift(matrix), _FRACTIONS.lift(vector)))
 
 
-def _wong_limit(E: Array, A: Array) -> tuple[Array, Array, tuple[int, ...]]:
+def _wong_limit(field: Field, E: Array, A: Array) -> tuple[Array, Array, tuple[int, ...]]:
     """The limit of W ← E⁻¹(A W) from W = 0, the rows that annihilate A W, and how much W grew each time."""
-    fast, annihilator, constraints, growth = E[:0], _identity(len(E)), E, []
-    while len(larger := _kernel(constraints)) > len(fast):
+    fast, annihilator, constraints, growth = E[:0], _identity(field, len(E)), E, []
+    while len(larger := _kernel(field, constraints)) > len(fast):
         growth.append(len(larger) - len(fast))
-        fast, annihilator = larger, _kernel(_dot(larger, A.T))
+        fast, annihilator = larger, _kernel(field, field.dot(larger, A.T))
         if len(fast) + len(annihilator) > len(E):
             raise singular_pencil()
-        constraints = _dot(annihilator, E)
+        constraints = field.dot(annihilator, E)
     return fast, annihilator, tuple(growth)
 
 
-def _kernel(matrix: Array) -> Array:
-    return _FRACTIONS.null_space(_divided(matrix, _leading(matrix)))
+def _kernel(field: Field, matrix: Array) -> Array:
+    return field.null_space(_divided(matrix, _leading(matrix)))
 
 
-def _reduced(basis: Array, preferred: Sequence[int]) -> tuple[Array, tuple[int, ...]]:
+def _reduced(field: Field, basis: Array, preferred: Sequence[int]) -> tuple[Array, tuple[int, ...]]:
     """The basis with an identity in the earliest of the preferred states. Axes come out as axes."""
     preference = list(dict.fromkeys([*preferred, *range(basis.shape[1])]))
-    rows, found = _FRACTIONS.echelon(basis[:, preference])
+    rows, found = field.echelon(basis[:, preference])
     pivots = [preference[j] for j in found]
     return rows[np.argsort(pivots)][:, np.argsort(preference)], tuple(sorted(pivots))
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(field: Field, matrix: Array) -> Array:
     leading = _leading(matrix)
-    return _divided(_FRACTIONS.solve(_divided(matrix, leading), _identity(len(matrix))).T, leading).T
+    return _divided(field.solve(_divided(matrix, leading), _identity(field, len(matrix))).T, leading).T
 
 
 def _leading(matrix: Array) -> Array:
@@ -112,19 +119,19 @@ def _divided(matrix: Array, by_row: Array) -> Array:
     return result
 
 
-def _identity(n: int) -> Array:
-    identity = _FRACTIONS.zeros((n, n))
-    np.fill_diagonal(identity, _FRACTIONS.number(1))
+def _identity(field: Field, n: int) -> Array:
+    identity = field.zeros((n, n))
+    np.fill_diagonal(identity, field.number(1))
     return identity
 
 
 def _to_data(array: Array) -> Data:
     entries, largest = np.full(array.shape, 0.0, dtype=object), 10.0**limits.MAX_EXPONENT
     for at in zip(*np.nonzero(array), strict=True):
-        if not 1 / largest <= abs(to_float(array[at])) <= largest:
+        entries[at] = array[at].traced() if isinstance(array[at], Ratio) else to_fraction(array[at])
+        if not 1 / largest <= abs(nearest_float(entries[at])) <= largest:
             raise InputError(
                 "E, A: found a pencil whose slow and fast parts pass the range of doubles, "
                 "expected units that bring the numbers nearer to 1"
             )
-        entries[at] = to_fraction(array[at])
     return Data.from_fractions(entries)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from posqp.arithmetic.ratios import field_of
 from posqp.core.data import Array, Data
 from posqp.core.errors import InputError
 from posqp.systems.pencil.enclosed import nearest_form
@@ -27,6 +28,8 @@ def split(E: Data, A: Data, B: Data) -> Form:
     Rounding a singular E makes it invertible, with enormous eigenvalues that nobody meant. Rounding any of
     the three can couple states and inputs that were meant to be apart.
     """
+    if field_of(E, A, B):
+        return exact_form(E, A, B)
     affordable, written_E = _is_affordable(E, A), is_written(E)
     written = written_E and is_written(A)
     exact = exact_form(E, A, B) if written and affordable else None

@@ -6,6 +6,7 @@ import os
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from posqp.verification.recheck.separator import SavedSeparator
 from posqp.verification.result import Findings, Verification
 
 _HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution"}
+JSON_ONLY = ("Pieces", "FormulaTargets", "Symbolic")  # an archive does not hold them whole
 _FOREIGN = {  # fields that only the other status has
     "optimal": ("reason", "bound_needed", "bound_needed_exact"),
     "infeasible": ("energy", "energy_exact", "u", "u_exact", "x", "attained"),
@@ -37,7 +39,9 @@ _FOREIGN = {  # fields that only the other status has
 
 
 def recheck(given: object, settings: Settings) -> Verification:
-    document = Fields(_document(given))
+    if (whole := _document(given))["result"] in JSON_ONLY:
+        return _recheck_parameters(whole, settings)
+    document = Fields(whole)
     holder = _HOLDERS[document.get("result")]
     saved = document.part(holder) if holder and document.has(holder) else document
     problem = from_dict(document.get("problem"))
@@ -74,6 +78,17 @@ def recheck(given: object, settings: Settings) -> Verification:
     return _verdict(problem, saved, found)
 
 
+def _recheck_parameters(saved: Mapping[str, Any], settings: Settings) -> Verification:
+    from posqp.files.family import Family
+    from posqp.verification.recheck.parameters import check_parameters
+
+    family = Family(**saved["problem"])
+    message = "The saved result holds: it was computed again, with the same outcome."
+    if saved["result"] == "Pieces":
+        message = "The certificates hold: each piece is proved for all of its length. No solver was used."
+    return replace(_concluded(family.at(), check_parameters(family, saved, settings), message), family=family)
+
+
 @contextmanager
 def _until_time_is_up(found: Findings) -> Iterator[None]:
     try:
@@ -104,8 +119,13 @@ def _verdict(problem: Problem, saved: Fields, found: Findings) -> Verification:
         found.not_established.append(
             "the claim for the data as given: it holds for data within 1e-12 of them"
         )
-    outcome = "confirmed"
     message = f"The certificate holds: the answer is {saved.get('status')}. No solver was used."
+    return _concluded(problem, found, message)
+
+
+def _concluded(problem: Problem, found: Findings, message: str) -> Verification:
+    """`message` is for a result that is confirmed."""
+    outcome = "confirmed"
     if faults := [check.detail for check in found.checks if check.holds is False]:
         outcome, message = "rejected", f"The saved result does not hold: {'; '.join(faults)}."
     elif doubts := [check.detail for check in found.checks if check.holds is None]:
@@ -131,6 +151,10 @@ def _document(given: object) -> Mapping[str, Any]:
         given = given.to_dict()
     if not isinstance(given, Mapping):
         raise InputError(f"problem: found {type(given).__name__}, expected a Problem, or a saved result")
-    if str(given.get("result")) not in _HOLDERS or not isinstance(given.get("problem"), Mapping):
-        raise InputError(f"{name}: found no saved solution, expected what solve, compare or horizon wrote")
+    if str(given.get("result")) not in (*_HOLDERS, *JSON_ONLY) or not isinstance(
+        given.get("problem"), Mapping
+    ):
+        raise InputError(
+            f"{name}: found no saved solution, expected what solve, compare, horizon or where wrote"
+        )
     return given

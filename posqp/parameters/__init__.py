@@ -1,0 +1,1 @@
+"""Answers for a whole range of a parameter, for all targets, and in symbols."""

@@ -1,0 +1,108 @@
+"""`formula_targets` beside the closed form itself, and `symbolic` beside the papers' recursions in SymPy."""
+
+import doctest
+import random
+import subprocess
+import sys
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import sympy
+from scipy.optimize import linprog
+
+import posqp
+from posqp.parameters.pieces import Piece
+from posqp.parameters.symbols import Symbolic
+from posqp.parameters.targets import FormulaTargets
+
+DENSE = {
+    "kind": "discrete",
+    "A": [[0.5, 0.2, 0], [0.1, 0.3, 0.4], [0.3, 0, 0.2]],
+    "B": [[1, 0], [0, 1], [0.5, 0]],
+}
+DENSE |= {"xf": [1, 1, 1], "steps": 4, "U": 1}
+CHANGES = [{}, {"x0": [1, 0, 0.5], "x_max": 1.5, "strict": False}, {"kind": "fractional", "alpha": 0.3}]
+CHANGES += [{"u_min": -0.2, "rate": 0.5, "budget": 2.5, "tolerance": 0.1, "x_min": 0}]
+
+
+@pytest.mark.parametrize("changes", CHANGES)
+def test_targets_are_those_with_an_admissible_closed_form(changes):
+    problem, rng = posqp.Family(**DENSE | changes).at(), random.Random(0)
+    region, answers = posqp.formula_targets(problem), []
+    middle = problem.system.simulate(np.full((4, 2), 0.4), problem.x0).x[-1]
+    for _ in range(40):
+        target = [Fraction(round(100 * x * rng.uniform(0.6, 1.4)), 100) for x in middle]
+        answers.append(not posqp.closed_form(problem.replace(xf=target), exact=True).violations)
+        assert region.contains(target) == answers[-1]
+    assert len(set(answers)) == 2 and posqp.verify(region).ok
+    for k, normal in enumerate(region.normals):  # without a side, targets lie beyond it
+        limits = region.offsets + np.eye(len(region.offsets))[k]
+        assert -linprog(-normal, region.normals, limits, bounds=(None, None)).fun > region.offsets[k] + 1e-9
+
+
+def test_targets_with_an_equality_and_with_none():
+    # x2 = u at each step, so a full start needs u[0] = 0, and the formula's u[0] is x1.
+    system = posqp.DescriptorSystem([[1, 0], [0, 0]], [[0, 0], [0, -1]], [1, 1])
+    region = posqp.formula_targets(posqp.Problem(system, xf=[1, 1], steps=1))
+    assert [region.contains(x) for x in ([0, 5], [1, 5], [0, -1])] == [True, False, False]
+    assert len(region.offsets) == 3
+    singular = posqp.formula_targets(
+        posqp.Problem(posqp.DiscreteSystem(np.eye(2), [1, 1]), xf=[1, 1], steps=2)
+    )
+    assert singular.status == "empty" and not singular.contains([1, 1])
+
+
+def test_symbols_of_a_fractional_system():
+    keys = {"kind": "fractional", "A": [["-a", "c"], [1, "2*b"]], "B": [1, 0], "alpha": "a", "Q": "q"}
+    found = posqp.symbolic(
+        posqp.Family(**keys, xf=[1, "c"], steps=3, parameters={"a": 1, "b": 1, "c": 0, "q": 2})
+    )
+    a, b, c, q = found.symbols.values()
+    step, B, target = sympy.Matrix([[0, c], [1, 2 * b + a]]), sympy.Matrix([1, 0]), sympy.Matrix([1, c])
+    second = step**2 + a * (1 - a) / 2 * sympy.eye(2)
+    R = sympy.Matrix.hstack(B, step * B, second * B)
+    u = R.T * (R * R.T).adjugate() * target / (R * R.T).det()
+    pairs = [(found.transition(2), second), (found.reachability_matrix, R), (found.gramian, R * R.T / q)]
+    pairs += [(found.u, u[::-1, :]), (sympy.Matrix([found.energy]), q * u.T * u)]
+    assert all((got - right).applyfunc(sympy.cancel).is_zero_matrix for got, right in pairs)
+    saved = found.to_dict()
+    assert posqp.verify(saved).ok and posqp.verify({**saved, "energy": "q"}).status == "rejected"
+
+
+def test_symbols_of_a_descriptor_system():
+    # e x1[k+1] = x1 + u and g x2 = u.
+    keys = {
+        "kind": "descriptor",
+        "E": [["e", 0], [0, 0]],
+        "A": [[1, 0], [0, "-g"]],
+        "B": [1, 1],
+        "xf": [1, 1],
+    }
+    found = posqp.symbolic(posqp.Family(**keys, steps=2, parameters={"e": 1, "g": 1}))
+    e, g = found.symbols.values()
+    assert found.reachability_matrix == sympy.Matrix([[0, 1 / e, 1 / e**2], [1 / g, 0, 0]])
+    assert sympy.cancel(found.energy - g**2 - e**4 / (1 + e**2)) == 0
+
+
+def test_a_gramian_that_is_always_singular():
+    found = posqp.symbolic(posqp.Family(**DENSE | {"B": ["a", 0, 0], "steps": 2}, parameters={"a": 1}))
+    assert (found.status, found.u, found.energy, found.gramian.rank()) == ("singular", None, None, 2)
+
+
+def test_only_symbolic_loads_sympy():
+    problem = "posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[1], steps=2)"
+    code = f"import posqp, sys; str(posqp.where({problem}, U=(0, 1))); sys.exit('sympy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+DOCUMENTED = [posqp.Family, posqp.Family.load, posqp.Family.at, posqp.where, Piece.energies_at]
+DOCUMENTED += [posqp.formula_targets, FormulaTargets.contains, posqp.symbolic, Symbolic.transition]
+
+
+@pytest.mark.parametrize("documented", DOCUMENTED, ids=lambda each: each.__name__)
+def test_the_examples_in_the_docstrings(documented, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_doctest(documented.__doc__, {"posqp": posqp}, "example", None, 0)
+    outcome = doctest.DocTestRunner().run(examples)
+    assert outcome.attempted and not outcome.failed
