@@ -26,6 +26,7 @@ _HOMES = {
     "solve": "solver",
     "audit": "auditing.audit",
     "solve_many": "studies.batch",
+    "closed_form_many": "studies.formula_batch",
     "falsify": "verification.falsify",
     "random_problems": "verification.families",
     "shortest_horizon": "solver",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from posqp.solver import shortest_horizon as shortest_horizon
     from posqp.solver import solve as solve
     from posqp.studies.batch import solve_many as solve_many
+    from posqp.studies.formula_batch import closed_form_many as closed_form_many
     from posqp.studies.sweep import sweep as sweep
     from posqp.systems.continuous import ContinuousSystem as ContinuousSystem
     from posqp.systems.descriptor import DescriptorSystem as DescriptorSystem

@@ -28,6 +28,7 @@ from posqp.core.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from posqp.problem import Problem
+    from posqp.studies.parallel import Study
 
 _CONNECT_SECONDS = 10
 
@@ -43,6 +44,9 @@ def add_commands(commands: Commands) -> None:
     )
     batch.add_argument(
         "--pairs", action="store_true", help="from every start (by default, every target) to every target"
+    )
+    batch.add_argument(
+        "--closed-form", action="store_true", help="only the formula's energies, from one Gramian"
     )
     _add_worker_options(batch)
     sweep = add_command(commands, "sweep", _sweep, "compare over a grid of parameters")
@@ -88,10 +92,21 @@ def _batch(args: Namespace) -> int:
     problem = read_problem(args)
     targets = _read_rows("--targets", args.targets, problem, statement_of(problem).target_key)
     starts = None if args.starts is None else _read_rows("--starts", args.starts, problem, "x0")
-    with _run_options(args) as options:
-        batch = posqp.solve_many(problem, targets, starts, pairs=args.pairs, **options)
+    batch: Study
+    if args.closed_form:
+        batch = posqp.closed_form_many(problem, targets, starts, args.pairs, **_formula_options(args))
+    else:
+        with _run_options(args) as options:
+            batch = posqp.solve_many(problem, targets, starts, pairs=args.pairs, **options)
     emit(batch, args)
     return exit_status(row["status"] for row in batch.rows)
+
+
+def _formula_options(args: Namespace) -> dict[str, Any]:
+    unused = {"solver": args.solver, "exact": args.exact, "jobs": args.jobs != 1, "scheduler": args.scheduler}
+    for name in filter(unused.get, unused):
+        raise InputError(f"--{name}: found beside --closed-form, which has no use for it, expected only one")
+    return {} if args.time_limit is None else {"time_limit": args.time_limit}
 
 
 def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:

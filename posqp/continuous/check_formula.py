@@ -12,7 +12,7 @@ from posqp.core.data import Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_TARGET, TIE
 from posqp.formulation.response import Response
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 
 _SAMPLES = 32  # on each panel, in the search for the worst value to report
 _ZOOMS = 4
@@ -30,14 +30,15 @@ def check_formula(problem: Problem, multiplier: Floats, deadline: Deadline) -> d
 @failing_safe
 def _inputs(problem: Problem, multiplier: Floats, sign: int, deadline: Deadline) -> Finding:
     """That u ≤ U, or −u ≤ 0. Zero is met within a tie of the inputs' mean size, as Q weighs them."""
-    response = Response.of(problem, deadline)
-    law, tf = Law.of(response, multiplier), response.tf
+    law, U = Law.of(problem, multiplier, deadline), statement_of(problem).bound(1).value[0]
+    tf, bounds = float(law.table.edges[-1]), U if sign > 0 else np.zeros_like(U)
     cuts = np.union1d(0, law.table.edges)
     weights = np.sqrt(problem.Q.diagonal())
     typical = (np.abs(law.table.integrals(split(cuts, 4))).sum(axis=0)[0] / tf * weights).max() / weights
-    times, settled, faults = split(cuts, _SAMPLES), np.isfinite(typical).all(), []
-    for j, bound in enumerate(response.U if sign > 0 else np.zeros_like(response.U)):
-        if np.isinf(bound):
+    times, settled = split(cuts, _SAMPLES), np.isfinite(typical).all()
+    # The highest first, since the first fault is the one that is told.
+    for j in np.argsort(-(sign * law(times)).max(axis=0), kind="stable").tolist():
+        if np.isinf(bound := bounds[j]):
             continue
         one = law.signed(j, sign)
         level = bound * (1 - TIE if problem.strict else 1 + TIE) or TIE * typical[j]
@@ -47,9 +48,7 @@ def _inputs(problem: Problem, multiplier: Floats, sign: int, deadline: Deadline)
         if len(found.values):
             value, time = _highest(one, np.union1d(times, found.places))
             fault = f"breaks U = {bound:.6g}" if sign > 0 else "is negative"
-            faults.append((value, _told(problem.system.input_names[j], sign * value, time, tf, fault)))
-    if faults:
-        return Finding(False, max(faults, key=lambda fault: fault[0])[1])
+            return Finding(False, _told(problem.system.input_names[j], sign * value, time, tf, fault))
     if not settled:
         return Finding(
             None, f"rounding hides whether the input {'obeys U' if sign > 0 else 'is nonnegative'}"
@@ -79,7 +78,10 @@ def _states(problem: Problem, multiplier: Floats, deadline: Deadline) -> Finding
     if problem.x_max is None:
         return Finding(True, "there is no x_max")
     response, settled = Response.of(problem, deadline), True
-    law, halves = Law.of(response, multiplier), (np.arange(2), np.zeros(2), np.full(2, response.tf / 2))
+    law, halves = (
+        Law.of(problem, multiplier, deadline),
+        (np.arange(2), np.zeros(2), np.full(2, response.tf / 2)),
+    )
     for state in np.flatnonzero(np.isfinite(problem.x_max)).tolist():
         path, limit = LawState(response, law, state, state_bounds(response, state)), problem.x_max[state]
         size = np.abs(path.curve.at(halves[0], halves[2] / 2)[0]).max()

@@ -8,13 +8,18 @@ import numpy as np
 
 from posqp.continuous.peaks import Curve
 from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
-from posqp.formulation.response import Response
+from posqp.formulation.response import Response, continuous_dynamics
+from posqp.problem import Problem
+from posqp.systems.continuous import ContinuousDynamics
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.contour import gauss
+from posqp.systems.kernel.functions import Kernel
 from posqp.systems.kernel.series import Series
 from posqp.systems.kernel.table import NODES, Table
 
+MANY_INPUTS = 16  # from which on a table of the response to each is worth avoiding
 _LAST_PIECE = 1e-9  # of the time to go: over so short a lag the input is all but constant
 
 
@@ -25,8 +30,8 @@ class Law:
         self.table = table
 
     @classmethod
-    def of(cls, response: Response, multiplier: Floats) -> Law:
-        z, inverse = response.table.combined(multiplier[None]), np.linalg.inv(response.problem.Q)
+    def of(cls, problem: Problem, multiplier: Floats, deadline: Deadline) -> Law:
+        z, inverse = _along(problem, multiplier, deadline), np.linalg.inv(problem.Q)
         terms = z.series.terms @ inverse
         terms[np.abs(terms) <= TIE * np.abs(z.series.terms) @ np.abs(inverse)] = 0
         series = Series(z.series.exponents, terms)
@@ -72,6 +77,23 @@ class Law:
             return np.asarray(sags)
 
         return Curve(at, sag)
+
+
+def is_ordinary(dynamics: ContinuousDynamics) -> bool:
+    """Whether the system is x′ = A x + B u."""
+    return "E" not in dynamics.data and dynamics.kernel.ordinary
+
+
+def _along(problem: Problem, y: Floats, deadline: Deadline) -> Table:
+    """Of yᵀK(τ). With many inputs at order 1, one response of the adjoint system spares one for each input."""
+    dynamics = continuous_dynamics(problem)
+    if dynamics.m < MANY_INPUTS or not is_ordinary(dynamics):
+        return Response.of(problem, deadline).table.combined(y[None])
+    assert problem.tf is not None
+    end, adjoint = y if problem.yf is None else y @ dynamics.C, Kernel(dynamics.A.T, dynamics.alpha)
+    z = Table.build(adjoint, end[:, None], dynamics.exact_orders, problem.tf, deadline).combined(dynamics.B.T)
+    coefficients, errors, terms = (a.swapaxes(-1, -2) for a in (z.coefficients, z.errors, z.series.terms))
+    return Table(z.edges, coefficients, errors, Series(z.series.exponents, terms))
 
 
 class LawState:

@@ -14,7 +14,7 @@ from posqp.arithmetic.factors import cholesky, inverse_of, whitening
 from posqp.arithmetic.signs import precisions
 from posqp.core.data import Array, Floats, nearest_float
 from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings, afford
-from posqp.core.tolerances import TARGET
+from posqp.core.tolerances import ENERGY, TARGET
 from posqp.core.witness import listing
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
@@ -135,16 +135,15 @@ class Gramian:
 
     @cached_property
     def optimum(self) -> Enclosure | None:
-        """The closed form for the transfer's own target, if its doubles also arrive."""
+        """The closed form for the transfer's own target, if its doubles are right one by one, and arrive."""
         transfer = self.transfer
         if (found := self.enclosure(transfer.rhs)) is None:
             return None
+        # A nearly singular Q leaves the energy sharp and the inputs blurred.
+        if not found.u.error().max() <= ENERGY * found.u.size.max():
+            return None
         miss = np.abs(transfer.rhs.mid - found.u.mid @ transfer.columns.mid)
         return found if np.all(miss <= TARGET * transfer.row_scales(found.u.mid)) else None
-
-    def inputs(self) -> tuple[Floats, Floats] | None:
-        """The closed form with a bound on each entry's error."""
-        return None if self.optimum is None else (self.optimum.u.mid, self.optimum.u.error())
 
 
 def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.continuous.check_formula import check_formula
-from posqp.continuous.law import Law
+from posqp.continuous.law import MANY_INPUTS, Law, is_ordinary
 from posqp.continuous.structure import lacks_a_direction
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, Settings
@@ -15,6 +16,7 @@ from posqp.core.tolerances import TIE
 from posqp.formulation.response import UNCOMPUTABLE, Response, continuous_dynamics, explained, refuse_exact
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import Gramian, uncomputed
+from posqp.papers.direct_gramian import DirectGramian
 from posqp.problem import Problem, statement_of
 from posqp.results import ClosedForm
 from posqp.systems.kernel.contour import Unresolved
@@ -28,15 +30,15 @@ def quadrature_transfer(problem: Problem, deadline: Deadline) -> Transfer | None
     A column is the kernel at a node times the root of the node's weight, since the weights can underflow.
     """
     response = Response.of(problem, deadline)
-    return None if _divergence(response) else _quadrature(response)
+    return None if divergence(response) else quadrature(response)
 
 
-def _quadrature(response: Response) -> Transfer:
+def quadrature(response: Response) -> Transfer:
     roots, values, errors = response.table.quadrature()
     return response.transfer(values, errors, np.ones(len(roots)))
 
 
-def _divergence(response: Response) -> str:
+def divergence(response: Response) -> str:
     exponents, directions = response.table.series.leading()
     j = int(exponents.argmin())
     if exponents[j] > 0.5:
@@ -53,34 +55,40 @@ def continuous_formula(problem: Problem, settings: Settings) -> ClosedForm:
     refuse_exact(settings)
     try:
         with np.errstate(all="ignore"):
-            return _formula(Response.of(problem, settings.deadline))
+            return _formula(problem, settings.deadline)
     except UNCOMPUTABLE as error:
         return uncomputed(problem, explained(error))
 
 
-def _formula(response: Response) -> ClosedForm:
-    problem = response.problem
-    if why := _divergence(response):
+def _formula(problem: Problem, deadline: Deadline) -> ClosedForm:
+    if direct := DirectGramian.of(problem, deadline):
+        statement = statement_of(problem)
+        d = DOUBLES.lift(statement.target) - direct.free(DOUBLES.lift(statement.x0))
+        if (energy := float(direct.whitening.energies(d.reshape(1, -1))[0])) >= 0:
+            return _judged(problem, direct.W, direct.multiplier(d.mid), energy, deadline)
+    response = Response.of(problem, deadline)
+    if why := divergence(response):
         message = f"There is no closed form, since the Gramian diverges: {why}."
         return ClosedForm(defined=False, message=message, problem=problem)
-    gramian = Gramian(_quadrature(response))
-    W, factor, inputs = gramian.gram.whole, gramian.factor, gramian.inputs()
-    if factor is None or inputs is None:
-        if not (singular := _singularity(response, gramian)):
-            return replace(uncomputed(problem, "the Gramian is too near singular for doubles"), gramian=W)
-        message = f"There is no closed form, since the Gramian is singular: {singular}."
-        return ClosedForm(defined=False, message=message, gramian=W, problem=problem)
-    V, multiplier = gramian.program.V, factor.solve(response.d)
-    for _ in range(2):
-        multiplier = multiplier + factor.solve(response.d - (V @ multiplier) @ V)
+    gramian = Gramian(quadrature(response))
+    W, found = gramian.gram.whole, gramian.enclosure(response.rhs)
+    if found is not None:
+        return _judged(problem, W, found.multiplier.mid, found.energy, deadline)
+    if not (singular := singularity(response, gramian)):
+        return replace(uncomputed(problem, "the Gramian is too near singular for doubles"), gramian=W)
+    message = f"There is no closed form, since the Gramian is singular: {singular}."
+    return ClosedForm(defined=False, message=message, gramian=W, problem=problem)
+
+
+def _judged(problem: Problem, W: Floats, multiplier: Floats, energy: float, deadline: Deadline) -> ClosedForm:
     # A trace of rounding in a multiplier that should be 0 would pass for an input without limit.
     shares = np.abs(multiplier) * np.sqrt(W.diagonal())
     multiplier = np.where(shares > TIE * shares.max(), multiplier, 0.0)
-    law, energy = Law.of(response, multiplier), gramian.transfer.energy(inputs[0])
-    if not (np.isfinite(law.table.coefficients).all() and (0 < energy < np.inf or not response.d.any())):
+    law = Law.of(problem, multiplier, deadline)
+    if not (np.isfinite(law.table.coefficients).all() and energy < np.inf):
         raise Unresolved("its input or its energy lies beyond the range of doubles")
-    u, x = _sampled(response, law)
-    findings = check_formula(problem, multiplier, response.deadline)
+    u, x = _sampled(problem, law, deadline)
+    findings = check_formula(problem, multiplier, deadline)
     faults = {kind: found.reason for kind, found in findings.items() if found.holds is False}
     doubts = [found.reason for found in findings.values() if found.holds is None]
     message = "The closed form is admissible."
@@ -96,14 +104,14 @@ def _formula(response: Response) -> ClosedForm:
         violations=sorted(faults),
         u=u,
         x=x,
-        time_to_go=np.linspace(response.tf, 0, len(u) + 1),
+        time_to_go=np.linspace(law.table.edges[-1], 0, len(u) + 1),
         gramian=W,
         problem=problem,
         _input=law,
     )
 
 
-def _singularity(response: Response, gramian: Gramian) -> str | None:
+def singularity(response: Response, gramian: Gramian) -> str | None:
     """Rounding alone never shows a singular Gramian where exact arithmetic can tell."""
     lacks = lacks_a_direction(response)
     if lacks is None:
@@ -113,11 +121,25 @@ def _singularity(response: Response, gramian: Gramian) -> str | None:
     return None
 
 
-def _sampled(response: Response, law: Law) -> tuple[Floats, Floats]:
+def _sampled(problem: Problem, law: Law, deadline: Deadline) -> tuple[Floats, Floats]:
     """For display: the input's means on equal intervals, and the states that they give."""
-    problem, edges = response.problem, np.linspace(0, response.tf, _SHOWN_INTERVALS + 1)
+    dynamics, edges = continuous_dynamics(problem), np.linspace(0, law.table.edges[-1], _SHOWN_INTERVALS + 1)
     u = law.table.integrals(edges)[::-1, 0] / edges[1]
-    x = continuous_dynamics(problem).run_evenly(u, problem.x0, response.tf, response.deadline)
+    if dynamics.m >= MANY_INPUTS and is_ordinary(dynamics) and edges[1] * dynamics.kernel.fastest < 1e3:
+        x = _step_by_step(dynamics.A, dynamics.B, problem.x0, u, float(edges[1]))
+    else:
+        x = dynamics.run_evenly(u, problem.x0, float(edges[-1]), deadline)
     if problem.xf is not None:
         x[-1] = problem.xf  # means cannot stand for the last, steepest stretch
     return u, x
+
+
+def _step_by_step(A: Floats, B: Floats, x0: Floats, u: Floats, step: float) -> Floats:
+    """At order 1, without a table of the response to each input."""
+    from scipy.linalg import expm
+
+    n, states = len(A), [x0]
+    both = expm(np.pad(np.hstack([A * step, np.eye(n)]), ((0, n), (0, 0))))
+    for push in step * u @ B.T @ both[:n, n:].T:
+        states.append(both[:n, :n] @ states[-1] + push)
+    return np.array(states)

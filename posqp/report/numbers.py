@@ -65,6 +65,8 @@ def _row_bounds(study: Result, k: int, cells: dict[str, Any]) -> tuple[float, fl
     if solutions := getattr(study, "solutions", None):
         return energy_bounds(solutions[k])
     problem, energy = vars(study)["problem"], cells["energy"]
+    if cells.get("status") == "defined":  # a closed form
+        return energy, energy
     refined = cells.get("tf", problem.tf) is not None and cells.get("intervals", problem.intervals) is None
     if refined and cells["verdict"] == "agree":
         return cells["closed_form_energy"], cells["closed_form_energy"]

@@ -53,7 +53,7 @@ def panels(result: Result) -> list[Panel]:
         return plane.panels(study.problem, None)
     if type(result).__name__ == "Sweep":
         return sweep_plots.panels(study.rows, study.varied)
-    return [study_plots.batch_panel(study.rows, study.energies)] if type(result).__name__ == "Batch" else []
+    return [study_plots.batch_panel(study.rows, study.energies)] if hasattr(result, "energies") else []
 
 
 def _of_problem(solution: Solution, formula: ClosedForm | None) -> list[Panel]:

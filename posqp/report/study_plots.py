@@ -129,13 +129,22 @@ def batch_panel(rows: Rows, energies: Any) -> Panel:
     """`energies` is a matrix of starts by targets for a batch of all pairs."""
     draw = _pair_map if energies.ndim == 2 and min(energies.shape) > 1 else _transition_dots
     missing = int(np.isnan(energies).sum())
-    warning = f"{missing:,} of {len(rows):,} without an optimum" if missing else ""
-    return Panel("Energy of each transition", partial(draw, rows, energies), warning)
+    title, lacking = "Energy of each transition", "an optimum"
+    if _of_formula(rows):
+        title, lacking = "Energy of the closed form", "a closed form"
+    warning = f"{missing:,} of {len(rows):,} without {lacking}" if missing else ""
+    return Panel(title, partial(draw, rows, energies), warning)
+
+
+def _of_formula(rows: Rows) -> bool:
+    """Only an optimum can be `attained`."""
+    return "attained" not in rows[0]
 
 
 def _transition_dots(rows: Rows, energies: Any, axes: Any) -> None:
     energies, y = energies.ravel(), np.arange(len(rows))
-    keys = axes.plot(energies, y, "o", color=style.BLUE, markersize=4, label="optimum")
+    label = "closed form" if _of_formula(rows) else "optimum"
+    keys = axes.plot(energies, y, "o", color=style.BLUE, markersize=4, label=label)
     keys += mark_missing(axes, y, [row["status"] for row in rows], np.isnan(energies), upright=True)
     from_x0 = all(row["start"] is None for row in rows)
     names = [row["target"] if from_x0 else _transition(row) for row in rows]

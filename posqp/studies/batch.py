@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +48,8 @@ class Batch(Study):
         return self._solutions
 
 
-class _Vector(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Vector:
     label: object
     data: Data | None  # None is the problem's own start
 
@@ -74,11 +75,7 @@ def solve_many(
     needs_grid(problem)  # refuses what is not a Problem, or has no final time
     Settings.read(solver, exact, time_limit)
     workers, pairs = Workers.read(jobs, executor), read_flag("pairs", pairs)
-    _require_few_transitions(problem, targets, starts, pairs)
-    matcher = dynamics_of(problem.system).matcher()
-    goals = _read_vectors("targets", targets, matcher, statement_of(problem).target_key)
-    origins = None if starts is None else _read_vectors("starts", starts, matcher, "x0")
-    transitions = _transitions(problem, goals, origins, pairs)
+    goals, transitions = read_transitions(problem, targets, starts, pairs)
     count = len(transitions)
     runs = workers.jobs if executor is None else _RUNS_ON_EXECUTOR
     length = min(_LONGEST_RUN, math.ceil(count / runs)) if _shares_columns(problem) else 1
@@ -106,6 +103,24 @@ def solve_many(
     )
 
 
+def read_transitions(
+    problem: Problem, targets: object, starts: object, pairs: bool
+) -> tuple[list[Vector], list[tuple[Vector, Vector]]]:
+    """The targets, and the start and the target of each transition."""
+    _require_few_transitions(problem, targets, starts, pairs)
+    matcher = dynamics_of(problem.system).matcher()
+    goals = _read_vectors("targets", targets, matcher, statement_of(problem).target_key)
+    origins = None if starts is None else _read_vectors("starts", starts, matcher, "x0")
+    return goals, _transitions(problem, goals, origins, pairs)
+
+
+def posed(problem: Problem, start: Vector, goal: Vector) -> Problem:
+    ends = {statement_of(problem).target_key: goal.data}
+    if start.data:
+        ends["x0"] = start.data
+    return problem.replace(**ends)
+
+
 def _require_few_transitions(problem: Problem, targets: object, starts: object, pairs: bool) -> None:
     """From the arguments' lengths alone, before their numbers are read."""
     goals = _count_rows(targets, len(statement_of(problem).target_names))
@@ -122,7 +137,7 @@ def _count_rows(given: Any, width: int) -> int:
     return int(shape[0]) if shape and tuple(shape) != (width,) else 1
 
 
-def _read_vectors(key: str, given: object, matcher: Matcher, like: str) -> list[_Vector]:
+def _read_vectors(key: str, given: object, matcher: Matcher, like: str) -> list[Vector]:
     """Rows that are each laid out like the key `like`."""
     names = matcher.axes[LAYOUTS[like].flat].known[0]
     labels: Sequence[Any] | None = None
@@ -136,18 +151,18 @@ def _read_vectors(key: str, given: object, matcher: Matcher, like: str) -> list[
         data = data.rearranged(lambda a: a.reshape(-1, len(names)))
     if data.shape[1:] != (len(names),) or (labels and len(labels) != data.shape[0]):
         raise InputError(f"{key}: found {describe(data.shape)}, expected rows of {len(names)} numbers")
-    return [_Vector(labels[i] if labels else i, data.rearranged(itemgetter(i))) for i in range(data.shape[0])]
+    return [Vector(labels[i] if labels else i, data.rearranged(itemgetter(i))) for i in range(data.shape[0])]
 
 
 def _transitions(
-    problem: Problem, goals: list[_Vector], starts: list[_Vector] | None, pairs: bool
-) -> list[tuple[_Vector, _Vector]]:
+    problem: Problem, goals: list[Vector], starts: list[Vector] | None, pairs: bool
+) -> list[tuple[Vector, Vector]]:
     if starts is not None:
         origins = starts
     elif pairs and problem.yf is not None:
         raise InputError("starts: found none, expected states to start from, since the targets are outputs")
     else:
-        origins = goals if pairs else [_Vector(None, None)]
+        origins = goals if pairs else [Vector(None, None)]
     if pairs or len(origins) == 1:
         limits.require_at_most("targets", len(origins) * len(goals), MAX_PROBLEMS, "transitions")
         return list(product(origins, goals))
@@ -164,14 +179,9 @@ def _shares_columns(problem: Problem) -> bool:
 
 
 def _solve_run(
-    problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[_Vector, _Vector]]]
+    problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[Vector, Vector]]]
 ) -> list[Solution | str]:
-    changed = [
-        problem.replace(
-            **{statement_of(problem).target_key: goal.data}, **({"x0": start.data} if start.data else {})
-        )
-        for start, goal in task[1]
-    ]
+    changed = [posed(problem, start, goal) for start, goal in task[1]]
     if not _shares_columns(problem):
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
     answers: list[Solution | str] = []
@@ -185,8 +195,8 @@ def _solve_run(
         transfers = [
             attempt(partial(_formulated, each, Settings.read(*options).deadline, like)) for each in group
         ]
-        posed = [each for each in transfers if isinstance(each, Transfer)]
-        found = solve_together(posed, Settings.read(*options).deadline) if as_batch else {}
+        ready = [each for each in transfers if isinstance(each, Transfer)]
+        found = solve_together(ready, Settings.read(*options).deadline) if as_batch else {}
         for each in group:
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
             if not isinstance(transfer := transfers.pop(0), Transfer):
@@ -204,7 +214,7 @@ def _formulated(problem: Problem, deadline: Deadline, like: Transfer) -> Transfe
         return unformulated(problem, error)
 
 
-def _row(start: _Vector, goal: _Vector, answer: Solution | str, names: Sequence[str]) -> dict[str, Any]:
+def _row(start: Vector, goal: Vector, answer: Solution | str, names: Sequence[str]) -> dict[str, Any]:
     labels = {"start": start.label, "target": goal.label}
     if isinstance(answer, str):
         return {**labels, **dict.fromkeys(names), "status": "error", "error": answer}

@@ -92,7 +92,7 @@ def tally(noun: str, rows: list[dict[str, Any]], column: str) -> str:
     """Text such as "5 points: 3 agree, 2 differ.", with the first error if there is one."""
     counts = Counter(row[column] for row in rows)
     parts = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-    first = next((f" The first error is {row['error']}" for row in rows if row["error"]), "")
+    first = next((f" The first error is {row['error']}" for row in rows if row.get("error")), "")
     return f"{counted(len(rows), noun)}: {parts}.{first}"
 
 

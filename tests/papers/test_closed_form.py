@@ -78,7 +78,8 @@ def test_the_enclosure_holds_the_exact_inputs(seed):
     A, B = (rng.uniform(-(seed % 2), 1, shape) * (rng.random(shape) < 0.7) for shape in [(3, 3), (3, 2)])
     Q = [[2, -1.9], [-1.9, 2]] if seed % 3 else [1e-3, 50]
     problem = Problem(DiscreteSystem(A + np.eye(3, k=-1), B + np.eye(3, 2)), rng.integers(0, 3, 3), 5, Q=Q)
-    u, error = Gramian(formulate(problem)).inputs()
+    found = Gramian(formulate(problem)).optimum.u
+    u, error = found.mid, found.error()
     truth = posqp.closed_form(problem, exact=True).u_exact.ravel()
     assert all(
         abs(Fraction(mid) - true) <= Fraction(radius)
