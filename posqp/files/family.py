@@ -15,8 +15,8 @@ from posqp.core.errors import InputError
 from posqp.files.expressions import Expression
 from posqp.files.parameters import expressions_in, read_fraction, substituted
 from posqp.files.problems import from_dict, parsed_keys, read_keys
-from posqp.problem import Problem
-from posqp.systems.base import Frozen
+from posqp.problem import Problem, statement_of
+from posqp.systems.base import Frozen, dynamics_of
 
 
 class Family(Frozen):
@@ -60,7 +60,7 @@ class Family(Frozen):
         if "A" in open_keys and "normalize" in keys:
             open_keys["normalize"] = keys["normalize"]
         # The other keys are taken from the problem, so that no file is read again.
-        vars(self).update(_keys={**problem.to_dict(), **open_keys}, _values=values)
+        vars(self).update(_keys={**_keys_of(problem), **open_keys}, _values=values)
 
     @property
     def parameters(self) -> dict[str, Fraction]:
@@ -96,7 +96,7 @@ class Family(Frozen):
 
 
 def load_either(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Family | Problem:
-    """A Family only if the file has parameters, since it keeps large matrices less compactly."""
+    """A Family only if the file has parameters."""
     keys, folder = read_keys(path, overrides)
     if not keys.get("parameters"):
         return from_dict(keys, folder)
@@ -108,13 +108,27 @@ def load_either(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> F
 def family_of(given: object) -> Family:
     """A Problem is a family without parameters."""
     if isinstance(given, Problem):
-        return Family(**given.to_dict())
+        return Family(**_keys_of(given))
     if not isinstance(given, Family):
         raise InputError(
             f"family: found {type(given).__name__}, expected a Family or a Problem; "
             "posqp.Family.load reads a file"
         )
     return given
+
+
+def with_key_open(family: Family, key: str, value: Fraction) -> Family:
+    """The key becomes a parameter of its own name."""
+    return Family(**{**family._keys, key: key, "parameters": {**family._values, key: value}})
+
+
+def _keys_of(problem: Problem) -> dict[str, Any]:
+    """As `to_dict`, but with arrays, which need not be read again."""
+    arrays = {**dynamics_of(problem.system).data, **statement_of(problem).data}
+    return {
+        key: arrays[key] if isinstance(x, list) and key in arrays else x
+        for key, x in problem.to_dict().items()
+    }
 
 
 def built(family: Family, value_of: Callable[[Expression], Any]) -> Problem:
@@ -138,4 +152,8 @@ def _written(key: str, value: Any) -> Any:
         return [_written(key, entry) for entry in value]
     if isinstance(value, dict):
         return {str(part): _written(key, entry) for part, entry in value.items()}
-    return value if type(value) in (str, bool, int) else read(key, value, infinite=True).plain()
+    return (
+        value
+        if type(value) in (str, bool, int, float) and value not in (np.inf, -np.inf)
+        else read(key, value, infinite=True).plain()
+    )

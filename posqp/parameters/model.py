@@ -141,10 +141,12 @@ def require_rational(family: Family, names: Iterable[str]) -> None:
         raise InputError("normalize: found it beside a parameter in A, whose spectral radius is not rational")
 
 
-def in_symbols(family: Family, sample: Mapping[str, Fraction], deadline: Deadline) -> Model:
-    """The parameters in `sample` stay open. It must lie where the family has no special structure."""
-    field, divisors = Ratios.around(sample, deadline), list[Any]()
-    values = {**family.parameters, **{name: field.variable(name) for name in sample}}
+def in_symbols(family: Family, field: Ratios) -> Model:
+    """The field's parameters stay open. Its sample must lie where the family has no special structure."""
+    values, divisors = (
+        {**family.parameters, **{name: field.variable(name) for name in field.names}},
+        list[Any](),
+    )
 
     def traced(expression: Expression) -> Fraction:
         value = field.zero + expression.evaluate(values, divisors.append)

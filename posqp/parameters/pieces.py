@@ -11,7 +11,7 @@ from itertools import groupby
 from typing import Any
 
 from posqp.arithmetic.ratios import Ratio, polynomial_text
-from posqp.core.data import fraction_text, nearest_float
+from posqp.core.data import fraction_text, nearest_float, spelled
 from posqp.files.family import Family
 from posqp.files.parameters import read_fraction
 from posqp.parameters.roots import Point
@@ -66,6 +66,8 @@ def end_text(value: float, exact: Fraction | Root, digits: int = 6) -> str:
     """A short fraction, or else the leading digits and an ellipsis."""
     if isinstance(exact, Fraction) and len(text := fraction_text(exact)) <= _LONGEST_END:
         return text
+    if math.isfinite(value) and exact == spelled(value):
+        return repr(value)
     leading = f"{Context(digits, ROUND_DOWN).create_decimal(repr(value)):g}"
     return leading.replace("e", "…e") if "e" in leading else f"{leading}…"
 

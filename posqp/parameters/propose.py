@@ -1,48 +1,19 @@
-"""Proposals for the checker, from the exact active-set method.
-
-That method needs only an ordered field. The rational functions are one, if they are ordered by their
-signs just to the right of a point, and their values at one algebraic number are another.
-"""
+"""Proposals for the checker, from the exact active-set method, which needs only an ordered field."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from flint import fmpq_poly, fmpz_poly
 
 from posqp.arithmetic.precise import Field, to_fractions
-from posqp.arithmetic.ratios import Ratio, Ratios
 from posqp.core.data import Array
+from posqp.parameters.fields import AtPoint, JustAfter
 from posqp.parameters.proof import Program, Proof, Signs
 from posqp.parameters.roots import Point
 from posqp.qp.propose.active_set import FREE, ActiveSet, PreciseProgram, WorkingSet
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _JustAfter(Ratios):
-    point: Point
-
-    def sign(self, ratio: Ratio) -> int:
-        return self.point.sign_after(ratio.top) * self.point.sign_after(ratio.bottom)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _At(_JustAfter):
-    """Each number is a polynomial of lower degree than the point's own."""
-
-    def quotient(self, top: Any, bottom: Any) -> Ratio:
-        modulus = fmpq_poly(self.point.polynomial)
-        if bottom.degree() > 0:
-            length = modulus.degree() * (bottom.height_bits() + self.point.polynomial.height_bits())
-            self.deadline.spend(2e-11 * modulus.degree() * length**2)
-            value = fmpq_poly(top) * fmpq_poly(bottom).xgcd(modulus)[1] % modulus
-        else:
-            value = fmpq_poly(top) / bottom[0] % modulus
-        return Ratio(value.numer(), fmpz_poly([value.denom()]), self)
 
 
 class Solver:
@@ -55,7 +26,7 @@ class Solver:
         plain, count = program.field, program.G.shape[1]
         if self._working is None or len(self._working.places) != count:
             self._working = WorkingSet(np.full(count, FREE))
-        ordered = (_JustAfter if after else _At)(None, plain.deadline, plain.names, point=point)
+        ordered = (JustAfter if after else AtPoint)(None, plain.deadline, plain.names, point=point)
         u, y = _solve(program, ordered, self._working)
         sign = Signs(point, after)
         if u is None:
@@ -66,7 +37,7 @@ class Solver:
         yield _off_strict_rows(proof, touched, ordered, sign) if program.strict[touched].any() else proof
 
 
-def _off_strict_rows(proof: Proof, touched: Array, ordered: _JustAfter, sign: Signs) -> Proof:
+def _off_strict_rows(proof: Proof, touched: Array, ordered: JustAfter, sign: Signs) -> Proof:
     """A direction that keeps each touched row and leaves the strict ones, or else a separator of those."""
     program = proof.program
     first_bound = len(program.h) - len(program.bounds)
@@ -87,13 +58,13 @@ def _off_strict_rows(proof: Proof, touched: Array, ordered: _JustAfter, sign: Si
     return Proof(program, _without_poles(separator, sign))
 
 
-def _solve(program: Program, ordered: _JustAfter, working: WorkingSet) -> tuple[Array | None, Array]:
+def _solve(program: Program, ordered: JustAfter, working: WorkingSet) -> tuple[Array | None, Array]:
     """The optimum of the closed problem and a multiplier for every row, or None and a separator.
 
     A run in fractions close by comes first. It leaves the run in functions a step or two.
     """
     plain, point = program.field, ordered.point
-    is_fraction = isinstance(ordered, _At) and point.fraction is not None
+    is_fraction = isinstance(ordered, AtPoint) and point.fraction is not None
     value = point.low if is_fraction else point.close_after()
 
     def at_value(ratios: Array) -> Array:

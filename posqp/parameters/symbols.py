@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.ratios import Ratio, terms
+from posqp.arithmetic.ratios import Ratio, Ratios, terms
 from posqp.core import limits
 from posqp.core.data import Array, Data, read_count
 from posqp.core.errors import Error, InputError
@@ -133,7 +133,7 @@ def _model(family: Family, deadline: Deadline) -> Model:
     for shift in range(1, 4):
         sample, other = _beside_defaults(family, shift), _beside_defaults(family, shift + 3)
         try:
-            model = in_symbols(family, sample, deadline)
+            model = in_symbols(family, Ratios.around(sample, deadline))
         except ZeroDivisionError:
             continue
         confirm(model, family, other)

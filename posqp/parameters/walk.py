@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from posqp.arithmetic.ratios import Ratio
+from posqp.arithmetic.precise import to_fraction
+from posqp.arithmetic.ratios import Ratio, Ratios
 from posqp.comparator import all_conditions
 from posqp.core.data import Array
 from posqp.core.errors import Error, InputError
@@ -19,9 +20,12 @@ from posqp.core.settings import Settings
 from posqp.files.family import Family
 from posqp.parameters import special
 from posqp.parameters.conditions import conditions_of
+from posqp.parameters.fields import AtPoint
 from posqp.parameters.model import Model, confirm, in_symbols, shares
 from posqp.parameters.proof import Program, Proof, Signs
 from posqp.parameters.roots import Line, Point, simplest_between
+
+_SAMPLE_BITS = 256  # of the fraction that validation sees in place of an irrational value
 
 Proposer: TypeAlias = Callable[[Program, Point, bool], Iterable[Proof]]
 
@@ -101,7 +105,7 @@ class Walk:
             try:
                 self._at(sample)
                 self._at(other)
-                model = in_symbols(self.family, {self.name: sample}, self.settings.deadline)
+                model = in_symbols(self.family, Ratios.around({self.name: sample}, self.settings.deadline))
             except ZeroDivisionError:
                 continue
             except InputError:
@@ -134,14 +138,16 @@ class Walk:
 
     def _on_its_own(self, point: Point) -> Cell:
         """A special value, from the problem that it gives and not from the formulas around it."""
-        if point.fraction is None:
-            message = "The problem may change its structure here, and no fraction gives this value."
-            return Cell(point, point, Facts("undecided", message))
+        deadline = self.settings.deadline
         try:
-            problem = self.family.at(**{self.name: point.fraction})
+            if point.fraction is None:
+                point.narrow(_SAMPLE_BITS)
+                numbers = AtPoint(None, deadline, (self.name,), (to_fraction(point.low),), point=point)
+                model = in_symbols(self.family, numbers)
+            else:
+                model = Model.constant(self.family.at(**{self.name: point.fraction}), deadline, self.name)
         except InputError as error:
             return Cell(point, point, Facts("undefined", f"{error}."))
-        model = Model.constant(problem, self.settings.deadline, self.name)
         if model.transfer.precise is None:
             return Cell(point, point, Facts("undecided", "The pencil is split only to within rounding here."))
         return _Judge(model, self)(Signs(point, after=False))

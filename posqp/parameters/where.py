@@ -13,10 +13,10 @@ from posqp.core.data import fraction_text, nearest_float
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.files.expressions import parse
-from posqp.files.family import Family, family_of
+from posqp.files.family import Family, family_of, with_key_open
 from posqp.files.parameters import read_fraction
 from posqp.parameters.certificates import certificate_of
-from posqp.parameters.model import require_rational, require_steps
+from posqp.parameters.model import require_rational, require_steps, shares
 from posqp.parameters.pieces import (
     Piece,
     Pieces,
@@ -89,8 +89,10 @@ def _with_key_open(family: Family, key: str, low: Fraction, high: Fraction) -> F
     if key not in _OWN_KEYS:
         known = ", ".join([*family.parameters, *_OWN_KEYS])
         raise InputError(f"{key}: found a name that cannot vary here, expected one of {known}")
-    parameters = {**family.parameters, key: (low + high) / 2}
-    return Family(**{**family.to_dict(), key: key, "parameters": parameters})
+    try:
+        return with_key_open(family, key, (low + high) / 2)
+    except InputError:  # which may hold for that value alone
+        return with_key_open(family, key, low + (high - low) * shares()[0])
 
 
 def cover(

@@ -1,6 +1,8 @@
 """`where` beside `compare(exact=True)`, which shares neither its proofs nor its arithmetic of functions."""
 
+import json
 import random
+import re
 from fractions import Fraction
 from itertools import pairwise
 
@@ -120,3 +122,36 @@ def test_pieces_agree_with_compare(kind, extras):
     for family in families(rng, kind, extras, 10):
         verdicts.update(piece.verdict for piece in check(family, rng).pieces)
     assert {"infeasible", "differ"} <= verdicts
+
+
+def check_irrational(family):
+    """With a² for a, the pieces of 0 ≤ a ≤ 1 stay, but most ends that were fractions become irrational."""
+    keys = family.to_dict() | {"parameters": None}
+    squared = json.loads(re.sub(r"\ba\b", "(a^2)", json.dumps(keys))) | {"parameters": {"a": "17/26"}}
+    before, after = (posqp.where(each, a=(0, 1)).pieces for each in (family, posqp.Family(**squared)))
+    assert len(before) == len(after)
+    for one, two in zip(before, after, strict=True):
+        assert two.high**2 == pytest.approx(one.high, rel=1e-14)
+        for name in [
+            "includes_high",
+            "verdict",
+            "conditions",
+            "attained",
+            "at_zero",
+            "at_u_min",
+            "at_bound",
+            "at_limit",
+        ]:
+            assert getattr(one, name) == getattr(two, name)
+        middle = (two.low + two.high) / 2
+        energies = np.array([one.energies_at(middle**2), two.energies_at(middle)], float)
+        assert np.allclose(*energies, rtol=1e-6, equal_nan=True)
+    return after
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_irrational_values_are_judged_as_fractions_are(kind):
+    pieces = [
+        p for family in families(random.Random(kind), kind, CONSTRAINTS, 5) for p in check_irrational(family)
+    ]
+    assert any(piece.low == piece.high and not isinstance(piece.low_exact, Fraction) for piece in pieces)

@@ -73,21 +73,13 @@ def test_a_strict_bound_that_is_touched_at_one_irrational_value():
     assert [p.verdict for p in found.pieces] == ["agree", "infeasible", "agree"]
 
 
-def test_a_pencil_that_changes_its_index():
+@pytest.mark.parametrize(("E", "ends"), [("a", (-1, 1)), ("a^2 - 2", (1, 2))])
+def test_a_pencil_that_changes_its_index(E, ends):
     # At E = 0, x = u is set by an input after the last step. Otherwise x[1] = u[0] / E.
-    keys = {"kind": "descriptor", "A": -1, "B": 1, "start": "slow"}
-    pieces = posqp.where(family(E="a", **keys), a=(-1, 1)).pieces
-    assert [(p.verdict, p.u) for p in pieces] == [
-        ("infeasible", None),
-        ("agree", (("0",), ("1",))),
-        ("agree", (("a",),)),
-    ]
-    pieces = posqp.where(family(E="a^2 - 2", **keys), a=(1, 2)).pieces
-    assert [(p.verdict, p.low == p.high) for p in pieces] == [
-        ("infeasible", False),
-        ("undecided", True),
-        ("agree", False),
-    ]
+    found = posqp.where(family(kind="descriptor", E=E, A=-1, B=1, start="slow"), a=ends)
+    expected = [("infeasible", None), ("agree", (("0",), ("1",))), ("agree", ((E.replace("^", "**"),),))]
+    assert [(p.verdict, p.u) for p in found.pieces] == expected
+    assert posqp.verify(found).ok
 
 
 def test_single_values_may_be_undefined_but_no_stretch():
