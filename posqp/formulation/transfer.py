@@ -80,8 +80,8 @@ class Transfer:
     @cached_property
     def margins(self) -> tuple[Floats, Floats]:
         """How far each row may lie below its right side, and how far above."""
-        below, above = np.empty((2, len(self.scale)))
-        for group, rows in self.by_group():
+        below, above = np.zeros(len(self.scale)), np.zeros(len(self.scale))
+        for group, rows in () if self.only_equalities else self.by_group():
             below[rows] = group.below.value if isinstance(group.below, Data) else group.below
             above[rows] = group.above.value if isinstance(group.above, Data) else group.above
         return below, above
@@ -102,6 +102,11 @@ class Transfer:
     def is_equality(self) -> Array:
         below, above = self.margins
         return np.asarray(below + above == 0)
+
+    @property
+    def only_equalities(self) -> bool:
+        """Whether no group has a margin. That is the papers' case, in which much work can be left out."""
+        return not any(group.below or group.above for group in self.groups)
 
     def one_sided(self) -> tuple[Array, Array]:
         """Rows and signs that state all as equalities first, and then as sign·row·u ≤ sign·rhs + a margin."""
@@ -172,11 +177,11 @@ class Transfer:
     @cached_property
     def ceiling(self) -> Floats:
         """The largest double that obeys each upper bound exactly."""
-        lowered = np.full(self.upper.shape, True) if self.strict else _overshoots(self.bound, max)
+        lowered: Any = self.strict or _overshoots(self.bound, max)
         ceiling = self.upper.copy()
         if self.floor is not None:
             return np.nextafter(ceiling, -np.inf, out=ceiling, where=lowered & np.isfinite(ceiling))
-        lowered &= np.isfinite(ceiling) & (ceiling > 0)
+        lowered = lowered & np.isfinite(ceiling) & (ceiling > 0)
         ceiling.view(np.int64)[...] -= lowered  # the next double down, far faster than np.nextafter
         return ceiling
 

@@ -248,7 +248,7 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
         "no finite precision settles it",
         u=u,
         energy=nearest_float(energy),
-        over=rows.slack(residual).misses(field)[0],
+        over=rows.slack(residual).least_miss(field),
         breaches=check_inputs(rows, inputs, u, arrival),
         fractions=fractions,
     )

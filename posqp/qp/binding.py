@@ -6,6 +6,8 @@ saves at most its price times δ, and just that for a small δ unless the optimu
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from posqp.core.data import Array, Floats
@@ -22,10 +24,10 @@ def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Fl
 
     def add(key: str, entries: Array, multipliers: Floats, count: int) -> None:
         if len(entries):
-            prices = np.bincount(entries, 2 * multipliers, count).astype(float)
+            prices = 2 * cast(Floats, np.bincount(entries, multipliers, count))
             found.append(Binding(key, len(entries), float(prices.sum()), prices))
 
-    if not transfer.is_equality.all():
+    if not transfer.only_equalities:
         over, (below, above) = transfer.values(u) - transfer.rhs.mid, transfer.margins
         slack = np.where(y > 0, over + below, above - over)
         pressed &= transfer.is_equality | ~(slack > _ON_LIMIT * transfer.row_scales(u))
@@ -34,9 +36,8 @@ def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Fl
             add(
                 group.kind.key, group.entries[pressed[rows]], np.abs(y[rows][pressed[rows]]), len(group.names)
             )
-    near = _ON_LIMIT * max(u.max(), -u.min())
+    near = _ON_LIMIT * np.abs(u).max()
     for kind, bound, push in ((U_MIN, transfer.lower, gradient[0]), (BOUND, transfer.upper, -gradient[1])):
-        if len(held := np.flatnonzero(push > 0)):
-            held = held[np.abs(u[held] - bound[held]) <= near]
+        if len(held := (push > 0).nonzero()[0]) and len(held := held[np.abs(u[held] - bound[held]) <= near]):
             add(kind.key, held % m, push[held] * transfer.root[held], m)
     return tuple(found)

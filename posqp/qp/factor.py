@@ -11,7 +11,9 @@ import numpy as np
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.arithmetic.signs import Unsettled
 from posqp.formulation.transfer import Transfer
-from posqp.qp.ladder import Ladder, is_witness
+from posqp.qp.judge import is_witness
+from posqp.qp.ladder import Ladder
+from posqp.qp.propose.double_precision import Aim
 from posqp.qp.prove.separator import Separation
 from posqp.qp.refutation import rechecked
 
@@ -32,12 +34,12 @@ def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple
         if witness is not None and is_witness(raised, witness, found.arithmetic):
             further = None
         elif found.arithmetic is DOUBLES:
-            further = ladder.obstacle(raised)
+            further = ladder.obstacle(raised, Aim.EDGE)
         else:
             deadline, proof = ladder.settings.deadline, None
             if not (in_fractions or ladder.settings.exact):
-                proof = ladder.on_changed_rows(raised, False, deadline, edge_only=True)
-            proof = proof or ladder.precisely(raised, False, deadline, warm=in_fractions)
+                proof = ladder.on_changed_rows(raised, Aim.EDGE, deadline)
+            proof = proof or ladder.precisely(raised, Aim.SOLUTION, deadline, warm=in_fractions)
             further = proof if isinstance(proof, Separation) else None
         if further is None:
             return found, enough

@@ -5,27 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import DOUBLES
-from posqp.arithmetic.signs import TINY, Unsettled, precisions
+from posqp.arithmetic.signs import SMALL, TINY, Unsettled, precisions
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, OutOfTime, Settings
+from posqp.core.tolerances import TARGET
 from posqp.formulation.transfer import Transfer
+from posqp.qp.judge import Feasible, Proof, degenerate_optimum, judge, within_rounding
 from posqp.qp.outcome import Log, Proposal
-from posqp.qp.propose.double_precision import DoubleSolver
+from posqp.qp.propose.double_precision import Aim, DoubleSolver
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.obstacles import exact_normal
 from posqp.qp.propose.program import Reduction, scaled
-from posqp.qp.prove.feasible import check_feasible
-from posqp.qp.prove.optimum import Optimum, check_optimum
+from posqp.qp.prove.optimum import Optimum
 from posqp.qp.prove.rank import has_independent_rows, is_well_conditioned
-from posqp.qp.prove.rows import Rows, has_clear_rank
+from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
+from posqp.qp.refutation import padded
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
@@ -37,14 +37,6 @@ _RANGE_ENTRIES, _RANK_ENTRIES = 5_000, 1_000_000  # up to which a range is settl
 _DEGENERATE_DECADES = 12  # of the ridge without a change, after which the rows count as dependent
 _LARGE = 50_000  # entries of R
 _SHORT_TRY = 0.5  # seconds for the answer to the data as written, once one within their rounding is in hand
-
-
-@dataclass(frozen=True)
-class Feasible:
-    """Some input meets the rows, for data within a tie."""
-
-
-Proof = Optimum | Separation | Feasible
 
 
 class Ladder:
@@ -59,18 +51,26 @@ class Ladder:
 
     def optimum(self, transfer: Transfer, guess: Floats | None = None) -> Optimum | Separation:
         """The optimum, or a separator that survives a tie. Raises OutOfTime."""
-        proof = self._settle(transfer, True, guess)
+        proof = self._settle(transfer, Aim.OPTIMUM, guess)
         assert not isinstance(proof, Feasible)
         return proof
 
-    def obstacle(self, transfer: Transfer) -> Separation | None:
+    def obstacle(self, transfer: Transfer, aim: Aim = Aim.SOLUTION) -> Separation | None:
         """A separator that survives a tie, or None where the problem is proved feasible. Raises OutOfTime."""
         if transfer.entries <= TINY or self.settings.exact:
-            proof = self.precisely(transfer, False, self.settings.deadline)
+            proof = self.precisely(transfer, Aim.SOLUTION, self.settings.deadline)
         elif transfer.unbounded and transfer.rows_of("outside_range").stop == len(transfer.scale):
             proof = self._settle_range(transfer)
         else:
-            proof = self._settle(transfer, False, None)
+            proof = self._settle(transfer, aim)
+        return proof if isinstance(proof, Separation) else None
+
+    def plain_obstacle(self, transfer: Transfer) -> Separation | None:
+        """As `obstacle`, but without long work, so that None proves nothing."""
+        if transfer.entries <= SMALL or self.settings.exact:
+            return self.obstacle(transfer)
+        solver = DoubleSolver(transfer, replace(self.settings, solver="auto"), self.log, Aim.SOLUTION)
+        proof = self._in_doubles(transfer, solver.proposals(), False)
         return proof if isinstance(proof, Separation) else None
 
     def _settle_range(self, transfer: Transfer) -> Proof:
@@ -88,50 +88,50 @@ class Ladder:
             return Feasible()
         if size > _RANGE_ENTRIES:
             raise Unsettled("the range of so large a problem is not worth settling")
-        if transfer.precise is not None and (y := exact_normal(transfer, deadline)) is not None:
-            from posqp.arithmetic.precise import Field
-
-            if proof := _judge(Rows.of(transfer, Field(None, deadline)), Proposal(separator=y), False):
-                return proof
+        if proof := _by_symmetry(transfer, deadline):
+            return proof
         if not doubles_first and (proof := self._in_doubles(transfer, solver.on_range(), False)):
             return proof
-        return self.precisely(transfer, False, self.settings.within(4 * _SHORT_TRY).deadline)
+        return self.precisely(transfer, Aim.SOLUTION, self.settings.within(4 * _SHORT_TRY).deadline)
 
     def _in_doubles(self, transfer: Transfer, proposals: Iterator[Proposal], optimal: bool) -> Proof | None:
         rows, self.witness = Rows.of(transfer), None
         with suppress(np.linalg.LinAlgError):
             for proposal in proposals:
                 if self.settings.exact:  # the proposals are only a start for fractions
-                    if proposal.converged or proposal.u is None or transfer.is_equality.all():
+                    if proposal.converged or proposal.u is None or transfer.only_equalities:
                         break
                     continue
-                proof = _judge(rows, proposal, optimal)
+                proof = judge(rows, proposal, optimal)
                 if proof is None and transfer.precise is None:
-                    proof = _within_rounding(transfer, proposal, optimal)
+                    proof = within_rounding(transfer, proposal, optimal)
                 if proof is not None:
                     self.witness = proposal.u
                     return proof
         return None
 
-    def _settle(self, transfer: Transfer, optimal: bool, guess: Floats | None) -> Proof:
-        solver = self.doubles = DoubleSolver(transfer, self.settings, self.log)
+    def _settle(self, transfer: Transfer, aim: Aim, guess: Floats | None = None) -> Proof:
+        solver = self.doubles = DoubleSolver(transfer, self.settings, self.log, aim)
+        deadline, optimal = self.settings.deadline, aim is Aim.OPTIMUM
         proof = self._in_doubles(transfer, solver.proposals(guess), optimal)
         if proof and not (isinstance(proof, Separation) and proof.lenient and transfer.series):
             return proof
         if transfer.finer is None and not solver.usable:
             raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")
-        deadline, degenerate = (
-            self.settings.deadline,
-            solver.best if optimal and not self.settings.exact else None,
-        )
+        if not proof and transfer.unbounded and _WORTH_A_PATH < transfer.entries <= _RANK_ENTRIES:
+            ends = transfer.relaxed("outside_range")
+            if not has_independent_rows(ends, deadline) and (found := _by_symmetry(ends, deadline)):
+                return replace(found, direction=padded(transfer, 0, found.direction))
+        # The answer for data within a tie is the last resort, but the first where more bits cost much.
+        degenerate = solver.best if optimal and not self.settings.exact else None
         if degenerate and not proof and transfer.columns.mid.size >= _LARGE:
-            proof, degenerate = _degenerate_optimum(transfer, degenerate, deadline), None
+            proof, degenerate = degenerate_optimum(transfer, degenerate, deadline), None
         try:
             patience = self.settings.within(_SHORT_TRY).deadline if proof else deadline
-            return self.precisely(transfer, optimal, patience, solver.best)
+            return self.precisely(transfer, aim, patience, solver.best)
         except OutOfTime:
             if degenerate and not proof:
-                proof = _degenerate_optimum(transfer, degenerate, deadline)
+                proof = degenerate_optimum(transfer, degenerate, deadline)
             if proof:
                 return proof
             raise
@@ -139,7 +139,7 @@ class Ladder:
     def precisely(
         self,
         transfer: Transfer,
-        optimal: bool,
+        aim: Aim,
         deadline: Deadline,
         start: Proposal | None = None,
         warm: bool = False,
@@ -151,19 +151,18 @@ class Ladder:
         if transfer.finer is None:
             raise Unsettled("the response is known only to rounding, which is too coarse for this problem")
         self.witness, in_hand, z = None, None, None
+        optimal = aim is Aim.OPTIMUM
         is_range = transfer.unbounded and not optimal
         if transfer.entries > _WORTH_A_PATH and not (is_range or (warm and self._precise)):
             in_hand, final, z = self._along_ridge(transfer, optimal, deadline)
             if in_hand and final:
                 return in_hand
             if not (in_hand or self.settings.exact) and (
-                proof := self.on_changed_rows(transfer, optimal, deadline)
+                proof := self.on_changed_rows(transfer, Aim.OPTIMUM if optimal else Aim.SOLUTION, deadline)
             ):
                 return proof
         if not warm:
-            self._solver().start_from(
-                transfer, start, None if start and not transfer.is_equality.all() else z
-            )
+            self._solver().start_from(transfer, start, None if start and not transfer.only_equalities else z)
         if in_hand:
             with suppress(OutOfTime):
                 return self._by_active_set(
@@ -172,23 +171,21 @@ class Ladder:
             return in_hand
         return self._by_active_set(transfer, optimal, deadline, self._least_bits)
 
-    def on_changed_rows(
-        self, transfer: Transfer, optimal: bool, deadline: Deadline, edge_only: bool = False
-    ) -> Proof | None:
+    def on_changed_rows(self, transfer: Transfer, aim: Aim, deadline: Deadline) -> Proof | None:
         from posqp.arithmetic.precise import Ambiguous
         from posqp.qp.propose.changed_rows import ChangedRows
 
         for field in _many_bits(deadline)[:2]:
             solver = DoubleSolver(
-                transfer, replace(self.settings, solver="auto", deadline=deadline), self.log
+                transfer, replace(self.settings, solver="auto", deadline=deadline), self.log, aim
             )
             with suppress(Ambiguous, np.linalg.LinAlgError), field.active():
                 if not solver.program.equalities:
                     break
                 with self.log.stage(f"change of rows, {field.name}"):
                     changed, rows = ChangedRows(transfer, solver.reduction, field), Rows.of(transfer, field)
-                for proposal in solver.on_changed_rows(changed, edge_only):
-                    if proof := _judge(rows, proposal, optimal):
+                for proposal in solver.on_changed_rows(changed):
+                    if proof := judge(rows, proposal, aim is Aim.OPTIMUM):
                         self.witness = proposal.u
                         return proof
                 break
@@ -218,7 +215,7 @@ class Ladder:
                 except Ambiguous:
                     run.status, z = "ambiguous", path.wishes() if path else None
                     if path and path.end and path.at_rest >= _DEGENERATE_DECADES:
-                        return _judge(Rows.of(transfer, field), path.end, optimal, tie=True), False, z
+                        return judge(Rows.of(transfer, field), path.end, optimal, tie=True), False, z
         return None, False, z
 
     def _by_active_set(
@@ -239,7 +236,7 @@ class Ladder:
         for field in precisions(transfer.entries, deadline, least_bits):
             with suppress(Ambiguous, np.linalg.LinAlgError), field.active():
                 proposal = self._solver().propose(transfer, field, tie)
-                if proof := _judge(Rows.of(transfer, field), proposal, optimal, tie, as_written=not tie):
+                if proof := judge(Rows.of(transfer, field), proposal, optimal, tie, as_written=not tie):
                     self._least_bits = field.bits or self._least_bits  # the next variant will need as many
                     return proof
         raise Unsettled("no finite precision settles it")
@@ -251,6 +248,16 @@ class Ladder:
         return self._precise
 
 
+def _by_symmetry(transfer: Transfer, deadline: Deadline) -> Separation | None:
+    """A separator in fractions that no input moves at all."""
+    from posqp.arithmetic.precise import Field
+
+    if transfer.precise is None or (y := exact_normal(transfer, deadline)) is None:
+        return None
+    found = check_separator(Rows.of(transfer, Field(None, deadline)), y)
+    return found if found.firm else None
+
+
 def _many_bits(deadline: Deadline) -> list[Field]:
     return [field for field in precisions(math.inf, deadline) if field.bits]
 
@@ -260,73 +267,17 @@ def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
     for proposal in path.proposals():
         if refuted and proposal.multiplier is not None:
             return None
-        proof = _judge(rows, proposal, optimal, as_written=True)
+        proof = judge(rows, proposal, optimal, as_written=True)
         if isinstance(proof, Separation) and not proof.firm:
             tied, refuted = None if refuted else path.optimum_within_tie(), True
-            proof = _judge(rows, tied, optimal, tie=True) if tied else None
+            proof = judge(rows, tied, optimal, tie=True) if tied else None
         if proof is not None:
             return proof
+        if proposal.converged and proposal.u is not None and _breaks_inequality(path.transfer, proposal.u):
+            return None  # the path knows only the equalities
     return None
 
 
-def is_witness(transfer: Transfer, u: Array, arithmetic: Arithmetic = DOUBLES) -> bool:
-    """Whether these doubles show the problem to be feasible."""
-    proposal = Proposal(u)
-    with arithmetic.active():
-        if _judge(Rows.of(transfer, arithmetic), proposal, False):
-            return True
-    return transfer.precise is None and bool(_within_rounding(transfer, proposal, False))
-
-
-def _judge(
-    rows: Rows, proposal: Proposal, optimal: bool, tie: bool = False, as_written: bool = False
-) -> Proof | None:
-    """With `as_written`, a separator need not survive a tie."""
-    if proposal.separator is not None:
-        separation = check_separator(rows, proposal.separator)
-        if separation.firm or (as_written and separation.refutes):
-            return separation
-    if proposal.u is None:
-        return None
-    if not optimal:
-        return Feasible() if check_feasible(rows, proposal.u, tie=True) else None
-    return None if proposal.multiplier is None else check_optimum(rows, proposal.u, proposal.multiplier, tie)
-
-
-def _within_rounding(transfer: Transfer, proposal: Proposal, optimal: bool) -> Proof | None:
-    """For a response that is known only to rounding, with what lies within that rounding counted as none."""
-    proof = _judge(Rows.of(transfer, lenient=True), proposal, optimal, tie=True)
-    return (
-        proof
-        if isinstance(proof, Separation) or (proof and is_plainly_degenerate(transfer, proposal))
-        else None
-    )
-
-
-def _degenerate_optimum(transfer: Transfer, proposal: Proposal, deadline: Deadline) -> Optimum | None:
-    """The proposal as the optimum for data within a tie, where those written cost too much to settle."""
-    from posqp.arithmetic.precise import Ambiguous, Field
-
-    assert proposal.u is not None and proposal.multiplier is not None
-    u = np.clip(proposal.u, transfer.lowest, transfer.ceiling)
-    meets_rows = np.all(transfer.misses(u) <= 1e-9 * transfer.row_scales(u))
-    if not (meets_rows and is_plainly_degenerate(transfer, proposal)):
-        return None
-    arithmetics: list[Any] = [DOUBLES, Field(192, deadline)] if transfer.finer else [DOUBLES]
-    for arithmetic in arithmetics:
-        with suppress(OutOfTime, Ambiguous), arithmetic.active():
-            if proof := check_optimum(Rows.of(transfer, arithmetic), u, proposal.multiplier, tie=True):
-                return proof
-    return None
-
-
-def is_plainly_degenerate(transfer: Transfer, proposal: Proposal) -> bool:
-    """And not merely ill conditioned, in which case a tie could change the answer greatly."""
-    assert proposal.u is not None
-    if (dense := transfer.written_out) is None:
-        return False
-    held = transfer.is_equality
-    if proposal.multiplier is not None:
-        held = held | np.asarray(proposal.multiplier != 0, bool)
-    free = (proposal.u > transfer.lowest) & (proposal.u < transfer.ceiling)
-    return has_clear_rank(dense.columns.mid[:, held] / transfer.root[:, None], free)
+def _breaks_inequality(transfer: Transfer, u: Floats) -> bool:
+    broken = transfer.misses(u) > TARGET * transfer.row_scales(u)
+    return bool(np.any(broken & ~transfer.is_equality))

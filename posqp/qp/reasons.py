@@ -99,7 +99,7 @@ def _is_plain(transfer: Transfer) -> bool:
 
 
 def _on_fewest_constraints(ladder: Ladder, transfer: Transfer, found: Separation) -> Separation:
-    """Leave out each constraint in turn, for good if the rest still conflict. Time may cut this short."""
+    """Leave out each constraint in turn, for good if the rest plainly still conflict."""
     rest, kinds = transfer, [group.kind for group in transfer.groups]
     # The first reason needs its own constraint, if it has only one.
     own = [kind for kind in kinds if kind.reason == kinds[-1].reason]
@@ -110,7 +110,7 @@ def _on_fewest_constraints(ladder: Ladder, transfer: Transfer, found: Separation
             fewer = rest.without(kind)
             if kind.key not in conflict(transfer, found.direction, found):
                 rest = fewer
-            elif (other := ladder.obstacle(fewer)) is not None:
+            elif (other := ladder.plain_obstacle(fewer)) is not None:
                 rest, found = fewer, replace(other, direction=padded(transfer, 0, other.direction))
     return found
 

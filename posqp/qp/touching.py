@@ -13,9 +13,10 @@ from posqp.core.data import Floats, spelled
 from posqp.core.tolerances import TIE
 from posqp.formulation.transfer import Transfer
 from posqp.qp.factor import least_factor
-from posqp.qp.ladder import Ladder, is_witness
+from posqp.qp.judge import is_witness
+from posqp.qp.ladder import Ladder
 from posqp.qp.outcome import Outcome
-from posqp.qp.propose.double_precision import DoubleSolver
+from posqp.qp.propose.double_precision import Aim, DoubleSolver
 from posqp.qp.prove.optimum import Optimum
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
@@ -44,7 +45,7 @@ def touching(ladder: Ladder, transfer: Transfer, proof: Optimum) -> Outcome | No
     if edge is None:
         lowered = nearest.with_bound_times(1 - spelled(TIE))
         found = ladder.precisely(
-            lowered, False, ladder.settings.deadline, warm=proof.proposed.dtype == object
+            lowered, Aim.SOLUTION, ladder.settings.deadline, warm=proof.proposed.dtype == object
         )
         edge = rechecked(transfer, found) if isinstance(found, Separation) else True
     if not isinstance(edge, Separation):
@@ -65,8 +66,8 @@ def _edge_in_doubles(
 ) -> Separation | bool | None:
     """True where a solution stays clear of U, or the separator which shows that none does."""
     rows = Rows.of(transfer, lenient=transfer.precise is None)
-    interior = ladder.doubles.interior if ladder.doubles else None
-    if is_witness(lowered, u) or (interior is not None and is_witness(lowered, interior)):
+    inside = ladder.doubles.inside if ladder.doubles else None
+    if is_witness(lowered, u) or (inside is not None and is_witness(lowered, inside)):
         return True
     solver = DoubleSolver(transfer, ladder.settings, ladder.log)
     with suppress(np.linalg.LinAlgError):

@@ -72,7 +72,8 @@ def _miss(u: Floats, radius: Floats, chosen: slice, rows: Rows) -> Miss | None:
     """A row may be missed by TARGET of its scale, and by what moving each input within its radius can do."""
     arithmetic, transfer = rows.arithmetic, rows.transfer
     residual = rows.residual(arithmetic.array(u))
-    least, most = (np.maximum(end, 0) for end in rows.slack(residual).misses(arithmetic))
+    slack = rows.slack(residual)
+    least, most = slack.least_miss(arithmetic), slack.most_miss(arithmetic)
     scales = transfer.row_scales(u)
     allowed = TARGET * scales + _NEGLIGIBLE
     if (

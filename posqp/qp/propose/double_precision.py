@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +24,8 @@ from posqp.qp.propose.program import Point, Program, Reduction, scaled
 if TYPE_CHECKING:
     from posqp.qp.propose.changed_rows import ChangedRows
 
+_NEAR = 1e-8  # the gap, beside the energy, at which an interior point is itself good enough for the checker
+_SHARP = 1e-13  # and at which doubles can go no further
 _SHORT_PATH = 20_000  # entries of R, up to which many bits cost less than the interior-point method
 
 
@@ -35,11 +39,19 @@ def is_usable(program: Program) -> bool:
     return bool(np.all(Gram(program).whole.diagonal() < 1e280) and np.all(np.abs(program.d) < 1e290))
 
 
+class Aim(Enum):
+    """What is asked of a problem, if it has a solution."""
+
+    OPTIMUM = auto()
+    SOLUTION = auto()  # any
+    EDGE = auto()  # any, and otherwise the separator that asks for the largest U
+
+
 class DoubleSolver:
     """It remembers its best proposal, from which higher precision starts."""
 
-    def __init__(self, transfer: Transfer, settings: Settings, log: Log) -> None:
-        self.transfer, self.settings, self.log = transfer, settings, log
+    def __init__(self, transfer: Transfer, settings: Settings, log: Log, aim: Aim = Aim.OPTIMUM) -> None:
+        self.transfer, self.settings, self.log, self.aim = transfer, settings, log, aim
         self.deadline, self.floor = settings.deadline, rank_floor(transfer)
         whole, self.root = scaled(transfer)
         afford(self.deadline, whole.V.size * whole.equalities)
@@ -49,29 +61,32 @@ class DoubleSolver:
             self.program is self.equalities or bool(np.all(self.program.columns.size < 1e140))
         )
         self.best: Proposal | None = None
-        self.interior: Floats | None = None  # inputs that seem to meet the rows, well within their bounds
+        self.inside: Floats | None = None  # inputs that seem to meet the rows, well within their bounds
         self._multiplier: Callable[[Floats, Floats | None], Array] = self.reduction.multiplier
 
     def _take(self, program: Program) -> None:
-        self.program, self.equalities = program, program.rows(np.arange(program.equalities))
-        self._meets_equalities = not program.equalities
+        self.program = self.equalities = program
+        if program.equalities < len(program.d):
+            self.equalities = program.rows(np.arange(program.equalities))
+        self._meets_equalities, self._seems_feasible = not program.equalities, False
 
-    def on_changed_rows(self, changed: ChangedRows, edge_only: bool) -> Iterator[Proposal]:
-        """The same solvers on well-conditioned rows. With `edge_only`, just the interior-point method."""
+    def on_changed_rows(self, changed: ChangedRows) -> Iterator[Proposal]:
+        """The same solvers on well-conditioned rows."""
         self._take(changed.program)
         self._multiplier = changed.multiplier
-        if not edge_only:
+        if self.aim is not Aim.EDGE:
             yield self._optimum(self._first_point(None, hasty=True))
-            yield from self._off_cone(self.equalities)
+            if not self._meets_equalities:
+                yield from self._off_cone(self.equalities)
         yield from self._by_interior_points()
 
     def _by_interior_points(self) -> Iterator[Proposal]:
-        """First what is likelier: that the equalities are out of reach, if Newton's method found them so."""
-        has_inequalities = self.program is not self.equalities
-        if not (has_inequalities and self._meets_equalities):
-            yield from self.on_edge(self.equalities)
+        """The linear program goes first where it is likelier to settle the matter than the central path."""
+        edge_first = self.program is self.equalities or self.aim is Aim.EDGE
+        if edge_first or not self._meets_equalities:
+            yield from self.on_edge(self.program if edge_first else self.equalities)
         yield from self._on_central_path()
-        if has_inequalities:
+        if not (edge_first or self._seems_feasible):
             if not self.program.equalities:
                 yield from self._off_cone(self.program.rows(np.flatnonzero(self._is_target)))
             yield from self.on_edge(self.program)
@@ -169,9 +184,10 @@ class DoubleSolver:
                 self._meets_equalities |= point.converged
                 return point
             guess = start.multiplier if start else guess
-        start = Point(program.origin, np.zeros(0), True)
         if program.equalities:
             start = self._newton(guess if self._simple else None, hasty)
+        else:
+            start = Point(program.origin, np.zeros(0), True)
         if self._simple:
             return start
         multiplier = self._padded(start.multiplier)
@@ -188,31 +204,35 @@ class DoubleSolver:
         kept, first = self.reduction.kept, self.transfer.rows_of("bound_too_low").stop
         working = (kept < first) | (kept >= limits.stop)
         while True:
-            with self.log.stage("interior point") as run:
-                rows = program.rows(np.flatnonzero(working))
-                path = interior.minimise(rows, run, self.deadline, self.floor)
-            broken = ~working & (program.unmet(path.end.v) != 0)
-            if not (path.end.converged and broken.any()):
+            path = interior.CentralPath(program.rows(np.flatnonzero(working)), self.deadline, self.floor)
+            if self.aim is not Aim.OPTIMUM and (point := self._follow(path, working, np.inf)).converged:
+                yield Proposal(point.v / self.root)
+            if self.aim is Aim.OPTIMUM or point.converged:
+                point = self._follow(path, working, _NEAR)
+            broken = ~working & (program.unmet(point.v) != 0)
+            if not (point.converged and broken.any()):
                 break
             working = working | broken
-
-        def on_all_rows(point: Point) -> Floats:
-            multiplier = np.zeros(len(program.d))
-            multiplier[working] = point.multiplier
-            return multiplier
-
-        multiplier = on_all_rows(path.end)
-        if run.status == "infeasible":
-            yield Proposal(separator=self._for_all_rows(multiplier))
+        if self.log.stages[-1].status == "infeasible":
+            yield Proposal(separator=self._for_all_rows(point.multiplier / np.abs(point.multiplier).max()))
             return
-        self.interior = None if path.first_feasible is None else path.first_feasible.v / self.root
-        yield self._optimum(self._polish(path.end.v, multiplier))
+        self._seems_feasible = point.converged and self.aim is Aim.OPTIMUM
+        self.inside = None if path.first_feasible is None else path.first_feasible / self.root
+        yield self._optimum(self._polish(point.v, point.multiplier))
+        end = self._follow(path, working, _SHARP) if point.converged else point
+        if end is not point:
+            yield self._optimum(self._polish(end.v, end.multiplier))
         if self._simple and len(program.d):
-            yield self._optimum(self._newton(multiplier))
-        elif path.near:
-            yield self._optimum(Point(path.near.v, on_all_rows(path.near)))
-        if self.interior is not None:
-            yield Proposal(self.interior)
+            yield self._optimum(self._newton(end.multiplier))
+        elif point.converged:
+            yield self._optimum(replace(point, converged=False))
+
+    def _follow(self, path: interior.CentralPath, working: Array, accuracy: float) -> Point:
+        with self.log.stage("interior point") as run:
+            point = path.follow(run, accuracy)
+        multiplier = np.zeros(len(working))
+        multiplier[working] = point.multiplier
+        return replace(point, multiplier=multiplier)
 
     def _newton(self, guess: Floats | None, hasty: bool = False) -> Point:
         with self.log.stage("newton") as run:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.core.data import Floats
+from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, afford
 from posqp.qp.outcome import Run
 from posqp.qp.propose.gram import rough_whitening
@@ -19,7 +19,6 @@ from posqp.qp.propose.kkt import StepEquations
 from posqp.qp.propose.program import Point, Program
 
 _MAX_ITERATIONS = 120
-_NEAR = 1e-8  # the gap, beside the energy, at which an iterate is itself good enough for the checker
 _DIVERGED = 1e7  # the multiplier's pull beside the variables, from which on the rows seem out of reach
 
 
@@ -34,15 +33,6 @@ class Change:
         """For the rows before the change."""
         count = self.white.shape[1]
         return np.concatenate([self.white @ y[:count], self.scale * y[count:]])
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """Three iterates. The first two lie strictly inside the inequalities and the bounds."""
-
-    first_feasible: Point | None
-    near: Point | None  # to the optimum
-    end: Point
 
 
 def conditioned(program: Program, floor: float) -> tuple[Program, Change]:
@@ -75,28 +65,40 @@ def normalised(program: Program, floor: float) -> tuple[Program, Change, float]:
     return replace(white, **levels), change, size
 
 
-def minimise(program: Program, run: Run, deadline: Deadline, floor: float) -> Path:
-    """The least energy, to about ten digits. Where there is none, the last multiplier may be a separator."""
-    unit, change, size = normalised(program, floor)
+class CentralPath:
+    """The iterates toward the least energy, which lie strictly inside the inequalities and the bounds.
 
-    def point(converged: bool = False) -> Point:
-        return Point(v * size, program.admitted(change.multiplier(y) * size), converged)
+    Where there is no solution, the multiplier grows along a separator.
+    """
 
-    v, y, run.status = unit.origin, 0 * unit.d, "stalled"
-    feasible = near = None
-    for v, y, gap, miss in _path(unit, None, run, deadline):
-        energy = float(v @ v)
-        if feasible is None and miss < 1e-12 * energy**0.5:
-            feasible = point()
-        if near is None and gap < _NEAR * energy and miss < 1e-11 * energy**0.5:
-            near = point()
-        if gap < 1e-13 * energy and miss < 1e-9 * max(energy**0.5, 1):
-            run.status = "converged"
-            break
-        if len(y) > unit.equalities and miss > 1e-6 and _separates(unit, v, y):
-            run.status = "infeasible"
-            break
-    return Path(feasible, near, point(run.status == "converged"))
+    def __init__(self, program: Program, deadline: Deadline, floor: float) -> None:
+        self.program, self._steps = program, Run()
+        self._unit, self._change, self._size = normalised(program, floor)
+        self._iterates = _path(self._unit, None, self._steps, deadline)
+        self._v, self._y = self._unit.origin, np.zeros(len(self._unit.d))
+        self.first_feasible: Floats | None = None  # the variables that met the rows furthest inside
+
+    def follow(self, run: Run, accuracy: float) -> Point:
+        """On until the rows are met and the gap is this share of the energy."""
+        run.status, before = "stalled", self._steps.iterations
+        for self._v, self._y, gap, miss in self._iterates:  # noqa: B020
+            # The demand is 1, so the energy is only small where it is 0.
+            energy = max(float(self._v @ self._v), 1e-6)
+            if self.first_feasible is None and miss < 1e-12 * energy**0.5:
+                self.first_feasible = self._v * self._size
+            if gap < accuracy * energy and miss < (1e-9 if accuracy < 1 else 1e-12) * max(energy**0.5, 1):
+                run.status = "converged"
+                break
+            if (
+                len(self._y) > self._unit.equalities
+                and miss > 1e-6
+                and _separates(self._unit, self._v, self._y)
+            ):
+                run.status = "infeasible"
+                break
+        run.iterations = self._steps.iterations - before
+        multiplier = self.program.admitted(self._change.multiplier(self._y) * self._size)
+        return Point(self._v * self._size, multiplier, run.status == "converged")
 
 
 def _separates(program: Program, v: Floats, y: Floats) -> bool:
@@ -117,13 +119,14 @@ def reaches(program: Program, run: Run, deadline: Deadline, floor: float) -> Ite
     """
     afford(deadline, 10 * program.V.size * program.equalities)
     white, first = conditioned(program, floor)
-    rest = _resting_point(white)
+    rest, split = _resting_point(white), np.zeros(0, int)
+    is_cone = not (white.differences or white.lower.any())
+    if is_cone:  # the share of all sides is then the inverse of the factor on the upper bounds that is needed
+        white, split = _one_sided(white)
     d, lower, upper = white.d - white.values(rest), white.lower - rest, white.upper - rest
-    demand = white.unmet(rest)
-    if not (white.differences or lower.any() or np.any(np.minimum(white.below, white.above))):
-        demand = d  # the share is then the inverse of the factor on the upper bounds that is needed
+    demand = d if is_cone else white.unmet(rest)
     norms = np.linalg.norm(white.V, axis=1)
-    spans = white.demand / np.where(norms > 0, norms, 1.0 if white.differences or lower.any() else np.inf)
+    spans = white.demand / np.where(norms > 0, norms, np.inf if is_cone else 1.0)
     spans = np.where(np.isfinite(upper - lower), upper - lower, spans)
     sizes = np.where(spans > 0, spans, 1)
     with_share = replace(
@@ -139,8 +142,26 @@ def reaches(program: Program, run: Run, deadline: Deadline, floor: float) -> Ite
     cost = np.r_[np.zeros(len(spans)), -1.0]
     for v, y, gap, miss in _path(unit, cost, run, deadline):
         if gap < 1e-4 and miss < 1e-7:
-            share, direction = float(v[-1]), first.multiplier(second.multiplier(y))
-            yield share, Point(rest + v[:-1] * spans / share, direction, gap < 1e-8 * share)
+            share, direction = float(v[-1]), second.multiplier(y)
+            direction, lower_sides = np.split(direction, [len(direction) - len(split)])
+            direction[split] += lower_sides
+            yield share, Point(rest + v[:-1] * spans / share, first.multiplier(direction), gap < 1e-8 * share)
+
+
+def _one_sided(program: Program) -> tuple[Program, Array]:
+    """With each right side on a side. The rows with two, which are returned, come again for the lower."""
+    below, above = program.below, program.above
+    split = np.flatnonzero(np.isfinite(below + above) & (below + above > 0))
+    d = np.concatenate([program.d + np.where(np.isfinite(above), above, -below), (program.d - below)[split]])
+    none = np.zeros(len(split))
+    changed = replace(
+        program,
+        columns=Ball.around(np.hstack([program.V, program.V[:, split]])),
+        d=d,
+        below=np.concatenate([np.where(np.isfinite(above) & (below + above > 0), np.inf, 0.0), none]),
+        above=np.concatenate([np.where(np.isfinite(above), 0.0, np.inf), none + np.inf]),
+    )
+    return changed, split
 
 
 def _resting_point(program: Program) -> Floats:
@@ -180,7 +201,7 @@ def _path(
     depth, room = np.where(floored, x - lower, 1.0), np.where(capped, upper - x, 1.0)
     weights = np.ones(len(x)) if cost is None else _barrier_weights(program.V, len(x) - count)
     below, above = weights * floored / depth, weights * capped / room
-    shares, boldness = weights / (weights @ floored + weights @ capped), 0.9 if cost is None else 0.98
+    shares, boldness = weights / (weights @ floored + weights @ capped), 0.95 if cost is None else 0.98
     # A variable without bounds or curvature is held back a little, or its step would be undetermined.
     drag = np.where(floored | capped, 0.0, np.where(is_open, 0.0 if cost is None else 1e-9, 1.0))
     for run.iterations in range(1, _MAX_ITERATIONS + 1):

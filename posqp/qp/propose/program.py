@@ -147,6 +147,9 @@ def scaled(transfer: Transfer) -> tuple[Program, Floats]:
         transfer.shared["scaled"] = (*_scaled_columns(transfer), {})
     kept: Any = transfer.shared["scaled"]
     columns, root, coupling, shared = kept
+    differences = (
+        Differences(transfer.pairs, 1 / root[transfer.pairs]) if transfer.differences else NO_DIFFERENCES
+    )
     program = Program(
         columns,
         transfer.rhs.mid,
@@ -154,9 +157,11 @@ def scaled(transfer: Transfer) -> tuple[Program, Floats]:
         *transfer.margins,
         lower=transfer.lower if transfer.floor is None else transfer.lower * root,
         upper=transfer.upper * root,
-        equalities=_leading(transfer.is_equality[: columns.shape[1]]),
+        equalities=columns.shape[1]
+        if transfer.only_equalities
+        else _leading(transfer.is_equality[: columns.shape[1]]),
         coupling=coupling,
-        differences=Differences(transfer.pairs, 1 / root[transfer.pairs]),
+        differences=differences,
         shared=shared,
     )
     return program, root
@@ -191,11 +196,11 @@ class Reduction:
 
     @classmethod
     def of(cls, whole: Program, transfer: Transfer) -> Reduction:
-        leading = transfer.is_equality.copy()
-        leading[whole.dense :] = False
-        kept = np.isfinite(np.minimum(whole.below, whole.above))
-        negligible = whole.d_error if transfer.precise else whole.d_error + transfer.tie
-        idle = np.flatnonzero(leading & (np.abs(whole.d) <= negligible))
+        is_idle = np.abs(whole.d) <= (whole.d_error if transfer.precise else whole.d_error + transfer.tie)
+        if transfer.only_equalities and not is_idle.any():
+            return cls(whole, whole, np.arange(len(whole.d)))
+        leading = transfer.is_equality & (np.arange(len(whole.d)) < whole.dense)
+        kept, idle = np.isfinite(np.minimum(whole.below, whole.above)), np.flatnonzero(leading & is_idle)
         if not len(idle) or transfer.floor is not None:
             rows = _in_order(kept, leading)
             return cls(whole, whole.rows(rows), rows)

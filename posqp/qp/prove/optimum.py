@@ -175,7 +175,7 @@ def _unrest(rows: Rows, point: Point, gradient: tuple[Floats, Floats], near_boun
 
 def _tie_used(rows: Rows, slack: Slack) -> float:
     transfer = rows.transfer
-    shares = slack.misses(rows.arithmetic)[1] / np.where(transfer.scale > 0, transfer.scale, np.inf)
+    shares = slack.most_miss(rows.arithmetic) / np.where(transfer.scale > 0, transfer.scale, np.inf)
     return float(np.fmin(shares, transfer.tie_share).max(initial=0))
 
 
@@ -188,6 +188,8 @@ def _retreated(rows: Rows, point: Point, slack: Slack) -> Slack:
 
 def _idle_cost(rows: Rows, y: Array, slack: Slack, move: Move, window: Window) -> float:
     """2 Σ |yᵢ|·slackᵢ, over the inequalities that have a multiplier and are not met with equality."""
+    if rows.transfer.only_equalities:
+        return 0.0
     arithmetic = rows.arithmetic
     idle = np.flatnonzero((y != 0) & ~(move.held | rows.transfer.is_equality))
     if not len(idle):
@@ -236,12 +238,12 @@ def _in_doubles(
         return (0.0, math.inf), math.inf
     residual, terms = slack.residual, None
     if isinstance(residual, Ball):
-        misses = slack.misses(arithmetic)[1]
+        misses = slack.most_miss(arithmetic)
         if transfer.columns.nonnegative and transfer.floor is None and slack.offset is None:
             terms = np.abs(transfer.rhs.mid - residual.mid)
     else:
         readings = [arithmetic.array(u), arithmetic.lift(Data(u.copy()))]
-        misses = np.maximum(*(slack.again(rows.residual(each)).misses(arithmetic)[1] for each in readings))
+        misses = np.maximum(*(slack.again(rows.residual(each)).most_miss(arithmetic) for each in readings))
         ends = np.array([arithmetic.bounds(rows.inner(each, rows.weigh(each))) for each in readings])
         energy = float(ends.min()), float(ends.max())
     misses, scales = misses - _NEGLIGIBLE, transfer.row_scales(u, terms)

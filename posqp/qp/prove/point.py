@@ -37,10 +37,13 @@ class Chains:
         (earlier, later), rate = transfer.pairs, transfer.margins[1][-transfer.differences :]
         change = u[later] - u[earlier]
         joined = np.abs(change) >= rate - _AT_FULL_RATE * (rate + np.abs(u[later]) + np.abs(u[earlier]))
-        follows = np.zeros(len(u), bool)
-        follows[later] = joined
-        order = np.arange(len(u)).reshape(transfer.bound.shape).T.ravel()
-        slopes = np.where(change > 0, 1, -1) * (joined & (rate > 0))
+        return cls.joining(transfer, joined, np.where(change > 0, 1, -1) * (joined & (rate > 0)))
+
+    @classmethod
+    def joining(cls, transfer: Transfer, joined: Array, slopes: Array) -> Chains:
+        follows = np.zeros(len(transfer.upper), bool)
+        follows[transfer.pairs[1]] = joined
+        order = np.arange(len(follows)).reshape(transfer.bound.shape).T.ravel()
         return cls(joined, slopes, order, np.flatnonzero(~follows[order]))
 
     @property

@@ -30,10 +30,15 @@ class Slack:
         """Other residuals, measured from the same sides."""
         return Slack(residual if self.offset is None else residual + self.offset, self.window, self.offset)
 
-    def misses(self, arithmetic: Arithmetic) -> tuple[Floats, Floats]:
-        """Bounds on how far each row lies beyond its sides. A number below 0 means that it does not."""
-        (low, high), (least, most) = arithmetic.bounds(self.residual), self.window
-        return np.fmax(least - high, low - most), np.fmax(np.fmax(least - low, high - most), 0)
+    def least_miss(self, arithmetic: Arithmetic) -> Floats:
+        """How far each row surely lies beyond its sides."""
+        low, high = arithmetic.bounds(self.residual)
+        return np.fmax(np.fmax(self.window[0] - high, low - self.window[1]), 0)
+
+    def most_miss(self, arithmetic: Arithmetic) -> Floats:
+        """How far it may. A side that is not there gives NaN beside an unknown residual, which is no miss."""
+        low, high = arithmetic.bounds(self.residual)
+        return np.fmax(np.fmax(self.window[0] - low, high - self.window[1]), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +110,8 @@ class Rows:
         below, above = self.transfer.margins
         if not (y.dtype == object or np.isfinite(y).all()):
             return False
+        if self.transfer.only_equalities:
+            return True
         return not np.any(((y > 0) & (below == np.inf)) | ((y < 0) & (above == np.inf)))
 
     def levels(self, y: Array) -> Any:

@@ -5,6 +5,9 @@ Within the bounds, zᵀu ≤ Uᵀz⁺ − u_minᵀz⁻, provided that zⱼ ≤ 0
 no u_min. So no factor on U below (yᵀd + u_minᵀz⁻) / Uᵀz⁺ admits a solution. A factor f takes a negative U to
 f·|U| + 2U. Where rounding leaves a zⱼ on the wrong side of 0, the lemma of `nearby` shows that a direction
 next to y has it exactly 0.
+
+An input with a rate and no bounds stays within steps·rate of its first value. So it is enough that its gains
+add up to 0, at the price of steps·rate·Σ |zⱼ|.
 """
 
 from __future__ import annotations
@@ -19,7 +22,9 @@ import numpy as np
 from posqp.arithmetic import Arithmetic
 from posqp.core.data import Array, Data, Floats, nearest_floats
 from posqp.core.tolerances import NOISE, TARGET, TIE
+from posqp.qp.prove.feasible import Window
 from posqp.qp.prove.nearby import nearby_solution, within
+from posqp.qp.prove.point import Chains
 from posqp.qp.prove.rows import Rows, has_clear_rank
 
 _TURN = 1e-4  # how far y may move, beside its size
@@ -73,18 +78,11 @@ def check_separator(rows: Rows, y: Array) -> Separation:
                 return nothing
         window = window[0] - np.nan_to_num(noise, posinf=0.0), window[1] + np.nan_to_num(noise, posinf=0.0)
     if not within(arithmetic, gains, window).all():
-        if transfer.differences:
-            dense = rows.written_out()
+        if (turn := _turn(rows, y, gains, window)) is None:
+            dense = rows.written_out() if transfer.differences else None
             return check_separator(dense, y) if dense else nothing
-        allowance = _allowance(rows, y)
-        if not _is_near(rows, gains, window, allowance):
-            return nothing
-        move = nearby_solution(arithmetic, rows.columns.T, gains, window, allowance)
-        if move is None:
-            return nothing
-        turned = arithmetic.array(allowance) * arithmetic.array(np.array([move.share]))
-        asked, sizes = asked - rows.inner(turned, abs(levels)), sizes + turned
-        spread = abs(gains) if move.spread is None else move.spread
+        turned, spread, price = turn
+        asked, sizes = asked - rows.inner(turned, abs(levels)) - price, sizes + turned
     offered = arithmetic.zeros((1,))
     if len(capped):
         bounds = abs(arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped])))
@@ -101,6 +99,31 @@ def check_separator(rows: Rows, y: Array) -> Separation:
     least = arithmetic.bounds(gains if spread is None else gains - spread)[0]
     needs_floor = bool(np.any((least < 0) & np.isfinite(transfer.lower)))
     return Separation(arithmetic, y, factor, firm_factor, lenient, needs_floor)
+
+
+def _turn(rows: Rows, y: Array, gains: Any, window: Window) -> tuple[Any, Any, Any] | None:
+    """For a direction next to y whose gains fit the window: how far it moves, and they, and the price."""
+    arithmetic, transfer, dense = rows.arithmetic, rows.transfer, rows.columns.shape[1]
+    allowance, columns, totals = _allowance(rows, y), rows.columns, gains
+    if transfer.differences:
+        allowance[dense:] = 0
+        unbounded = (
+            (np.isinf(transfer.lower) & np.isinf(transfer.upper)).reshape(transfer.bound.shape).all(axis=0)
+        )
+        joined = unbounded[transfer.pairs[1] % len(unbounded)]
+        chains = Chains.joining(transfer, joined, np.zeros(len(joined), int))
+        columns, totals = chains.sums(columns), chains.sums(gains.reshape(-1, 1)).reshape(-1)
+        window = -chains.least(-window[0]), chains.least(window[1])
+    elif not _is_near(rows, gains, window, allowance):
+        return None
+    if (move := nearby_solution(arithmetic, columns.T, totals, window, allowance[:dense])) is None:
+        return None
+    turned = arithmetic.array(allowance) * arithmetic.array(np.array([move.share]))
+    if not transfer.differences:
+        return turned, abs(gains) if move.spread is None else move.spread, arithmetic.zeros((1,))
+    spread, reach = arithmetic.apply(abs(rows.columns), turned[:dense]), np.zeros(len(transfer.upper))
+    reach[transfer.pairs[1, joined]] = 1.01 * transfer.bound.shape[0] * transfer.margins[1][dense:][joined]
+    return turned, spread, rows.inner(abs(gains) + spread, arithmetic.array(reach))
 
 
 def _from_floor(rows: Rows, gains: Any, spread: Any) -> Any:
@@ -125,13 +148,14 @@ def _from_floor(rows: Rows, gains: Any, spread: Any) -> Any:
 def _allowance(rows: Rows, y: Array) -> Floats:
     """An equality's entry may move by a share of the largest, in its units. Any other keeps its sign."""
     equal, sizes = rows.transfer.is_equality, np.abs(nearest_floats(y) if y.dtype == object else y)
+    equal = np.flatnonzero(equal[: rows.columns.shape[1]])
     units = rows.transfer.columns.size.max(axis=0)[equal]
     even = np.max(sizes[equal] * units, initial=0) / units
     sizes[equal] = np.where(np.isfinite(even), np.maximum(sizes[equal], even), sizes[equal])
     return np.where(np.isfinite(sizes), _TURN * sizes, 0.0)
 
 
-def _is_near(rows: Rows, gains: Any, window: tuple[Floats, Floats], allowance: Floats) -> bool:
+def _is_near(rows: Rows, gains: Any, window: Window, allowance: Floats) -> bool:
     """Whether the allowance could bring z into the window at all. This only saves time."""
     low, high = rows.arithmetic.bounds(gains)
     return not np.any(

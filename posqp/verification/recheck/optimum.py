@@ -19,7 +19,7 @@ from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
 from posqp.qp.binding import binding
-from posqp.qp.ladder import is_plainly_degenerate
+from posqp.qp.judge import is_plainly_degenerate
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.optimum import Optimum, check_optimum, lower_bound
 from posqp.qp.prove.point import clipped

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.qp.refutation import conflict
 from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of, wrong_sign
 from posqp.verification.rising import settle
 
@@ -68,7 +67,11 @@ class SavedSeparator(SavedClaim):
             found.add("separator", False, f"the separator is zero, or uses rows with no part in {reason}")
             return
         relaxed = transfer.relaxed(reason)
-        proof = self._settled(relaxed, own)
+        # What holds without the bounds that `conflict` leaves out holds with them too.
+        fewer = self._as_named(relaxed)
+        proof = on_fewer = self._settled(fewer, own)
+        if not proof and fewer is not relaxed:
+            proof = self._settled(relaxed, own)
         needed = "" if self.needed is None else f", with a bound_needed of {self.needed:.10g}"
         verb = {True: "shows", False: "fails to show", None: "may or may not show"}
         holds = None if proof is None else bool(proof)
@@ -76,7 +79,9 @@ class SavedSeparator(SavedClaim):
         if not isinstance(proof, Separation):
             return
         if self.saved.get("conflict"):
-            self._check_conflict(relaxed, own, proof)
+            used = [group.kind.key for group, rows in transfer.by_group() if y[rows].any()]
+            holds = None if on_fewer is None else bool(on_fewer)
+            found.checks.append(agreement("conflict", set(used) <= self._named and holds, "the separator"))
         if self.saved.has("bound_needed_exact"):
             self._check_fraction(relaxed, own)
         if not (proof.firm or reason == "touches_bound"):
@@ -87,24 +92,22 @@ class SavedSeparator(SavedClaim):
                 found.add("reason", False, f"the separator shows {earlier}, which comes before {reason}")
                 break
 
-    def _settled(self, transfer: Transfer, y: Array) -> Separation | bool | None:
-        test: Callable[[Rows], Separation | bool | None] = partial(self._separates, y)
-        proof = settle(transfer, self.deadline, test)
-        if not proof and transfer.precise is None and self.saved.flag("tie"):
-            return self._separates(y, Rows.of(transfer, lenient=True)) or proof
-        return proof
-
-    def _check_conflict(self, transfer: Transfer, y: Array, proof: Separation) -> None:
-        """The separator must do without every constraint that is not named."""
+    @property
+    def _named(self) -> set[str]:
         named = self.saved.get("conflict")
-        used = [group.kind.key for group, rows in transfer.by_group() if y[rows].any()]
-        holds: bool | None = isinstance(named, list) and all(key in named for key in used)
-        if holds and not all(key in named for key in conflict(transfer, y, proof)):
-            for kind in (kind for kind in (U_MIN, BOUND) if kind.key not in named):
+        return set(map(str, named)) if isinstance(named, list) else set()
+
+    def _as_named(self, transfer: Transfer) -> Transfer:
+        for kind, bounds in ((U_MIN, transfer.lower), (BOUND, transfer.upper)):
+            if self.saved.get("conflict") and kind.key not in self._named and np.isfinite(bounds).any():
                 transfer = transfer.without(kind)
-            again = self._settled(transfer, y)
-            holds = None if again is None else bool(again)
-        self.found.checks.append(agreement("conflict", holds, "the separator"))
+        return transfer
+
+    def _settled(self, transfer: Transfer, y: Array) -> Separation | bool | None:
+        is_rounded = transfer.precise is None and self.saved.flag("tie")
+        if is_rounded and (proof := self._separates(y, Rows.of(transfer, lenient=True))):
+            return proof
+        return cast(Separation | bool | None, settle(transfer, self.deadline, partial(self._separates, y)))
 
     def _earlier_reasons(self) -> list[str]:
         if self.saved.flag("first_reason") is False:
