@@ -128,8 +128,7 @@ def _check(
         if not held and u.dtype != object:
             return None
         inside = not (touches and transfer.strict)
-        if not (inside or tie or point.chains):
-            stepped_back = _retreated(rows, point, slack)
+        if not (inside or tie) and (stepped_back := _retreated(rows, point, slack)):
             inside = move.could_remove(stepped_back.residual) or bool(
                 nearby_inputs(rows, point, stepped_back, window, allowance, sample=sample)
             )
@@ -179,11 +178,21 @@ def _tie_used(rows: Rows, slack: Slack) -> float:
     return float(np.fmin(shares, transfer.tie_share).max(initial=0))
 
 
-def _retreated(rows: Rows, point: Point, slack: Slack) -> Slack:
-    """Once the inputs that are near U step back from it."""
-    near = np.flatnonzero(point.doubles >= rows.transfer.below_bound(_RETREAT))
-    step = rows.arithmetic.array(np.abs(rows.transfer.upper[near]) * _RETREAT)
-    return replace(slack, residual=slack.residual + rows.arithmetic.combine(step, rows.columns[near]))
+def _retreated(rows: Rows, point: Point, slack: Slack) -> Slack | None:
+    """Once the inputs that are near U step back from it, each with its chain. None if u_min is in the way."""
+    arithmetic, transfer, u = rows.arithmetic, rows.transfer, point.doubles
+    near = np.flatnonzero(u >= transfer.below_bound(_RETREAT))
+    step = np.abs(transfer.upper[near]) * _RETREAT
+    if point.chains is None:  # a strict U leaves far more room than this above u_min
+        return replace(
+            slack, residual=slack.residual + arithmetic.combine(arithmetic.array(step), rows.columns[near])
+        )
+    steps = np.zeros(len(u))
+    steps[near] = step
+    steps = point.chains.spread(-point.chains.least(-steps))
+    if np.any(steps > np.where(point.at_floor, 0, u - transfer.lowest - point.drift) / 2, where=steps > 0):
+        return None
+    return replace(slack, residual=slack.residual + rows.values(arithmetic.array(steps)))
 
 
 def _idle_cost(rows: Rows, y: Array, slack: Slack, move: Move, window: Window) -> float:

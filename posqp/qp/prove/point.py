@@ -53,6 +53,12 @@ class Chains:
     def least(self, values: Array) -> Array:
         return np.minimum.reduceat(values[self.order], self.starts)
 
+    def spread(self, values: Array) -> Array:
+        """From a value for each chain, one for each variable."""
+        each = np.empty(len(self.order), values.dtype)
+        each[self.order] = np.repeat(values, self.lengths)
+        return each
+
     def sums(self, columns: Any) -> Any:
         """The effect of moving all the inputs of each chain alike."""
         columns = columns[self.order]
@@ -107,8 +113,7 @@ def chained(transfer: Transfer, arithmetic: Arithmetic, point: Point) -> Point |
     # The root is the first input on a bound, or else the first of all.
     rank = np.empty(count, int)
     rank[order] = places + count * ~(point.at_floor | point.at_bound)[order]
-    roots, climbed = np.empty(count, int), np.zeros(count, int)
-    roots[order] = np.repeat(order[chains.least(rank) % count], chains.lengths)
+    roots, climbed = chains.spread(order[chains.least(rank) % count]), np.zeros(count, int)
     climbed[transfer.pairs[1]] = chains.slopes
     climbed[order] = np.cumsum(climbed[order])
     multiples, rates = climbed - climbed[roots], _rates(transfer)

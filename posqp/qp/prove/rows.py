@@ -74,13 +74,16 @@ class Rows:
             return chained(self.transfer, self.arithmetic, point)
         return point
 
+    def values(self, u: Any) -> Any:
+        """Each row times u."""
+        dense = self.arithmetic.combine(u, self.columns)
+        if not self.transfer.differences:
+            return dense
+        earlier, later = self.transfer.pairs
+        return self.arithmetic.join([dense, u[later] - u[earlier]], -1)
+
     def residual(self, u: Any) -> Any:
-        """The right side less each row times u."""
-        values = self.arithmetic.combine(u, self.columns)
-        if self.transfer.differences:
-            earlier, later = self.transfer.pairs
-            values = self.arithmetic.join([values, u[later] - u[earlier]], -1)
-        return self.rhs - values
+        return self.rhs - self.values(u)
 
     def spread(self, variables: Array, sizes: Any) -> Any:
         """A bound on how far each row moves when these variables move by at most these sizes."""

@@ -107,9 +107,8 @@ def _turn(rows: Rows, y: Array, gains: Any, window: Window) -> tuple[Any, Any, A
     allowance, columns, totals = _allowance(rows, y), rows.columns, gains
     if transfer.differences:
         allowance[dense:] = 0
-        unbounded = (
-            (np.isinf(transfer.lower) & np.isinf(transfer.upper)).reshape(transfer.bound.shape).all(axis=0)
-        )
+        is_free = np.isinf(transfer.lower) & np.isinf(transfer.upper)
+        unbounded = np.asarray(is_free.reshape(transfer.bound.shape).all(axis=0))
         joined = unbounded[transfer.pairs[1] % len(unbounded)]
         chains = Chains.joining(transfer, joined, np.zeros(len(joined), int))
         columns, totals = chains.sums(columns), chains.sums(gains.reshape(-1, 1)).reshape(-1)
