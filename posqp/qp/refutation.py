@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from fractions import Fraction
 
 import numpy as np
@@ -31,9 +30,8 @@ def padded(transfer: Transfer, first: int, y: Array) -> Array:
 def conflict(transfer: Transfer, y: Array, found: Separation) -> tuple[str, ...]:
     """The keys of the constraints on which the separator rests. `y` is its direction, for all rows."""
     keys = [group.kind.key for group, rows in transfer.by_group() if y[rows].any()]
-    if found.needs_floor:
-        keys.append(U_MIN.key)
-    return (*keys, BOUND.key) if found.factor < math.inf or found.firm_factor < math.inf else tuple(keys)
+    keys += [kind.key for kind, needed in ((U_MIN, found.needs_floor), (BOUND, found.needs_bound)) if needed]
+    return tuple(keys)
 
 
 def infeasible(

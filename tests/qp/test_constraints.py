@@ -59,6 +59,7 @@ def test_the_optimum_in_doubles_and_in_fractions(keys, inputs, solver):
         ({"U": "4/3", "tolerance": 1}, "touches_bound", {"target", "U"}),
         ({"x_min": 3, "budget": 9}, "state_limit", {"target", "u_min", "x_min"}),
         ({"x_min": 2.25, "U": 2.1, "rate": 9}, "state_limit", {"U", "x_min"}),
+        ({"x_min": 1, "U": 0, "strict": False, "tolerance": INF}, "state_limit", {"U", "x_min"}),
         ({"budget": 2, "rate": 9, "U": 9}, "input_limit", {"target", "u_min", "budget"}),
         ({"budget": 3, "rate": "1/2", "U": 9}, "input_limit", {"target", "budget", "rate"}),
         ({"xf": [-5], "u_min": -9, "U": -2}, "bound_too_low", {"target", "U"}),

@@ -41,6 +41,7 @@ class Separation:
     firm_factor: Fraction | float
     lenient: bool  # whether an effect within the response's rounding was counted as none
     needs_floor: bool = True  # False where it holds without u_min
+    needs_bound: bool = True  # and without U
 
     @property
     def refutes(self) -> bool:
@@ -96,9 +97,11 @@ def check_separator(rows: Rows, y: Array) -> Separation:
         least_offered = np.maximum(gains.mid - gains.error(), 0)[capped] @ np.abs(transfer.upper[capped])
         if asked.mid + asked.error() >= (1 - TIE) * least_offered:
             factor, lenient = 1 - TIE, True
-    least = arithmetic.bounds(gains if spread is None else gains - spread)[0]
-    needs_floor = bool(np.any((least < 0) & np.isfinite(transfer.lower)))
-    return Separation(arithmetic, y, factor, firm_factor, lenient, needs_floor)
+    least, most = arithmetic.bounds(gains)
+    if spread is not None:
+        least, most = arithmetic.bounds(gains - spread)[0], arithmetic.bounds(gains + spread)[1]
+    needs = np.any((least < 0) & np.isfinite(transfer.lower)), np.any(most[capped] > 0)
+    return Separation(arithmetic, y, factor, firm_factor, lenient, *map(bool, needs))
 
 
 def _turn(rows: Rows, y: Array, gains: Any, window: Window) -> tuple[Any, Any, Any] | None:
