@@ -1,11 +1,12 @@
-"""The response to held inputs in many-bit balls, from the papers' power series with a bound on its tail.
+"""The response to held inputs in many-bit balls, for problems with `intervals` that doubles cannot decide.
 
-The series cancels badly, which balls show and more bits cure. It is the last resort where doubles cannot
-decide a problem with `intervals`, and is affordable only while the rates times tf are moderate.
+Order 1 takes the powers of one matrix exponential. Other orders take the papers' power series, with its tail
+bounded. That cancels badly, which more bits cure, so it is affordable only while rates times tf are moderate.
 """
 
 from __future__ import annotations
 
+import math
 from fractions import Fraction
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -24,16 +25,48 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
 _MAX_TERMS = 20_000
+_PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
 
 
 def held_in_balls(problem: Problem) -> Callable[[Field], tuple[Array, Array]]:
     """The columns and right side of a problem with `intervals`."""
     assert problem.intervals is not None
-    return cache(ConstraintRows(_Sampled(problem), problem, problem.intervals).in_arithmetic)
+    ordinary = np.all(dynamics_of(problem.system).data["alpha"].fractions() == 1)
+    sampled = _Exponential(problem) if ordinary else _PowerSeries(problem)
+    return cache(ConstraintRows(sampled, problem, problem.intervals).in_arithmetic)
 
 
-class _Sampled:
-    """The continuous system, seen at the edges of equal intervals."""
+class _Exponential:
+    """A system of order 1, seen at the edges of equal intervals."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.dynamics, self.tf = dynamics_of(problem.system), statement_of(problem).data["tf"]
+        self._one_step = cache(self._sample)
+
+    def impulses(self, field: Any, steps: int) -> Array:
+        transition, gains = self._one_step(field, steps)
+        return np.asarray(field.powers(transition, gains.T, steps)[::-1])
+
+    def free(self, field: Any, starts: Data, steps: int) -> Any:
+        return field.powers(self._one_step(field, steps)[0], field.lift(starts), steps + 1)
+
+    def _sample(self, field: Field, steps: int) -> tuple[Array, Array]:
+        """The first rows of the exponential of [A, B; 0, 0] times an interval's length."""
+        from posqp.arithmetic.precise import Ambiguous, unpack
+
+        if field.bits is None:
+            raise Ambiguous  # the response is transcendental
+        n, m, length = self.dynamics.n, self.dynamics.m, field.lift(self.tf).item() / steps
+        top = np.hstack([field.lift(self.dynamics.data[key]) for key in "AB"]) * length
+        squarings = math.log2(2 + float(length) * np.abs(self.dynamics.A).sum(axis=1).max())
+        products = min(squarings, 2000) + 2 * field.bits**0.5
+        field.deadline.spend(products * (n + m) ** 3 * field.bits * _PRODUCT_SECONDS)
+        whole = unpack(field.matrix(np.vstack([top, field.zeros((m, n + m))])).exp())
+        return whole[:n, :n], whole[:n, n:]
+
+
+class _PowerSeries:
+    """A system of any orders, seen at the edges of equal intervals."""
 
     def __init__(self, problem: Problem) -> None:
         self.data, self.n, self.tf = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import itemgetter
@@ -25,6 +25,8 @@ _LEAST_RESOLVED = 1e-280
 _MAX_PANELS = 4_000
 _MAX_ENTRIES = 60_000_000
 _ENTRIES_AT_ONCE = 4_000_000
+_TIMES_AT_ONCE = 4_000  # whose basis fits a processor's cache
+_NARROW = 12  # entries, up to which copying a panel's coefficients for each time beats a loop over panels
 _ENTRY_SECONDS = 2e-8  # the least that a batch of panels takes for each entry
 _FEWEST_AT_ONCE = 6  # panels, which is how many one contour serves
 
@@ -81,12 +83,12 @@ class Table:
 
     def _evaluate(self, coefficients: Floats, below: Callable[[Floats], Floats], times: Floats) -> Floats:
         panels, values = self.panels(times), np.empty((len(times), *self.errors.shape[1:]))
-        basis = legendre.legvander(self._local(panels, times), coefficients.shape[1] - 1)
-        for panel, chosen in _groups(panels):
-            if panel < 0:
-                values[chosen] = below(times[chosen])
-            else:
-                values[chosen] = np.tensordot(basis[chosen], coefficients[panel], 1)
+        for first in range(0, len(times), _TIMES_AT_ONCE):
+            some = slice(first, first + _TIMES_AT_ONCE)
+            basis = legendre.legvander(self._local(panels[some], times[some]), coefficients.shape[1] - 1)
+            _expand(basis, coefficients, panels[some], values[some])
+        if (early := panels < 0).any():
+            values[early] = below(times[early])
         return values
 
     def errors_at(self, times: Floats) -> Floats:
@@ -94,36 +96,26 @@ class Table:
 
     def integrals(self, edges: Floats) -> Floats:
         """The integral between each two of the rising `edges`, which start at 0."""
-        cuts, groups = self._pieces(edges)
+        cuts, panels, firsts = self._pieces(edges)
         starts, widths = cuts[:-1], np.diff(cuts)
         nodes, weights = gauss(NODES // 2)
-        places = self._local(self.panels(starts), starts + nodes[:, None] * widths)
+        places = self._local(panels, starts + nodes[:, None] * widths)
         basis = np.tensordot(weights, legendre.legvander(places, NODES - 1), 1) * widths[:, None]
-        values = np.zeros((len(edges) - 1, *self.errors.shape[1:]))
-        for panel, pieces, intervals in groups:
-            if panel < 0:
-                values[intervals] += np.diff(self.series.integrals(cuts[: len(pieces) + 1]), axis=0)
-            else:
-                values[intervals] += np.tensordot(basis[pieces], self.coefficients[panel], 1)
-        return values
+        values, early = np.empty((len(starts), *self.errors.shape[1:])), np.count_nonzero(panels < 0)
+        _expand(basis, self.coefficients, panels, values)
+        values[:early] = np.diff(self.series.integrals(cuts[: early + 1]), axis=0)
+        return _run_sums(values, firsts)
 
     def integral_errors(self, edges: Floats) -> Floats:
-        cuts, groups = self._pieces(edges)
-        widths, errors = np.diff(cuts)[:, None, None], np.zeros((len(edges) - 1, *self.errors.shape[1:]))
-        for panel, pieces, intervals in groups:
-            errors[intervals] += self.errors[panel + 1] * widths[pieces]
-            if panel < 0:
-                errors[intervals] += 16 * ROUNDOFF * np.abs(self.series.integrals(cuts[pieces + 1]))
-        return errors
+        cuts, panels, firsts = self._pieces(edges)
+        errors, early = self.errors[panels + 1] * np.diff(cuts)[:, None, None], np.count_nonzero(panels < 0)
+        errors[:early] += 16 * ROUNDOFF * np.abs(self.series.integrals(cuts[1 : early + 1]))
+        return _run_sums(errors, firsts)
 
-    def _pieces(self, edges: Floats) -> tuple[Floats, list[tuple[int, Array, slice]]]:
-        """The intervals cut at the panels' edges. For each panel, its pieces and their intervals."""
+    def _pieces(self, edges: Floats) -> tuple[Floats, Array, Array]:
+        """The intervals cut at the panels' edges, each piece's panel, and each interval's first piece."""
         cuts = np.union1d(edges, self.edges[self.edges < edges[-1]])
-        owners = np.searchsorted(edges, cuts[:-1], "right") - 1
-        return cuts, [
-            (panel, pieces, slice(owners[pieces[0]], owners[pieces[-1]] + 1))
-            for panel, pieces in _groups(self.panels(cuts[:-1]))
-        ]
+        return cuts, self.panels(cuts[:-1]), np.searchsorted(cuts, edges)
 
     def quadrature(self) -> tuple[Floats, Floats, Floats]:
         """A rule for products of two responses: the weights' roots, and values and errors times those."""
@@ -178,10 +170,23 @@ class Table:
         return np.where(panels < 0, 0.0, 2 * place - 1)
 
 
-def _groups(panels: Array) -> Iterator[tuple[int, Array]]:
+def _expand(basis: Floats, coefficients: Floats, panels: Array, out: Floats) -> None:
+    """Each row of the basis times the coefficients of its panel."""
+    if coefficients[0, 0].size <= _NARROW:
+        np.einsum("tk,tkrm->trm", basis, coefficients[panels], out=out)
+        return
     order = np.argsort(panels, kind="stable")
-    for chosen in np.split(order, np.flatnonzero(np.diff(panels[order])) + 1) if len(order) else ():
-        yield int(panels[chosen[0]]), chosen
+    for chosen in np.split(order, np.flatnonzero(np.diff(panels[order])) + 1):
+        out[chosen] = np.tensordot(basis[chosen], coefficients[panels[chosen[0]]], 1)
+
+
+def _run_sums(values: Floats, bounds: Array) -> Floats:
+    """The sum from each bound up to the next. Most runs have one entry."""
+    lengths = np.diff(bounds)
+    sums = values[np.minimum(bounds[:-1], len(values) - 1)]
+    for run in np.flatnonzero(lengths != 1):
+        sums[run] = values[bounds[run] : bounds[run + 1]].sum(axis=0)
+    return np.asarray(sums)
 
 
 def _fit(kernel: Kernel, B: Floats, edges: Floats, deadline: Deadline) -> tuple[Floats, Floats, Floats]:
