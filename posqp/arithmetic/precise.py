@@ -47,6 +47,9 @@ class Field:
 
     bits: int | None
     deadline: Deadline = field(compare=False)
+    _kept: dict[object, tuple[Array, Any]] = field(
+        default_factory=dict, init=False, compare=False, repr=False
+    )
 
     @property
     def rational(self) -> bool:
@@ -97,6 +100,18 @@ class Field:
         return np.concatenate(parts, axis)
 
     def matrix(self, array: Array) -> Any:
+        """An array that is read-only, such as R, is converted only once."""
+        if array.flags.writeable or (isinstance(array.base, np.ndarray) and array.base.flags.writeable):
+            return self._converted(array)
+        key = array.ctypes.data, array.shape, array.strides
+        if key not in self._kept:
+            self._kept[key] = (
+                array,
+                self._converted(array),
+            )  # the array is kept so that its place stays its own
+        return self._kept[key][1]
+
+    def _converted(self, array: Array) -> Any:
         return (flint.fmpq_mat if self.rational else flint.arb_mat)(*array.shape, array.ravel().tolist())
 
     def dot(self, left: Array, right: Array) -> Array:
@@ -174,7 +189,7 @@ class Field:
             seconds = self._product_seconds(len(vectors), len(matrix), len(matrix), words, step_words)
             if seconds < 0.1:  # the matrices stay in flint
                 self.deadline.spend(seconds)
-                current *= step
+                current = current * step
                 out[k] = unpack(current)
             else:
                 out[k] = self.dot(out[k - 1], matrix.T)

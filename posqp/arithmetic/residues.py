@@ -24,7 +24,7 @@ class Residues(Field):
         top, bottom = value.as_integer_ratio()
         return flint.nmod(top * _inverse(bottom) % PRIME, PRIME)
 
-    def matrix(self, array: Array) -> Any:
+    def _converted(self, array: Array) -> Any:
         return flint.nmod_mat(*array.shape, array.ravel().tolist(), PRIME)
 
     def _words(self, matrix: Array) -> float:

@@ -136,9 +136,9 @@ class ConstraintRows:
         return goal - free, goal, free
 
     def in_arithmetic(self, arithmetic: Arithmetic) -> tuple[Any, Any]:
-        return self.columns(arithmetic, self.source.impulses(arithmetic, self.steps)), self.right_side(
-            arithmetic
-        )[0]
+        columns = self.columns(arithmetic, self.source.impulses(arithmetic, self.steps)).copy()
+        columns.flags.writeable = False
+        return columns, self.right_side(arithmetic)[0]
 
     def _free_states(self, arithmetic: Arithmetic, x0: Data) -> Any:
         states = self.source.free(arithmetic, x0.rearranged(np.atleast_2d), self.steps)

@@ -351,11 +351,13 @@ class Transfer:
 
 def _overshoots(bound: Data, outer: Callable[[Any, Any], Any]) -> Array:
     """Where a bound's double, or its decimal spelling, lies outside the bound itself."""
-    beyond = np.zeros(bound.value.size, bool)
-    if bound.overrides is not None:
-        for j, (double, exact) in enumerate(zip(bound.value.flat, bound.overrides.flat, strict=True)):
-            beyond[j] = exact is not None and outer(outer(spelled(double), double), exact) != exact
-    return beyond
+    if bound.overrides is None:
+        return np.zeros(bound.value.size, bool)
+    beyond: dict[int, bool] = {id(None): False}  # a bound mostly repeats one number at every step
+    for double, exact in zip(bound.value.flat, bound.overrides.flat, strict=True):
+        if id(exact) not in beyond:
+            beyond[id(exact)] = outer(outer(spelled(double), double), exact) != exact
+    return np.array([beyond[id(exact)] for exact in bound.overrides.flat], bool)
 
 
 def _only(

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _NEAR = 1e-8  # the gap, beside the energy, at which an interior point is itself good enough for the checker
 _SHARP = 1e-13  # and at which doubles can go no further
-_SHORT_PATH = 20_000  # entries of R, up to which many bits cost less than the interior-point method
+_SHORT_PATH = 50_000  # entries of R, up to which many bits cost less than the interior-point method
 
 
 def rank_floor(transfer: Transfer) -> float:

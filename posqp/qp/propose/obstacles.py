@@ -17,6 +17,8 @@ from posqp.qp.propose import interior
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.program import Point, Program
 
+_FEW_ROWS = 16  # beyond which balls find a normal sooner than fractions
+
 
 def least_squares(
     program: Program, tie: Floats, deadline: Deadline, floor: float
@@ -124,6 +126,8 @@ def exact_normal(transfer: Transfer, deadline: Deadline) -> Array | None:
         return None
     row = min(missed, key=lambda i: np.count_nonzero(reduced[:, i]))
     others = [pivots[k] for k in np.flatnonzero(reduced[:, row])]
+    if len(others) > _FEW_ROWS:
+        return None
     # The last inputs have the shortest numbers.
     late = len(columns) - 1 - np.array(residues.echelon(columns[::-1, others].T)[1], int)
     exact, wanted = transfer.precise(fractions)

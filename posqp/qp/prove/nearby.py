@@ -60,13 +60,14 @@ def nearby_solution(
         return Move(0.0, held)
     movable = np.flatnonzero(allowance > 0)
     for _ in range(_ROUNDS):
+        hasty = sample and arithmetic is DOUBLES  # all unknowns cost less than a change of rows
         moving = _sampled(movable, int(held.sum())) if sample else movable
         scaled = effects[moving] * arithmetic.array(allowance[moving, None])
         rows = np.flatnonzero(held)
         if held.all():
-            share, weights = _least_move(arithmetic, scaled, residuals, sample)
+            share, weights = _least_move(arithmetic, scaled, residuals, hasty)
         else:
-            share, weights = _least_move(arithmetic, scaled[..., rows], residuals[rows], sample)
+            share, weights = _least_move(arithmetic, scaled[..., rows], residuals[rows], hasty)
         if not share <= 1:
             return None
         if held.all():
@@ -91,7 +92,9 @@ def is_worth_sampling(unknowns: int, rows: int) -> bool:
 
 def _sampled(movable: Array, rows: int) -> Array:
     late = max(len(movable) - _SAMPLE * rows, 0)
-    return np.concatenate([movable[: late : max(1, late // (_SAMPLE * rows)) | 1], movable[late:]])
+    # Fast modes show only at short lags, so the others are spread on a log scale as well as evenly.
+    lags = np.union1d(np.geomspace(1, late + 1, rows).astype(int), np.arange(1, late + 1, late // rows | 1))
+    return np.concatenate([movable[late - lags[lags <= late]], movable[late:]])
 
 
 def _least_move(arithmetic: Any, M: Any, residuals: Any, hasty: bool) -> tuple[float, Floats | None]:
