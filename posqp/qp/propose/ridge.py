@@ -27,7 +27,7 @@ from posqp.qp.propose.changed_rows import for_all_rows
 from posqp.qp.propose.interior import longest_step
 from posqp.qp.propose.program import Reduction
 
-_MAX_STEPS = 80  # at one ridge
+_MAX_STEPS = 200  # at one ridge
 _WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed
 _REFRESH_BELOW = 1e-5  # the ridge at which doubles begin to lose the sums
 _NEGLIGIBLE = 1e-11  # |w| beside |v|, at the path's end
@@ -135,11 +135,11 @@ class RidgePath:
             self._refresh()
 
     def _follow(self, accuracy: float) -> int | None:
-        """Steps at the present ridge, until the gap is that share of |w|² or |v|². None where they stall."""
+        """Steps at the present ridge, until the gap is that share of |w|², or at the end of |v|². None where they stall."""
         left = 1.0  # of the residuals at the start
         for count in range(_MAX_STEPS):
             size, strain = float(self.v @ self.v), float(self.w @ self.w)
-            allowed = accuracy * np.clip(strain, 1e-24 * size, size) if accuracy > 1e-20 else accuracy * size
+            allowed = accuracy * max(strain, 1e-24 * size) if accuracy > 1e-20 else accuracy * size
             gap = float(self.depth @ self.below + self.room @ self.above)
             if not np.isfinite(gap):
                 return None

@@ -71,3 +71,19 @@ def test_a_reason_that_may_not_be_the_first_says_so():
     found = posqp.solve(posqp.Problem(ring, np.arange(1, 81), 120))
     assert (found.reason, found.first_reason) == ("outside_cone", False)
     assert "was not settled" in found.message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_input_for_many_states_is_decided_on_the_path(seed):
+    # A part of the planted input reaches the target, but for rounding.
+    rng = np.random.default_rng(seed)
+    A = rng.random((30, 30)) * (rng.random((30, 30)) < 0.13) + np.roll(np.eye(30), 1, 0)
+    system, planted = (
+        posqp.DiscreteSystem(A / np.abs(np.linalg.eigvals(A)).max(), np.eye(30)[0]),
+        rng.random((60, 1)),
+    )
+    target = system.simulate(planted * (rng.random((60, 1)) < 0.6)).x[-1]
+    found = posqp.solve(posqp.Problem(system, target, 60, U=1))
+    assert found.energy <= np.sum(planted**2)
+    np.testing.assert_allclose(system.simulate(found.u).x[-1], target, rtol=1e-11)
+    assert found.stages[-1].solver.startswith("ridge path")
