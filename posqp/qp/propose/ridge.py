@@ -135,7 +135,7 @@ class RidgePath:
             self._refresh()
 
     def _follow(self, accuracy: float) -> int | None:
-        """Steps at the present ridge, until the gap is that share of |w|², or at the end of |v|². None where they stall."""
+        """Steps until the gap is that share of |w|², or at the end of |v|². None where they stall."""
         left = 1.0  # of the residuals at the start
         for count in range(_MAX_STEPS):
             size, strain = float(self.v @ self.v), float(self.w @ self.w)
