@@ -59,7 +59,7 @@ class CvxpyModel:
         free = statement_of(problem).states(np.zeros((count, m)))
         entries = "entries in the map from inputs to states"
         limits.require_at_most("x", free.size * count * m, limits.MAX_LIMIT_ENTRIES, entries)
-        at_rest, response = problem.replace(x0=None), np.zeros((*free.shape, count, m))
+        at_rest, response = problem.replace(x0=None, x_past=None), np.zeros((*free.shape, count, m))
         for step, j in np.ndindex(lead + 1, m):
             pulse = np.zeros((count, m))
             pulse[step, j] = 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from posqp.core.errors import InputError
 from posqp.core.labels import carried
 from posqp.core.tolerances import TIE
 from posqp.core.version import FORMAT
-from posqp.systems.base import Frozen, System, dynamics_of, keys_of
+from posqp.systems.base import Dynamics, Frozen, System, dynamics_of, keys_of
 
 if TYPE_CHECKING:
     from posqp.cvxpy_model import CvxpyModel
@@ -23,6 +24,7 @@ PROBLEM_KEYS = (
     "xf",
     "yf",
     "x0",
+    "x_past",
     "steps",
     "tf",
     "intervals",
@@ -41,12 +43,22 @@ class Statement:
     """What the rest of the package may ask of a problem: its numbers as the user wrote them."""
 
     system: System
-    data: dict[str, Data]  # without an x0 of zeros
+    data: dict[str, Data]  # without an x0 or an x_past of zeros
     intervals: int | None
 
     @property
     def x0(self) -> Data:
         return self.data.get("x0") or Data(np.zeros(self.system.n))
+
+    @property
+    def from_rest(self) -> bool:
+        return "x0" not in self.data and "x_past" not in self.data
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The system's, with the effect of x_past in each free response and simulation."""
+        dynamics = dynamics_of(self.system)
+        return dynamics.after(self.data["x_past"]) if "x_past" in self.data else dynamics
 
     @property
     def target_key(self) -> str:
@@ -80,7 +92,7 @@ class Statement:
     def states(self, u: Floats) -> Floats:
         """Those that the inputs produce from x0, in doubles."""
         tf = float(self.data["tf"].value) if "tf" in self.data else None
-        return dynamics_of(self.system).states(u, self.x0.value, tf)
+        return self.dynamics.states(u, self.x0.value, tf)
 
 
 class Problem(Frozen):
@@ -98,6 +110,7 @@ class Problem(Frozen):
         steps: The horizon of the discrete kinds. Left out, `solve` takes the fewest that reach the target.
         yf: The final output C x, which leaves the rest of the state free.
         x0: The start, 0 by default.
+        x_past: For a system with `A_delayed`, the rows x[−1], x[−2], … Those left out are 0.
         tf: The final time of a continuous system.
         intervals: Holds a continuous input on this many equal intervals. Left out, any input may be used.
         Q: The weight: one number, one for each input, or a positive definite matrix. 1 by default.
@@ -128,6 +141,7 @@ class Problem(Frozen):
     xf: Floats | None
     yf: Floats | None
     x0: Floats
+    x_past: Floats | None
     steps: int | None
     tf: float | None
     intervals: int | None
@@ -151,6 +165,7 @@ class Problem(Frozen):
         *,
         yf: object = None,
         x0: object = None,
+        x_past: object = None,
         tf: object = None,
         intervals: int | None = None,
         Q: object = None,
@@ -190,6 +205,8 @@ class Problem(Frozen):
                 data["x0"] = read_vector("x0", data["x0"], system.n, "state")
             else:
                 del data["x0"]
+        if x_past is not None and (past := dynamics_of(system).read_past(x_past)).value.any():
+            data["x_past"] = past
         if tf is not None:
             data["tf"] = _read_time(tf)
         if Q is not None:
@@ -213,6 +230,7 @@ class Problem(Frozen):
             xf=data["xf"].value if "xf" in data else None,
             yf=data["yf"].value if "yf" in data else None,
             x0=data["x0"].value if "x0" in data else Data(np.zeros(system.n)).value,
+            x_past=data["x_past"].value if "x_past" in data else None,
             steps=steps,
             tf=float(data["tf"].value) if "tf" in data else None,
             intervals=intervals,

@@ -24,6 +24,37 @@ def states(A, B, u, x0=None, alpha=None):
     return np.array(x)
 
 
+def difference(x, alpha):
+    """Δ^α x[k+1] for each k, which is one row fewer. Without alpha, it is x[k+1]."""
+    weights = [Fraction(1)]
+    for k in range(len(x)):
+        weights.append(0 if alpha is None else weights[-1] * (k - fractions(alpha)) / (k + 1))
+    rows = [sum(weights[j] * x[k - j] for j in range(k + 1)) for k in range(1, len(x))]
+    return np.array(rows, object).reshape(-1, x.shape[1])
+
+
+def delayed_states(keys, u):
+    """For the keys of a problem file. Each state is the one that makes the equation hold at its step."""
+    n, u = len(keys["A"]), fractions(u)
+    x = dict(enumerate(fractions([keys.get("x0", [0] * n)])))
+    x |= {-1 - k: row for k, row in enumerate(fractions(keys["x_past"]) if "x_past" in keys else ())}
+    for k in range(len(u)):
+        right = np.full(n, Fraction(0))
+        for j, M in {0: keys["A"], **keys.get("A_delayed", {})}.items():
+            right += fractions(M) @ x[k - j] if k - j in x else 0
+        for j, M in {0: keys["B"], **keys.get("B_delayed", {})}.items():
+            right += fractions(M) @ u[k - j] if k >= j else 0
+        if "alpha" in keys:
+            weight = -fractions(keys["alpha"])
+            for j in range(1, k + 2):
+                right, weight = (
+                    right - weight * x[k + 1 - j],
+                    weight * (j - fractions(keys["alpha"])) / (j + 1),
+                )
+        x[k + 1] = right
+    return np.array([x[k] for k in range(len(u) + 1)])
+
+
 def reach_matrix(A, B, steps, alpha=None):
     """One column for each input in time order, found by simulating unit inputs."""
     units = np.eye(steps * len(B[0]), dtype=int)

@@ -273,7 +273,7 @@ def recursion_underflow(
     if min(least_nonzero(states), least_factor) * least_factor >= FAINT:
         return None
     count, _, n = states.shape
-    reached, links = states[0] != 0, step != 0
+    reached, links = (states != 0).any(axis=0), step != 0
     while not np.array_equal(wider := reached | (reached.astype(float) @ links.T > 0), reached):
         reached = wider
     gain = np.maximum.accumulate(np.maximum(growth(), 1))

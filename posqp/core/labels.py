@@ -32,15 +32,16 @@ class Layout(NamedTuple):
     flat: str
 
 
-BY_STEP = ("U", "u_min", "u")  # the keys that may have a row for each step
+_INPUTS_BY_STEP = ("U", "u_min", "u")
+BY_STEP = (*_INPUTS_BY_STEP, "x_past")  # the keys that may have a row for each step
 LAYOUTS = {
     **dict.fromkeys(("A", "E"), Layout(STATES, STATES, STATES)),
     "B": Layout(STATES, INPUTS, STATES),
     "C": Layout(OUTPUTS, STATES, STATES),
     "D": Layout(OUTPUTS, INPUTS, INPUTS),
     "Q": Layout(INPUTS, INPUTS, INPUTS),
-    **dict.fromkeys(BY_STEP, Layout(None, INPUTS, INPUTS)),
-    **dict.fromkeys(("xf", "x0", "x_max", "x_min", "alpha"), Layout(None, STATES, STATES)),
+    **dict.fromkeys(_INPUTS_BY_STEP, Layout(None, INPUTS, INPUTS)),
+    **dict.fromkeys(("xf", "x0", "x_past", "x_max", "x_min", "alpha"), Layout(None, STATES, STATES)),
     **dict.fromkeys(("rate", "budget"), Layout(None, INPUTS, INPUTS)),
     "yf": Layout(None, OUTPUTS, OUTPUTS),
 }

@@ -26,12 +26,13 @@ from posqp.files.text import find_file, read_text, require_file
 from posqp.problem import PROBLEM_KEYS, Problem, require_problem
 from posqp.systems import KINDS, system_class
 from posqp.systems.base import System, keys_of
+from posqp.systems.delays import DELAY_KEYS
 
 _NAME_KEYS = ("state_names", "input_names", "output_names")
 _FLAG_KEYS = ("strict", "normalize")
 _WORD_KEYS = ("kind", "start", "aim")
 _COUNT_KEYS = ("format", "steps", "intervals")
-_SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *_NAME_KEYS)
+_SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *DELAY_KEYS, *_NAME_KEYS)
 _COMMON_KEYS = ("format", "kind", "circuit", "parameters", *PROBLEM_KEYS)
 # Words that people bring from other tools, which spelling alone would not lead to the right key.
 _SYNONYMS = {
@@ -173,6 +174,12 @@ def _read_values(given: Mapping[str, Any], folder: Path | None) -> dict[str, Any
         if key not in values:
             values[key] = read_matrix(given[key], folder, key, Request.of(key, None, counts, names))
         value = values[key]
+        if key in DELAY_KEYS and isinstance(value, Mapping):
+            values[key] = dict(value)
+            for delay, matrix in value.items():
+                if isinstance(matrix, str | Path):
+                    request = Request.of(key.removesuffix("_delayed"), None, counts, names)
+                    values[key][delay] = read_matrix(matrix, folder, f"{key}[{delay}]", request)
         if key in ("A", "B", "C") and isinstance(value, list | Data):
             shape = value.shape if isinstance(value, Data) else read(key, value).shape
             axis, side = {"A": (STATES, 0), "B": (INPUTS, 1), "C": (OUTPUTS, 0)}[key]
@@ -201,7 +208,7 @@ def _is_identity(value: object) -> bool:
 
 
 def _is_matrix_text(key: str, value: object) -> bool:
-    if key in (*_NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS, *_COUNT_KEYS):
+    if key in (*_NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS, *_COUNT_KEYS, *DELAY_KEYS):
         return False
     return isinstance(value, str | Path) and not (_is_identity(value) and key in ("B", "C", "E", "Q"))
 
@@ -232,9 +239,8 @@ def _check_keys(given: Mapping[str, Any], cls: type[System]) -> None:
     for key in given:
         if key not in (*_COMMON_KEYS, *own):
             kinds = [kind for kind in KINDS if key in set().union(*keys_of(system_class(kind)))]
-            hint = "; descriptor systems are in discrete time" if kinds == ["descriptor"] else ""
             raise InputError(
-                f"{key}: found on a {cls.kind} system, expected only with kind {' or '.join(kinds)}{hint}"
+                f"{key}: found on a {cls.kind} system, expected only with kind {' or '.join(kinds)}"
             )
     if "circuit" not in given:
         if missing := [key for key in required if key not in given]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache
 from operator import itemgetter
 from typing import Any, Protocol, cast
@@ -25,7 +26,7 @@ _ENTRY_COST = 50  # the multiplications that take as long as storing one entry w
 
 
 def stepped_dynamics(problem: Problem) -> SteppedDynamics:
-    return cast(SteppedDynamics, dynamics_of(problem.system))
+    return cast(SteppedDynamics, statement_of(problem).dynamics)
 
 
 def pinned_states(problem: Problem) -> tuple[int, ...]:
@@ -100,23 +101,30 @@ class ConstraintRows:
     def columns(self, arithmetic: Arithmetic, impulses: Any) -> Any:
         count, m, _ = impulses.shape
 
-        def at_step(k: int, blocks: Any) -> Any:
-            later = self.steps - k
-            return arithmetic.join([blocks[later:], arithmetic.zeros((later, *blocks.shape[1:]))], 0)
+        opening = None
+        if isinstance(self.source, SteppedDynamics) and self.source.opening and (self.pinned or self.limited):
+            opening = self.source.opening_impulses(arithmetic, self.steps)
+
+        def at_steps(times: range, states: Array) -> Iterator[Any]:
+            blocks = impulses[..., states]
+            for k in times:
+                later = self.steps - k
+                acting = [blocks[later:]]
+                if opening is not None:
+                    acting = [opening[k][..., states], blocks[later + opening.shape[1] :]]
+                yield arithmetic.join([*acting, arithmetic.zeros((later, *blocks.shape[1:]))], 0)
 
         parts = [self._observed(arithmetic, impulses)]
         if self.pinned:
-            parts.append(at_step(0, impulses[..., list(self.pinned)]))
+            parts += at_steps(range(1), np.array(self.pinned))
         for limited in self.limited.values():
-            blocks = impulses[..., limited]
-            parts += [at_step(k, blocks) for k in range(1, self.steps + 1)]
+            parts += at_steps(range(1, self.steps + 1), limited)
         joined = arithmetic.join(parts, -1)
         return joined.reshape(count * m, joined.shape[-1])
 
     def right_side(self, arithmetic: Arithmetic) -> tuple[Any, Any, Any]:
         """The right side, and the two terms that it is the difference of."""
         problem, n = self.problem, self.problem.system.n
-        x0 = statement_of(problem).data.get("x0")
         wanted = [arithmetic.lift(statement_of(problem).target)]
         if self.pinned:
             wanted.append(arithmetic.lift(statement_of(problem).x0)[list(self.pinned)])
@@ -124,9 +132,9 @@ class ConstraintRows:
             each = statement_of(problem).data[kind.key].rearranged(lambda a: np.broadcast_to(a, n))
             wanted += [arithmetic.lift(each.rearranged(itemgetter(limited)))] * self.steps
         goal = arithmetic.join(wanted, -1)
-        if x0 is None:
+        if statement_of(problem).from_rest:
             return goal, goal, arithmetic.zeros(goal.shape)
-        states = self._free_states(arithmetic, x0)
+        states = self._free_states(arithmetic, statement_of(problem).x0)
         reached = [self._observed(arithmetic, states[self.steps])]
         if self.pinned:
             reached.append(states[0][list(self.pinned)])
@@ -156,6 +164,8 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
     `wanted` has the target, and then what the other rows ask of single states.
     """
     count, state = len(statement_of(problem).target.value), float(np.abs(problem.x0).max())
+    if problem.x_past is not None:
+        state = max(state, float(np.abs(problem.x_past).max()))
     if problem.x_max is not None:
         state = max(state, -float(problem.x_max.min()))
     if problem.x_min is not None:

@@ -17,7 +17,7 @@ from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import TIE
 from posqp.formulation.constraints import X_MAX
 from posqp.formulation.transfer import Transfer
-from posqp.horizon.never_proof import Never, NeverChecker, past_limit
+from posqp.horizon.never_proof import Never, NeverChecker, has_exact_recurrence, past_limit
 from posqp.problem import Problem, statement_of
 from posqp.results import Solution
 
@@ -39,7 +39,9 @@ class NeverSearch:
     ) -> Never | None:
         """Try to extend one horizon's infeasibility to all longer ones, for this reason or an earlier one."""
         with suppress(OutOfTime):
-            proof = self._by_direction(failed, transfer, settings, reason) if transfer.precise else None
+            proof = None
+            if has_exact_recurrence(self.problem):
+                proof = self._by_direction(failed, transfer, settings, reason)
             if proof is None and reason == "state_limit":
                 return past_limit(self.problem, settings) or _doomed_start(
                     failed.problem, transfer, settings, self._solve

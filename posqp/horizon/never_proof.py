@@ -46,18 +46,25 @@ def check_never(
     if reason == "state_limit" and (proof := past_limit(problem, settings)):
         return proof
     varying = problem.U is not None and problem.U.ndim == 2
-    dynamics = dynamics_of(problem.system)
-    if varying or not (isinstance(dynamics, SteppedDynamics) and dynamics.rational):
+    if varying or not has_exact_recurrence(problem):
         return None
     checker = NeverChecker(problem, settings)
     quickly = checker.check(depth, direction, reason, settings)
     return quickly or checker.check(depth, direction, reason, settings, thorough=True)
 
 
+def has_exact_recurrence(problem: Problem) -> bool:
+    """Whether its system has one step in fractions, from which all horizons can be bounded."""
+    dynamics = dynamics_of(problem.system)
+    return isinstance(dynamics, SteppedDynamics) and dynamics.rational and dynamics.recurrence is not None
+
+
 def can_wait(problem: Problem) -> bool:
     """Whether an idle first step does no harm, so that feasibility only grows with the horizon."""
-    if problem.x0.any():
+    if not statement_of(problem).from_rest:
         return False
+    if stepped_dynamics(problem).opening and problem.start == "slow":
+        return False  # a first input that comes a step later has another effect
     return problem.x_max is None or (problem.x_max.min() >= 0 and problem.start == "full")
 
 
@@ -67,7 +74,9 @@ def past_limit(problem: Problem, settings: Settings) -> Never | None:
         return None
     target, share = statement_of(problem).target.fractions(), 0 if settings.exact else spelled(TIE)
     for i, limit in _limits(problem).items():
-        largest = largest_numbers(problem, np.r_[problem.xf, float(limit)])[-1] if problem.x0.any() else 0
+        largest = largest_numbers(problem, np.r_[problem.xf, float(limit)])[-1]
+        if statement_of(problem).from_rest:
+            largest = 0
         if target[i] - limit > share * (abs(target[i]) + abs(limit) + 2 * Fraction(largest)):
             name = problem.system.state_names[i]
             why = f"the target of {name}, {float(target[i]):.6g}, is above its limit {float(limit):.6g}"
@@ -85,12 +94,15 @@ class NeverChecker:
         self.view = field.lift(Data(np.eye(dynamics.n)) if problem.yf is None else dynamics.data["C"])
         x0 = field.lift(statement_of(problem).x0)
         self.ahead = field.zeros((0, dynamics.m, len(self.target)))
-        step, B, orders, columns_and_rows = dynamics.recurrence()
+        assert dynamics.recurrence is not None
+        step, B, orders, columns_and_rows = dynamics.recurrence
         self._in_own_states = columns_and_rows is None  # only then can it heed limits on them
         if columns_and_rows is not None:
             columns, rows = map(field.lift, columns_and_rows)
             self.ahead = field.apply(self.view, dynamics.impulses(field, 1)[1:])
-            self.view, x0 = field.dot(self.view, columns), field.apply(rows, x0)
+            if (past := statement_of(problem).data.get("x_past")) is not None:
+                x0 = np.append(x0, field.lift(past))[: rows.shape[1]]
+            self.view, x0 = field.dot(self.view, columns), field.apply(rows[:, : len(x0)], x0)
         bound = statement_of(problem).bound(1)
         unbounded = np.isinf(bound.value[0])
         U = field.array(np.where(unbounded, 0, bound.fractions()[0]))

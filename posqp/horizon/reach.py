@@ -18,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
+from posqp.arithmetic.precise import Ambiguous, Field, to_floats
 from posqp.arithmetic.signs import block_signs
 from posqp.core.data import Array, Data
-from posqp.systems.memory import propagate_precisely
+from posqp.systems.recursion import respond_precisely
 
 _LONGEST_CYCLE = 12  # every period up to here is tried on a free response
 _EXACT_GROUP = 24  # a larger group's box is guessed in doubles with some room, and only checked in fractions
@@ -101,10 +101,8 @@ class Reach:
         return bool(block_signs(self.step).min(initial=0) >= 0)
 
     def _propagate(self, rationals: Field, step: Data, vectors: Array, count: int) -> Array:
-        if self.orders is None:
-            return rationals.powers(rationals.lift(step), vectors, count)
-        rows = Data(np.zeros(vectors.shape), to_fractions(vectors))  # they may pass the range of doubles
-        return propagate_precisely(rationals, step, self.orders, rows, count)
+        alpha = None if self.orders is None else rationals.lift(self.orders)
+        return respond_precisely(rationals, {1: rationals.lift(step)}, alpha, vectors[None], count)
 
     def _unroll(self, rationals: Field, rows: Array, depth: int) -> tuple[Array, Array, Array, Array]:
         """For each row c: the bound on the first sum and whether it is infinite, the total weights of the

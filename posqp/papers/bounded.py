@@ -1,5 +1,7 @@
 """The bounded paper's conditions on a standard discrete system."""
 
+from typing import cast
+
 import numpy as np
 
 from posqp.arithmetic.signs import has_full_rank
@@ -11,6 +13,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.papers.paper import Paper, paper_of
 from posqp.papers.signs import column_signs
 from posqp.problem import Problem, statement_of
+from posqp.systems.explicit import ExplicitDynamics
 
 
 def monomial_conditions(
@@ -55,9 +58,9 @@ def _all_monomial(problem: Problem, settings: Settings) -> Condition:
 
 
 def _one_step_rank(problem: Problem, settings: Settings) -> Condition:
-    system, recurrence = problem.system, stepped_dynamics(problem).recurrence()
-    name = "[B, A]" if recurrence.orders is None else "[B, A + αI]"
-    full = has_full_rank([recurrence.B, recurrence.step], settings.deadline)
+    system, matrices = problem.system, cast(ExplicitDynamics, stepped_dynamics(problem)).right_side
+    name = f"[{', '.join(matrices)}]"
+    full = has_full_rank(list(matrices.values()), settings.deadline)
     found = {
         True: f"has rank {system.n}",
         False: f"has a rank below {system.n}",

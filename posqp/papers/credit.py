@@ -20,9 +20,21 @@ def beyond_the_theorem(problem: Problem) -> list[str]:
     features = {
         "an output target": problem.yf is not None,
         "a target that may be missed": problem.tolerance is not None or problem.aim != "exact",
-        "a start other than 0": problem.x0.any(),
+        "a start other than 0": not statement_of(problem).from_rest,
         "a negative target": statement_of(problem).target.value.min() < 0,
         "several orders": _has_several_orders(problem),
+    }
+    wider = [name if name == "delays" else f"a {name}" for name in _beyond_the_system(problem)]
+    return [*wider, *(feature for feature, present in features.items() if present)]
+
+
+def _beyond_the_system(problem: Problem) -> list[str]:
+    """What this system has that the paper's system does not."""
+    system = problem.system
+    features = {
+        "delays": dynamics_of(system).has_delays,
+        "fractional difference": system.kind == "descriptor" and "alpha" in dynamics_of(system).data,
+        "matrix E": system.kind == "continuous" and getattr(system, "E", None) is not None,
     }
     return [feature for feature, present in features.items() if present]
 
@@ -40,6 +52,8 @@ def _source(problem: Problem, name: str, conditions: Mapping[str, Condition]) ->
     paper = paper_of(problem).sources["reachable"].partition(",")[0]
     if source.startswith("not in"):
         return source
+    for feature in _beyond_the_system(problem):
+        return f"not in the {paper}, which has no {feature}"
     if not source.startswith(paper):
         return f"not in the {paper}; after the {source.partition(',')[0]}"
     if problem.yf is not None and name in (*_OF_THE_TARGET, "gain_nonnegative"):

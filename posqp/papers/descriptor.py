@@ -42,8 +42,9 @@ def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings)
         "reachable": monomial_cover(signs, transfer.names, matrix, _THEOREM_3),
         "regular": _regular(form.public()),
         "p2_monomial": monomial,
-        "positive_as_printed": _positive_as_printed(form, monomial),
     }
+    if _dynamics(problem).order is None:
+        found["positive_as_printed"] = _positive_as_printed(form, monomial)
     subsystems = _subsystems(problem, settings.deadline)
     for name, (part, rows) in subsystems.items():
         part_signs = column_signs(rows, settings.deadline)
@@ -51,7 +52,7 @@ def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings)
         if name == "fast" and problem.yf is None:
             found["fast_inputs_bounded"] = _fast_inputs_bounded(problem, part, rows, settings)
     if transfer.group(START):
-        disturbs_start = np.flatnonzero(form.ahead.value.any(axis=2))
+        disturbs_start = np.flatnonzero(_dynamics(problem).ahead().any(axis=2))
         usable = np.delete(signs, disturbs_start, axis=0)
         found["reachable_from_rest"] = monomial_cover(
             usable, transfer.names, f"{matrix} without the inputs that move x[0]", f"{_THEOREM_3}, corrected"
@@ -70,10 +71,15 @@ def _parts(problem: Problem, settings: Settings) -> dict[str, Part]:
 
 
 def _subsystems(problem: Problem, deadline: Deadline) -> dict[str, tuple[Problem, Transfer]]:
-    """Equations 6a and 6b as standard problems, unless empty. The fast one runs backward in time."""
+    """Equations 6a and 6b as standard problems, unless empty. The fast one runs backward in time.
+
+    A fractional difference gives none, since both parts may then depend on the same inputs.
+    """
     dynamics, statement = _dynamics(problem), statement_of(problem)
     form, steps = dynamics.form, problem.steps
     assert steps is not None
+    if dynamics.order is not None:
+        return {}
     minus_B2 = (
         Data(-form.B2.value) if form.B2.overrides is None else Data.from_fractions(-form.B2.fractions())
     )

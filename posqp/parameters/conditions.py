@@ -16,7 +16,8 @@ from posqp.formulation.stepped import stepped_dynamics
 from posqp.parameters.model import Model
 from posqp.parameters.proof import Signs
 from posqp.problem import statement_of
-from posqp.systems.descriptor import LAGS_SEARCHED, DescriptorDynamics
+from posqp.systems.descriptor import DescriptorDynamics
+from posqp.systems.explicit import ExplicitDynamics
 
 
 def _nonnegative(sign: Signs, *matrices: Array) -> bool:
@@ -73,8 +74,16 @@ class Conditions:
 
 
 class _Explicit(Conditions):
+    dynamics: ExplicitDynamics
+
     def positive(self, sign: Signs) -> bool:
-        return _nonnegative(sign, self._one_step, *self._outputs)
+        return _nonnegative(sign, *self._positive_parts, *self._outputs)
+
+    @cached_property
+    def _positive_parts(self) -> list[Array]:
+        """The matrices of the states, and the response to an input up to its longest delay."""
+        terms = map(self.field.lift, self.dynamics.recursion.terms.values())
+        return [*terms, self.dynamics.impulses(self.field, max(self.dynamics.gains) + 1)]
 
     def all_columns_monomial(self, sign: Signs) -> bool:
         return all(_monomial_row(sign, column) is not None for column in self._first_columns)
@@ -87,8 +96,7 @@ class _Explicit(Conditions):
 
     @cached_property
     def _one_step(self) -> Array:
-        recurrence = self.dynamics.recurrence()
-        return np.hstack([self.field.lift(recurrence.B), self.field.lift(recurrence.step)])
+        return np.hstack([self.field.lift(matrix) for matrix in self.dynamics.right_side.values()])
 
     @cached_property
     def _one_step_determinant(self) -> Ratio:
@@ -101,14 +109,19 @@ class _Explicit(Conditions):
 
 
 class _Descriptor(Conditions):
+    dynamics: DescriptorDynamics
+
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        assert isinstance(self.dynamics, DescriptorDynamics) and model.problem.steps is not None
+        assert model.problem.steps is not None
         form, field, steps = self.dynamics.form, self.field, model.problem.steps
         self._pivots, n1 = list(form.slow_pivots), form.n1
-        self._P2, self._inverse, self._A1, self._B1, self._B2, self._ahead = map(
-            field.lift, (form.P2, form.inverse, form.A1, form.B1, form.B2, form.ahead)
+        self._P2, self._inverse, self._A1, self._B1, self._B2 = map(
+            field.lift, (form.P2, form.inverse, form.A1, form.B1, form.B2)
         )
+        self._step = field.lift(self.dynamics.slow.terms[1])
+        self._ahead = self.dynamics.fast_impulses(field, form.index)[form.index :]
+        self._on_start = self.dynamics.fast_impulses(field, 0)
         impulses = self.dynamics.impulses(field, steps)
         self._slow = field.apply(self._inverse[:n1], impulses[:steps].reshape(-1, self.dynamics.n))
         self._fast = field.apply(self._inverse[n1:], impulses[steps:].reshape(-1, self.dynamics.n))
@@ -120,12 +133,22 @@ class _Descriptor(Conditions):
     def positive(self, sign: Signs) -> bool | None:
         n1 = len(self._A1)
         admissible = [_nonnegative(sign, column) for column in self._P2.T[:n1]]
-        if not _nonnegative(sign, self._ahead, self._A1[:, admissible], self._B1, *self._outputs):
+        if not _nonnegative(sign, self._ahead, self._step[:, admissible], *self._outputs):
+            return False
+        if self._remembers_inputs(sign):
+            return None if _nonnegative(sign, self._first_impulses) else False
+        if not _nonnegative(sign, self._B1):
             return False
         apart = not any(map(sign, self._ahead[..., self._pivots].flat))
         if all(admissible) and (apart or _nonnegative(sign, self._inverse[:n1])):
             return True
         return None if _nonnegative(sign, self._first_impulses) else False
+
+    def _remembers_inputs(self, sign: Signs) -> bool:
+        order, field = self.dynamics.order, self.field
+        if order is None or not sign(field.lift(order).item() - 1):
+            return False
+        return any(map(sign, field.lift(self.dynamics.form.ahead)[1:].flat))
 
     def p2_monomial(self, sign: Signs) -> bool:
         return bool(np.count_nonzero(sign.each(self._P2)) == len(self._P2))
@@ -141,7 +164,7 @@ class _Descriptor(Conditions):
         return _covers(sign, self._fast)
 
     def reachable_from_rest(self, sign: Signs) -> bool:
-        moving = [any(map(sign, effect)) for effect in self._ahead.reshape(-1, self.dynamics.n)]
+        moving = [any(map(sign, effect)) for effect in self._on_start.reshape(-1, self.dynamics.n)]
         return _covers(sign, np.delete(self.model.R.T, np.flatnonzero(moving), axis=0))
 
     def fast_inputs_bounded(self, sign: Signs) -> bool | None:
@@ -153,8 +176,7 @@ class _Descriptor(Conditions):
 
     @cached_property
     def _first_impulses(self) -> Array:
-        lags = min(len(self._A1), LAGS_SEARCHED)
-        return np.asarray(self.dynamics.impulses(self.field, lags)[:lags])
+        return np.asarray(self.dynamics.first_impulses(self.field))
 
     @cached_property
     def _fast_determinant(self) -> Ratio:

@@ -145,7 +145,7 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
     sampled = problem.tf is not None and problem.intervals is None
     U = np.full(problem.system.m, np.inf) if problem.U is None else problem.U
     # Only an input that grows without limit breaks the huge bound.
-    probe = problem.replace(x0=None, x_max=None, U=np.where(np.isfinite(U), _HUGE_BOUND, np.inf))
+    probe = problem.replace(x0=None, x_past=None, x_max=None, U=np.where(np.isfinite(U), _HUGE_BOUND, np.inf))
     responses = []
     extent = np.abs(window).max(axis=0)
     for unit in np.diag(extent):

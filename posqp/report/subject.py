@@ -29,6 +29,9 @@ def subject(result: Result) -> list[str]:
         facts.append(counted(len(system.output_names), "output"))
     if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
         facts += _horizon_and_limits(problem)
+    for key, what in (("A_delayed", "states"), ("B_delayed", "inputs")):
+        if key not in varied and (delays := getattr(system, key, None)):
+            facts.append(f"{what} delayed by {listing(list(map(str, delays)))}")
     name, remarks = _name(system, varied), []
     same_system = {"normalize", *dynamics_of(system).data}.isdisjoint(varied)
     if same_system and (test := system.positivity()).holds is False:
@@ -81,4 +84,6 @@ def _horizon_and_limits(problem: Problem) -> list[str]:
         facts.append("only the slow states start at x0")
     elif problem.x0.any():
         facts.append("from x0 ≠ 0")
+    if problem.x_past is not None:
+        facts.append("after x_past ≠ 0")
     return facts

@@ -60,6 +60,17 @@ class Dynamics(ABC):
         """How many inputs past the horizon the final state depends on."""
         return 0
 
+    @property
+    def has_delays(self) -> bool:
+        return "A_delayed" in self.data or "B_delayed" in self.data
+
+    def read_past(self, x_past: object) -> Data:
+        raise InputError("x_past: found on a system without delayed states, expected it beside A_delayed")
+
+    def after(self, past: Data) -> Self:
+        """The dynamics that follow the states x[−1], x[−2], … Only delayed states feel those."""
+        return self
+
     def matcher(self) -> Matcher:
         """For the labelled arguments of one call. An input that drives one state also goes by its name."""
         matcher = Matcher(self.names)
@@ -201,6 +212,13 @@ def read_square(key: str, given: object) -> Data:
     if data.value.ndim != 2 or data.shape[0] != data.shape[1]:
         raise InputError(f"{key}: found {describe(data.shape)}, expected a square matrix")
     return data
+
+
+def read_E(given: object, dynamics: Dynamics) -> Data:
+    E = read_square("E", dynamics.matcher().by_name("E", given))
+    if E.shape != dynamics.A.shape:
+        raise InputError(f"E: found {describe(E.shape)}, expected {describe(dynamics.A.shape)} like A")
+    return E
 
 
 def read_orders(alpha: object, n: int) -> Data:

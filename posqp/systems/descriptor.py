@@ -3,34 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.arithmetic.precise import Field
+from posqp.arithmetic.precise import Field, to_floats
 from posqp.arithmetic.signs import ball_signs
-from posqp.core import limits
-from posqp.core.data import Array, Data, Floats, describe
+from posqp.core.data import Array, Data, Floats
 from posqp.core.errors import InputError
 from posqp.core.labels import names_in
+from posqp.core.settings import UNLIMITED
 from posqp.core.tolerances import IDLE_SHARE, TARGET
 from posqp.core.witness import Condition, all_nonnegative
-from posqp.systems.base import Names, Trajectory, read_square
-from posqp.systems.discrete import run_recursion
+from posqp.systems.base import Names, Trajectory, read_E, read_orders
+from posqp.systems.differences import Differences, differenced
 from posqp.systems.pencil.enclosed import enclose
 from posqp.systems.pencil.form import Decomposition, Form
 from posqp.systems.pencil.rounded import scatter
 from posqp.systems.pencil.split import is_written, split
+from posqp.systems.recursion import Recursion, plus_orders, respond_precisely
 from posqp.systems.stepped import Recurrence, SteppedDynamics, SteppedSystem
 
-LAGS_SEARCHED = 32  # of the impulse response, for a negative state
-_MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
+_LAGS_SEARCHED = 32  # of the impulse response, for a negative state
 
 
 class DescriptorDynamics(SteppedDynamics):
+    """With an order α, the same form splits E Δ^α x[k+1] = A x[k] + B u[k], since Δ^α commutes with P2."""
+
     keys = ("E", "A", "B")
+    optional_keys = ("alpha", *SteppedDynamics.optional_keys)
     problem_keys = ("steps", "start")
     form: Form
 
@@ -43,72 +47,173 @@ class DescriptorDynamics(SteppedDynamics):
             form.fast_pivots,
         )
         self.mixed_by_rounding = not all(is_written(self.data[key]) for key in "EAB")
-
-    def recurrence(self) -> Recurrence:
-        """The slow subsystem. Where there is none, one state that stays at 0 stands in for it."""
-        form = self.form
-        if form.n1:
-            return Recurrence(form.A1, form.B1, None, (form.slow_columns, form.slow_rows))
-        step, B, columns, rows = (
-            Data(np.zeros(shape)) for shape in ((1, 1), (1, self.m), (self.n, 1), (1, self.n))
-        )
-        return Recurrence(step, B, None, (columns, rows))
+        if self.remembers_inputs:
+            self.opening = form.index - 2
 
     @property
     def lead(self) -> int:
         return self.form.index
 
+    @property
+    def order(self) -> Data | None:
+        return self.data.get("alpha")
+
+    @property
+    def remembers_inputs(self) -> bool:
+        """Whether the fast part depends on past inputs too, through their fractional differences."""
+        fractional = self.order is not None and self.order.fractions().item() != 1
+        return fractional and bool(self.form.ahead.value[1:].any())
+
+    @cached_property
+    def slow(self) -> Recursion:
+        return self._slow_recursion(self.form)
+
+    def _slow_recursion(self, form: Form) -> Recursion:
+        if self.order is None:
+            return Recursion({1: form.A1})
+        orders = self.order.rearranged(lambda a: np.broadcast_to(a, form.n1))
+        return Recursion({1: plus_orders(form.A1, orders)}, orders)
+
+    @property
+    def recurrence(self) -> Recurrence | None:
+        """The slow subsystem. Where there is none, one state that stays at 0 stands in for it."""
+        form = self.form
+        if self.remembers_inputs:
+            return None
+        if form.n1:
+            views = form.slow_columns, form.slow_rows
+            return Recurrence(self.slow.terms[1], form.B1, self.slow.orders, views)
+        step, B, columns, rows = (
+            Data(np.zeros(shape)) for shape in ((1, 1), (1, self.m), (self.n, 1), (1, self.n))
+        )
+        return Recurrence(step, B, None, (columns, rows))
+
     def impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
-        if self.form.rounding and not isinstance(arithmetic, Field):
-            return self._gauged(
-                lambda f: np.concatenate([_slow_states(f, f.B1.value.T, steps)[::-1], f.ahead.value])
-            )
-        pushes = self._block(arithmetic, "B1", np.transpose)
-        slow = self.propagate(arithmetic, pushes, steps)[::-1]
-        return arithmetic.join([slow, self._block(arithmetic, "ahead")], 0) if self.form.index else slow
+        return self._in(arithmetic, partial(self._impulses, steps))
 
     def free(self, arithmetic: Arithmetic, starts: Data, steps: int) -> Any:
-        if self.form.rounding and not isinstance(arithmetic, Field):
-            return self._gauged(lambda f: _slow_states(f, starts.value @ f.slow_rows.value.T, steps + 1))
-        slow_rows = self._block(arithmetic, "inverse", lambda a: a[: self.form.n1])
-        return self.propagate(arithmetic, arithmetic.apply(slow_rows, arithmetic.lift(starts)), steps + 1)
+        def response(arithmetic: Arithmetic, form: Form) -> Any:
+            slow_rows = self._block(arithmetic, form, "inverse", lambda a: a[: form.n1])
+            slow = arithmetic.apply(slow_rows, arithmetic.lift(starts))
+            return self._propagate(arithmetic, form, slow, steps + 1)
 
-    def propagate(self, arithmetic: Arithmetic, slow: Any, count: int) -> Any:
+        return self._in(arithmetic, response)
+
+    def opening_impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
+        def response(arithmetic: Arithmetic, form: Form) -> Any:
+            assert self.order is not None
+            differences = Differences(arithmetic, self.order, self.lead, steps)
+            slow = self._propagate(arithmetic, form, self._pushes(arithmetic, form), max(steps, 1))
+            padded = arithmetic.join([arithmetic.zeros((self.opening, self.m, self.n)), slow], 0)
+            each = [
+                padded[np.arange(steps + 1) + self.opening - 1 - place]
+                + self._weighted(arithmetic, form, differences.of_input(place))
+                for place in range(self.opening)
+            ]
+            by_step = np.arange(self.opening * (steps + 1)).reshape(self.opening, -1).T
+            return arithmetic.join(each, 0)[by_step]
+
+        return self._in(arithmetic, response) if self.opening else super().opening_impulses(arithmetic, steps)
+
+    def fast_impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
+        """The part of `impulses` that passes through the fast states. `steps` may be 0."""
+        return self._in(arithmetic, partial(self._fast_impulses, steps))
+
+    def first_impulses(self, arithmetic: Arithmetic) -> Any:
+        """The effect on x[k + 1], x[k + 2], … of a u[k] that comes too late to disturb the start."""
+        lags = min(self.form.n1, _LAGS_SEARCHED) if self.order is None else _LAGS_SEARCHED
+        return self.impulses(arithmetic, lags + self.lead)[self.lead : lags + self.lead][::-1]
+
+    def _impulses(self, steps: int, arithmetic: Arithmetic, form: Form) -> Any:
+        slow = self._propagate(arithmetic, form, self._pushes(arithmetic, form), steps)[::-1]
+        if not form.index:
+            return slow
+        if not self.remembers_inputs:
+            return arithmetic.join([slow, self._fast_impulses(0, arithmetic, form)], 0)
+        padded = arithmetic.join([slow, arithmetic.zeros((form.index, self.m, self.n))], 0)
+        return padded + self._fast_impulses(steps, arithmetic, form)
+
+    def _fast_impulses(self, steps: int, arithmetic: Arithmetic, form: Form) -> Any:
+        if self.order is None or form.index < 2:
+            ahead = self._block(arithmetic, form, "ahead")
+            return arithmetic.join([arithmetic.zeros((steps, self.m, self.n)), ahead], 0) if steps else ahead
+        differences = Differences(arithmetic, self.order, form.index, steps)
+        first = [differences.of_input(place)[steps:] for place in range(self.opening)]
+        weights = arithmetic.join([*first, differences.by_lag()[self.opening :]], 0)
+        return self._weighted(arithmetic, form, weights)
+
+    def _weighted(self, arithmetic: Arithmetic, form: Form, weights: Any) -> Any:
+        """For each row of weights, that sum of the effects of u, D u, D² u, … on the states."""
+        effects = self._block(arithmetic, form, "ahead", lambda a: a.reshape(form.index, -1))
+        return arithmetic.combine(weights, effects).reshape(-1, self.m, self.n)
+
+    def _pushes(self, arithmetic: Arithmetic, form: Form) -> Any:
+        return self._block(arithmetic, form, "B1", np.transpose)
+
+    def _propagate(self, arithmetic: Arithmetic, form: Form, slow: Any, count: int) -> Any:
         """The user's states after k free steps from each slow state, for k below `count`."""
-        if not self.form.n1:
+        if not form.n1:
             return arithmetic.zeros((count, slow.shape[0], self.n))
-        powers = arithmetic.powers(self._block(arithmetic, "A1"), slow, count)
-        return arithmetic.apply(self._block(arithmetic, "P2", lambda a: a[:, : self.form.n1]), powers)
+        drive = slow.reshape(1, *slow.shape)
+        if not form.rounding and form is self.form:
+            states = self.slow.respond(arithmetic, drive, count)
+        elif isinstance(arithmetic, Field):
+            step, alpha = self._block(arithmetic, form, "A1"), None
+            if self.order is not None:
+                alpha = np.repeat(arithmetic.lift(self.order), form.n1)
+                step = step + np.diag(alpha)
+            states = respond_precisely(arithmetic, {1: step}, alpha, drive, count)
+        else:  # the twins gauge the error
+            recursion = self.slow if form is self.form else self._slow_recursion(form)
+            return Ball.around(recursion.in_doubles.run(drive.mid, count) @ form.slow_columns.value.T)
+        return arithmetic.apply(self._block(arithmetic, form, "P2", lambda a: a[:, : form.n1]), states)
 
-    def _block(self, arithmetic: Arithmetic, name: str, part: Callable[[Array], Array] = np.asarray) -> Any:
+    def _block(
+        self, arithmetic: Arithmetic, form: Form, name: str, part: Callable[[Array], Array] = np.asarray
+    ) -> Any:
         """A matrix of the form, or a part of one, in this arithmetic."""
-        if not self.form.rounding:
-            return arithmetic.lift(getattr(self.form, name).rearranged(part))
-        assert isinstance(arithmetic, Field) and self.form.enclosable
-        return part(getattr(enclose(arithmetic, self.form, *(self.data[key] for key in "EAB")), name))
+        if not (form.rounding and isinstance(arithmetic, Field)):
+            return arithmetic.lift(getattr(form, name).rearranged(part))
+        assert form.enclosable
+        return part(getattr(enclose(arithmetic, form, *(self.data[key] for key in "EAB")), name))
 
-    def _gauged(self, response: Callable[[Form], Floats]) -> Ball:
-        """A rounded form's response, with the error that its twins show."""
-        rounding, mid = self.form.rounding, response(self.form)
-        assert rounding is not None
-        radius = scatter(mid, [response(twin) for twin in rounding.twins], rounding.units)
-        return Ball.around(mid, 0.0, radius)
+    def _in(self, arithmetic: Arithmetic, response: Callable[[Arithmetic, Form], Any]) -> Any:
+        """The form's response. That of a rounded form in doubles gets the error that its twins show."""
+        found, rounding = response(arithmetic, self.form), self.form.rounding
+        if rounding is None or isinstance(arithmetic, Field):
+            return found
+        twins = [response(arithmetic, twin).mid for twin in rounding.twins]
+        return Ball.around(found.mid, 0.0, scatter(found.mid, twins, rounding.units))
 
     def run(self, u: Floats, x0: Floats) -> Floats:
         form, steps = self.form, len(u) - self.lead
         x = np.zeros((steps + 1, self.n))
         if form.n1:
-            slow = run_recursion(form.A1.value, u[:steps] @ form.B1.value.T, form.slow_rows.value @ x0)
+            slow = self.slow.run(np.vstack([form.slow_rows.value @ x0, u[:steps] @ form.B1.value.T]))
             x += slow @ form.slow_columns.value.T
-        for k, effect in enumerate(form.ahead.value):
-            x += u[k : k + steps + 1] @ effect
+        for power, effect in enumerate(form.ahead.value):
+            if power:
+                u = u[1:] if self.order is None else differenced(u, self.order)
+            x += u[: steps + 1] @ effect
         return x
+
+    def ahead(self, steps: int = 0) -> Floats:
+        """The effect of u[steps + j] on x[steps], for j below the index. What cancels is a true zero."""
+        if self.order is None or self.lead < 2:
+            return self.form.ahead.value
+        if self.rational:
+            return to_floats(self.fast_impulses(Field(None, UNLIMITED), steps)[steps:])
+        found = self.fast_impulses(DOUBLES, steps)[steps:]
+        return np.where(found.size <= found.error(), 0.0, found.mid)
 
 
 class DescriptorSystem(SteppedSystem):
     """E x[k+1] = A x[k] + B u[k], with the outputs y = C x + D u. E may be singular, but not the pencil.
 
     x[k] is a slow part, which follows from the past, plus a fast part set by u[k], …, u[k + index − 1].
+
+    With `alpha`, one order in (0, 1], it is E Δ^α x[k+1] = A x[k] + B u[k]. From index 2 on, the fast part
+    then depends on all past inputs too.
     """
 
     kind = "descriptor"
@@ -123,6 +228,7 @@ class DescriptorSystem(SteppedSystem):
         A: object,
         B: object,
         *,
+        alpha: object = None,
         C: object = None,
         D: object = None,
         state_names: Names = None,
@@ -134,12 +240,19 @@ class DescriptorSystem(SteppedSystem):
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
-        data = read_square("E", self._dynamics.matcher().by_name("E", E))
-        if data.shape != self.A.shape:
-            raise InputError(f"E: found {describe(data.shape)}, expected {describe(self.A.shape)} like A")
-        limits.require_at_most("E", self.n, _MAX_STATES, "states in the pencil")
+        data = read_E(E, self._dynamics)
+        if alpha is not None:
+            self._dynamics.data["alpha"] = _read_order(
+                self._dynamics.matcher().by_name("alpha", alpha), self.n
+            )
         self._dynamics.split_pencil(data)
         vars(self).update(E=data.value)
+
+    @property
+    def alpha(self) -> Floats | None:
+        """The order of each state, or None where the equation has no difference."""
+        order = self._dynamics.order
+        return None if order is None else np.broadcast_to(order.value, self.n)
 
     def decompose(self) -> Decomposition:
         """The Weierstrass form of the pencil zE − A, with a monomial P2 where there is one."""
@@ -147,28 +260,34 @@ class DescriptorSystem(SteppedSystem):
 
     def positivity(self) -> Condition:
         """Whether states stay nonnegative from every consistent nonnegative start (docs/descriptor.md)."""
-        form, source = self._dynamics.form, "descriptor paper, Theorem 4, corrected"
-        slow, ahead = form.slow_columns.value, form.ahead.value
+        dynamics, form, source = self._dynamics, self._dynamics.form, "descriptor paper, Theorem 4, corrected"
+        step = "A1"
+        if dynamics.order is not None:
+            step, source = "(A1 + αI)", "not in the descriptor paper, which has no fractional difference"
+        slow, ahead = form.slow_columns.value, dynamics.ahead(form.index)
         for k, j, i in np.argwhere(ahead < 0):
             state, when = self.state_names[i], f"k + {k}" if k else "k"
             detail = f"a unit of {self.input_names[j]}[{when}] makes {state}[k] = {ahead[k, j, i]:.4g}"
             return Condition(False, detail, source)
         # The slow states are states of the user's, and each nonnegative column of P2 is a consistent start.
         admissible = (slow >= 0).all(axis=0)
-        matrices = {"A1": form.A1.value * admissible, "B1": form.B1.value, **self._dynamics.output_matrices()}
-        if not (signs := all_nonnegative(matrices, source)):
+        matrices = {step: dynamics.slow.terms[1].value * admissible}
+        if not dynamics.remembers_inputs:  # or else the fast part may make up for a negative entry
+            matrices["B1"] = form.B1.value
+        if not (signs := all_nonnegative(matrices | dynamics.output_matrices(), source)):
             return signs
         starts_nonnegative = not ahead[..., list(form.slow_pivots)].any() or (form.slow_rows.value >= 0).all()
-        if admissible.all() and starts_nonnegative:
-            return Condition(True, f"{signs.detail}, nor in the slow columns of P2 or any −P2 NᵏB2", source)
-        lags = min(form.n1, LAGS_SEARCHED)
+        if admissible.all() and starts_nonnegative and not dynamics.remembers_inputs:
+            fast = "any −P2 NᵏB2" if dynamics.order is None else "the fast part's response"
+            return Condition(True, f"{signs.detail}, nor in the slow columns of P2 or {fast}", source)
         with np.errstate(all="ignore"):
-            response: Ball = self._dynamics.impulses(DOUBLES, lags)[:lags][::-1]
+            response: Ball = dynamics.first_impulses(DOUBLES)
             negative = np.argwhere(ball_signs(response.mid, response.error()) == -1)
         for k, j, i in negative:
             effect = f"{self.state_names[i]}[k + {k + 1}] = {response.mid[k, j, i]:.4g}"
             return Condition(False, f"a unit of {self.input_names[j]}[k] makes {effect}", source)
-        return Condition(None, "P2 is not monomial, and the signs of the form do not settle it", source)
+        why = "the fast part remembers past inputs" if dynamics.remembers_inputs else "P2 is not monomial"
+        return Condition(None, f"{why}, and the signs of the form do not settle it", source)
 
     def simulate(self, u: object, x0: object = None, *, start: str = "full") -> Trajectory:
         """The states 0..q and their outputs, from q + index rows of inputs.
@@ -200,10 +319,11 @@ class DescriptorSystem(SteppedSystem):
             )
 
 
-def _slow_states(form: Form, starts: Floats, count: int) -> Floats:
-    """`propagate` in plain doubles."""
-    slow = np.empty((count, *starts.shape))
-    slow[0] = starts
-    for k in range(1, count):
-        slow[k] = slow[k - 1] @ form.A1.value.T
-    return slow @ form.slow_columns.value.T
+def _read_order(alpha: object, n: int) -> Data:
+    orders = read_orders(alpha, n)
+    if len(set(orders.fractions().flat)) > 1:
+        raise InputError(
+            "alpha: found several orders, expected one for a descriptor system, "
+            "whose slow and fast parts mix the states"
+        )
+    return orders.rearranged(lambda a: a.reshape(-1)[:1].reshape(()))

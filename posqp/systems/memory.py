@@ -1,19 +1,20 @@
-"""The recursion with full memory: x[k] = drive[k] + S x[k−1] + Σ c[j] x[k−j] over the lags j ≥ 2.
+"""The recursion of `recursion.py` in doubles, with a bound on its error.
 
-S is A + αI, and c[j] = (−1)^(j+1) binomial(α, j), which is nonnegative for α in (0, 1].
+The memory's weights c[j] are nonnegative for α in (0, 1], and at order 1 they are 0.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.doubles import FAINT, Ball, least_nonzero, recursion_underflow
-from posqp.core.data import Array, Data, Floats
+from posqp.arithmetic.doubles import FAINT, Ball, least_nonzero, prefers_sparse, recursion_underflow
+from posqp.core.data import Floats
 from posqp.core.tolerances import ROUNDOFF
 
 _BLOCK = 32  # steps that advance together
@@ -29,7 +30,7 @@ class Memory:
     weights to rounding. All its terms are nonnegative, so unlike an FFT it keeps each entry's own accuracy.
     """
 
-    step: Floats
+    terms: Mapping[int, Floats]
     orders: Floats
     complements: Floats  # 1 − α, rounded once
 
@@ -38,108 +39,143 @@ class Memory:
         _, width, n = drive.shape
         x = np.zeros((count if count <= 2 * _BLOCK else -(-count // _BLOCK) * _BLOCK, width, n))
         x[: len(drive)] = drive
+        products = self._products(width, count)
         if count <= 2 * _BLOCK:
-            return self._step_through(x)
+            return self._step_through(x, products)
+        remembers = self.complements.any()
         rates, amounts = self._exponentials(count)
         lags = np.arange(_BLOCK)
         gather, decay = np.exp(-np.outer(rates, _BLOCK - 1 - lags)), np.exp(-_BLOCK * rates)[:, None]
         spread = np.exp(-np.outer(lags + _BLOCK + 1, rates))
-        recent = self._weights[_BLOCK + lags[:, None] - lags].transpose(2, 0, 1).copy()
-        amounts = np.tile(amounts, width)
-        past = np.zeros((len(rates), width * n))
+        if remembers:
+            recent = self._weights[_BLOCK + lags[:, None] - lags].transpose(2, 0, 1).copy()
+            amounts, past = np.tile(amounts, width), np.zeros((len(rates), width * n))
         blocks = x.reshape(-1, _BLOCK, width, n)
         for index, block in enumerate(blocks):
-            if index >= 2:
+            if remembers and index >= 2:
                 past = decay * past + gather @ blocks[index - 2].reshape(_BLOCK, -1)
                 block += (spread @ (amounts * past)).reshape(block.shape)
-            if index >= 1:
+            if remembers and index >= 1:
                 block += (recent @ blocks[index - 1].transpose(2, 0, 1)).transpose(1, 2, 0)
-                block[0] += blocks[index - 1, -1] @ self.step.T
+            for lag, transposed in products.items():  # what the earlier blocks add to this one
+                source = index * _BLOCK - lag
+                first, end = max(-source, 0), min(lag, _BLOCK)
+                if first < end:
+                    earlier = x[source + first : source + end].reshape(-1, n)
+                    block[first:end] += (earlier @ transposed).reshape(-1, width, n)
             if n <= _DENSE_STATES:
                 solved = block.transpose(1, 0, 2).reshape(width, -1) @ self._block_solution
                 block[:] = solved.reshape(width, _BLOCK, n).transpose(1, 0, 2)
             else:
-                self._step_through(block)
+                self._step_through(block, products)
         return x[:count]
 
-    def enclose(self, vectors: Floats, count: int) -> Ball:
-        """Φ[k] applied to the vectors, with a bound on the rounding."""
-        n = len(self.step)
-        mid = self.run(vectors[None], count)
+    def enclose(self, drive: Ball, count: int) -> Ball:
+        """`run`, with a bound on its rounding and on the effect of the drive's own error."""
+        _, width, n = drive.shape
+        mid = self.run(drive.mid, count)
         # Along any path through the recursion, each step adds at most this many roundings.
-        each_step = (2 * n + min(count, 2 * _BLOCK) + 24) * ROUNDOFF
-        relative = np.repeat(ROUNDOFF + each_step * np.arange(count), len(vectors)).reshape(count, -1, 1)
-        if self.step.min() >= 0 and vectors.min() >= 0:
+        each_step = (2 * n + min(count, 2 * _BLOCK) + 22 + 2 * len(self.terms)) * ROUNDOFF
+        relative = np.repeat(drive.relative.max() + each_step * np.arange(count), width).reshape(count, -1, 1)
+        positive = drive.nonnegative and all(matrix.min() >= 0 for matrix in self.terms.values())
+        if positive and drive.radius is None:
             return Ball(mid, relative, self._underflow(mid))
-        unsigned = replace(self, step=np.abs(self.step))
-        sizes = unsigned.run(np.abs(vectors)[None], count)
-        lost = [unsigned._underflow(sizes), self._underflow(mid)]
-        radius = relative * sizes + sum(part for part in lost if part is not None)
-        if count > 2 * _BLOCK // 4 and not np.all(radius[-1] <= 1e-11 * np.abs(mid).max()):
-            radius = np.fmin(radius, self._error_in_norm(mid)[:, :, None])
+        unsigned = self._unsigned
+        sizes = unsigned.run(drive.size, count)
+        parts = [unsigned._underflow(sizes), self._underflow(mid)]
+        if drive.radius is not None:
+            spread = unsigned.run(drive.radius, count)
+            parts += [spread * (1 + 2 * relative + 4 * ROUNDOFF), unsigned._underflow(spread)]
+        radius = relative * sizes + sum(part for part in parts if part is not None)
+        if not positive and count > _BLOCK // 2 and not np.all(radius[-1] <= 1e-11 * np.abs(mid).max()):
+            radius = np.fmin(radius, self._error_in_norm(mid, drive)[:, :, None])
         return Ball.around(mid, 0.0, radius)
 
+    @cached_property
+    def _unsigned(self) -> Memory:
+        return replace(self, terms={lag: np.abs(matrix) for lag, matrix in self.terms.items()})
+
+    def _products(self, width: int, count: int) -> dict[int, Any]:
+        """The transpose of each term that acts within `count` steps, sparse where that is faster."""
+        products: dict[int, Any] = {lag: matrix.T for lag, matrix in self.terms.items() if lag < count}
+        for lag, matrix in products.items():
+            if prefers_sparse(matrix, width):
+                from scipy.sparse import csc_array
+
+                products[lag] = csc_array(matrix)
+        return products
+
     def _underflow(self, states: Floats) -> Floats | None:
-        count, n = len(states), len(self.step)
+        count, n = len(states), len(self.orders)
         # The memory's weights, and the exponentials that stand for them, stay above 1e-80 of α(1 − α).
-        factors = [self.step, 1e-80 * self.orders * np.where(self.complements > 0, self.complements, 1)]
+        weights = 1e-80 * self.orders * np.where(self.complements > 0, self.complements, 1)
+        factors = [*self.terms.values(), *([weights] if self.complements.any() else [])]
         if count > 2 * _BLOCK and n <= _DENSE_STATES:
             factors.append(self._block_solution)
 
         def growth() -> Floats:
-            unsigned = replace(self, step=np.abs(self.step))
-            return np.asarray(unsigned.run(np.ones((1, 1, n)), count).max(axis=(1, 2)))
+            return np.asarray(self._unsigned.run(np.ones((1, 1, n)), count).max(axis=(1, 2)))
 
-        least = min(map(least_nonzero, factors)) if factors[1].all() else 0.0
-        return recursion_underflow(states, least, self.step, growth)
+        least = min(map(least_nonzero, factors)) if weights.all() else 0.0
+        links = np.any([matrix != 0 for matrix in self.terms.values()], axis=0)
+        return recursion_underflow(states, least, links, growth)
 
-    def _error_in_norm(self, states: Floats) -> Floats:
+    def _error_in_norm(self, states: Floats, drive: Ball) -> Floats:
         """A bound that follows the true decay of Φ, where that of the system with |S| grows.
 
         The error is Φ convolved with the recursion's residual, and Φ itself is bounded the same way.
         """
         from scipy.signal import lfilter
 
-        count, n = len(states), len(self.step)
-        if count * n * n > 20_000_000 or count > 30_000:
+        count, n = len(states), len(self.orders)
+        if count * n * n * len(self.terms) > 20_000_000 or count > 30_000:
             return np.full(states.shape[:2], np.inf)
-        transitions = self.run(np.eye(n)[None], count)
-        misfit = self._residual(transitions).sum(axis=1).max(axis=1)
+        unit = Ball.around(np.eye(n)[None])
+        transitions = self.run(unit.mid, count)
+        misfit = self._residual(transitions, unit).sum(axis=1).max(axis=1)
         norms = lfilter([1.0], np.r_[1.0, -misfit[1:]], np.abs(transitions).sum(axis=1).max(axis=1))
-        residual = self._residual(states).max(axis=2)
+        residual = self._residual(states, drive).max(axis=2)
         return 2 * np.column_stack([np.convolve(norms, each)[:count] for each in residual.T])
 
-    def _residual(self, states: Floats) -> Floats:
+    def _residual(self, states: Floats, drive: Ball) -> Floats:
         """A bound on how far computed states miss the recursion."""
-        count, n = len(states), len(self.step)
+        count, n = len(states), len(self.orders)
         weights = _weights(self.orders, self.complements, count)
         miss, size = states.copy(), np.abs(states)
-        miss[0] = 0
-        miss[1:] -= states[:-1] @ self.step.T
-        size[1:] += np.abs(states[:-1]) @ np.abs(self.step.T)
-        for vector, state in np.ndindex(states.shape[1:]):
+        driven = len(drive.mid)
+        miss[:driven] -= drive.mid
+        size[:driven] += drive.size
+        for lag, matrix in self.terms.items():
+            miss[lag:] -= states[:-lag] @ matrix.T
+            size[lag:] += np.abs(states[:-lag]) @ np.abs(matrix.T)
+        for vector, state in np.ndindex(states.shape[1:]) if self.complements.any() else ():
             history = states[:, vector, state]
             miss[:, vector, state] -= np.convolve(weights[:, state], history)[:count]
             size[:, vector, state] += np.convolve(weights[:, state], np.abs(history))[:count]
         size += FAINT  # covers underflow
-        bound: Floats = np.abs(miss) + (n + 5 * np.arange(1, count + 1))[:, None, None] * ROUNDOFF * size
+        roundings = n + len(self.terms) + 5 * np.arange(1, count + 1)
+        bound: Floats = np.abs(miss) + roundings[:, None, None] * ROUNDOFF * size
+        bound[:driven] += drive.error()
         return bound
 
     @cached_property
     def _weights(self) -> Floats:
         return _weights(self.orders, self.complements, 2 * _BLOCK)
 
-    def _step_through(self, x: Floats) -> Floats:
+    def _step_through(self, x: Floats, products: Mapping[int, Any]) -> Floats:
+        remembers = self.complements.any()
         for k in range(1, len(x)):
-            x[k] += x[k - 1] @ self.step.T
-            if k > 1:
+            for lag, transposed in products.items():
+                if lag <= k:
+                    x[k] += x[k - lag] @ transposed
+            if remembers and k > 1:
                 x[k] += np.einsum("jn,jvn->vn", self._weights[k:1:-1], x[: k - 1])
         return x
 
     @cached_property
     def _block_solution(self) -> Floats:
         """The block Toeplitz matrix of Φ that takes one block's drive to its states."""
-        n = len(self.step)
+        n = len(self.orders)
         transitions = self.run(np.eye(n)[None], _BLOCK)
         matrix = np.zeros((_BLOCK, n, _BLOCK, n))
         for k in range(_BLOCK):
@@ -160,22 +196,3 @@ def _weights(orders: Floats, complements: Floats, count: int) -> Floats:
     return np.vstack(
         [np.zeros((2, len(orders))), orders * np.cumprod((lags - 2 + complements) / lags, axis=0)]
     )
-
-
-def propagate_precisely(field: Any, step: Data, orders: Data, vectors: Data, count: int) -> Array:
-    """Φ[k] applied to the vectors, in fractions or many-bit balls."""
-    width, n = vectors.shape
-    field.deadline.spend(count * count * width * n * 1e-7)  # no run takes less, and each product is sized
-    S, alpha = field.lift(step), field.lift(orders)
-    weights = field.zeros((max(count, 2), n))
-    weights[1] = alpha
-    for lag in range(2, count):
-        field.deadline.spend()
-        weights[lag] = weights[lag - 1] * (lag - 1 - alpha) / lag
-    x = field.zeros((count, width, n))
-    x[0] = field.lift(vectors)
-    for k in range(1, count):
-        x[k] = field.apply(S, x[k - 1])
-        for state in range(n if k > 1 else 0):
-            x[k, :, state] += field.dot(weights[None, k:1:-1, state], x[: k - 1, :, state])[0]
-    return np.asarray(x)

@@ -41,6 +41,10 @@ def _explicit_form(system: System) -> tuple[Floats, Floats]:
             f"to_statespace: found the order {data['alpha'].value.min():g}, expected 1: a fractional system "
             "remembers its whole past, which no StateSpace does"
         )
+    if dynamics_of(system).has_delays:
+        raise InputError(
+            "to_statespace: found delays, expected none, since a StateSpace has only the present state"
+        )
     if dynamics_of(system).lead:
         raise InputError(
             "to_statespace: found a singular E, expected an invertible one, since a StateSpace has no "
@@ -48,7 +52,7 @@ def _explicit_form(system: System) -> tuple[Floats, Floats]:
         )
     if "E" in data:
         A, B = np.hsplit(np.linalg.solve(data["E"].value, np.hstack([A, B])), [system.n])
-    if system.kind == "fractional":  # at order 1, the difference is x[k+1] − x[k]
+    if "alpha" in data and system.kind != "continuous":  # at order 1, the difference is x[k+1] − x[k]
         A = A + np.eye(system.n)
     return A, B
 

@@ -23,7 +23,8 @@ class Recurrence(NamedTuple):
     step: Data
     B: Data
     orders: Data | None = None
-    # Unless z is x: z[0] = rows·x[0], and x[k] is columns·z[k] plus the effect of u[k] and later inputs.
+    # Unless z is x: z[0] is `rows` times x[0], x[−1], … in one vector, and x[k] is columns·z[k] plus the
+    # effect of u[k] and later inputs.
     columns_and_rows: tuple[Data, Data] | None = None
 
 
@@ -35,6 +36,7 @@ class SteppedDynamics(Dynamics):
     enclosable = False  # whether balls of many bits can enclose a response that is not rational
     mixed_by_rounding = False  # whether the matrices were computed, so that their rounding mixes the states
     algebraic: tuple[int, ...] = ()  # the states whose value at step 0 constrains the first inputs
+    opening = 0  # how many of the first inputs have an effect that does not depend on the lag alone
 
     @abstractmethod
     def impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
@@ -48,9 +50,14 @@ class SteppedDynamics(Dynamics):
     def run(self, u: Floats, x0: Floats) -> Floats:
         """The states 0..q that q + lead inputs produce."""
 
+    @property
     @abstractmethod
-    def recurrence(self) -> Recurrence:
-        """For bounds that hold at every horizon. Its matrices are rounded unless `rational`."""
+    def recurrence(self) -> Recurrence | None:
+        """For bounds at every horizon, if there is one. Its matrices are rounded unless `rational`."""
+
+    def opening_impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
+        """The effect of the `opening` inputs on the states 0..steps: (steps + 1, opening, m, n)."""
+        return arithmetic.zeros((steps + 1, 0, self.m, self.n))
 
     def multiplications(self, steps: int) -> float:
         """About how many `impulses` takes in doubles."""
@@ -58,6 +65,12 @@ class SteppedDynamics(Dynamics):
 
     def states(self, u: Floats, x0: Floats, tf: float | None) -> Floats:
         return self.run(u, x0)
+
+    def simulate(self, u: object, x0: object) -> Trajectory:
+        inputs = self.read_inputs(u)
+        limits.require_at_most("u", len(inputs) * self.n, limits.MAX_ENTRIES, "entries in the trajectory")
+        with np.errstate(all="ignore"):
+            return self.trajectory(self.run(inputs, self.read_start(x0)), inputs)
 
     def precise_states(self, field: Field, u: Floats, x0: Data) -> Floats:
         """`states` in many bits or in fractions. Raises Ambiguous where the bits are too few."""
@@ -67,9 +80,13 @@ class SteppedDynamics(Dynamics):
         field.deadline.spend(steps * u.size * self.n * 2e-7)
         effects = self.impulses(field, steps).reshape(-1, self.n)
         x = np.array(self.free(field, x0.rearranged(np.atleast_2d), steps)[:, 0])
+        first = self.opening * self.m
+        opening = self.opening_impulses(field, steps).reshape(steps + 1, first, self.n)
         for k in range(steps + 1):
             later = (steps - k) * self.m
-            x[k] += field.combine(inputs[: len(inputs) - later], effects[later:])
+            x[k] += field.combine(
+                inputs[: len(inputs) - later], np.vstack([opening[k], effects[later + first :]])
+            )
         (low, high), states = field.bounds(x), to_floats(x)
         if not np.all((high - low <= 1e-14 * np.abs(states).max(axis=0) + 1e-300) | np.isinf(states)):
             raise Ambiguous
@@ -83,12 +100,7 @@ class SteppedSystem(System):
 
     def simulate(self, u: object, x0: object = None) -> Trajectory:
         """The states and outputs that the inputs produce, from x0 or from rest. `u` has one row a step."""
-        inputs = self._dynamics.read_inputs(u)
-        limits.require_at_most("u", len(inputs) * self.n, limits.MAX_ENTRIES, "entries in the trajectory")
-        with np.errstate(all="ignore"):
-            return self._dynamics.trajectory(
-                self._dynamics.run(inputs, self._dynamics.read_start(x0)), inputs
-            )
+        return self._dynamics.simulate(u, x0)
 
     def transition(self, k: int) -> Floats:
         """Φ[k], which takes x[0] to x[k] without input."""
@@ -104,6 +116,9 @@ class SteppedSystem(System):
     def impulse_response(self, steps: int) -> Floats:
         """The outputs 0..steps after a unit input at step 0: D, CB, CΦ₁B, … One matrix for each step."""
         by_lag = np.concatenate([np.zeros((1, self.n, self.m)), self._by_lag(steps)])
+        if self._dynamics.opening:
+            first = self._dynamics.opening_impulses(DOUBLES, len(by_lag) - 1 - self._dynamics.lead).mid[:, 0]
+            by_lag[self._dynamics.lead :] = first.transpose(0, 2, 1)
         response: Floats = self.C @ by_lag[self._dynamics.lead :]
         response[0] += self.D
         return response

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import second_method
 
-from posqp import FractionalSystem
+from posqp import DescriptorSystem, DiscreteSystem, FractionalSystem
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.arithmetic.precise import Field
 from posqp.core.data import Data
@@ -84,6 +84,32 @@ def test_the_recursion_with_memory_encloses_the_truth(seed, steps):
     system = FractionalSystem(A.astype(float), [1, 0], alpha)
     truth = second_method.states(system.A, [[1], [0]], np.zeros((steps, 1), int), x0.value[0], alpha)
     assert_encloses(dynamics_of(system).free(DOUBLES, x0, steps), truth[:, None])
+
+
+@pytest.mark.parametrize(("seed", "steps"), [*((seed, 7) for seed in range(40)), (2, 18), (5, 18)])
+def test_the_recursion_with_delays_encloses_the_truth(seed, steps):
+    rng = np.random.default_rng(seed)
+    A, A2, B, B3, past = (drawn(rng, 2, 2, signed=seed % 2 == 0).value for _ in range(5))
+    keys = {"A": A * (seed % 3 > 0), "B": B, "A_delayed": {2: A2}, "B_delayed": {3: B3}}
+    dynamics, pulse = dynamics_of(DiscreteSystem(**keys)), np.eye(1, 2 * steps, dtype=int).reshape(-1, 2)
+    truth = second_method.delayed_states(keys, pulse)[:0:-1]
+    assert_encloses(dynamics.impulses(DOUBLES, steps)[:, 0], truth)
+    truth = second_method.delayed_states(keys | {"x_past": past}, 0 * pulse)
+    assert_encloses(dynamics.after(Data(past)).free(DOUBLES, Data(np.zeros((1, 2))), steps), truth[:, None])
+
+
+@pytest.mark.parametrize("alpha", [1e-290, 1e-150, "1/3", 0.5, 0.9, 1 - Fraction(1, 10**280), 1])
+@pytest.mark.parametrize("size", [-290, 0, 290])
+def test_repeated_differences_enclose_the_truth(alpha, size):
+    B = [f"{entry}e{size}" for entry in (3, 0, -7, 1)]
+    dynamics, steps = dynamics_of(DescriptorSystem(np.eye(4, k=1), np.eye(4), B, alpha=alpha)), 5
+    B = dynamics.data["B"].fractions().T
+    for place in range(steps + 4):
+        u, truth = second_method.fractions(np.eye(steps + 4, dtype=int)[:, [place]]), 0
+        for power in range(4):
+            truth = truth - u[steps] * B @ np.eye(4, k=-power, dtype=int)
+            u = second_method.difference(u, alpha)
+        assert_encloses(dynamics.impulses(DOUBLES, steps)[place], truth)
 
 
 @pytest.mark.parametrize("bits", [192, None])

@@ -155,3 +155,32 @@ def test_irrational_values_are_judged_as_fractions_are(kind):
         p for family in families(random.Random(kind), kind, CONSTRAINTS, 5) for p in check_irrational(family)
     ]
     assert any(piece.low == piece.high and not isinstance(piece.low_exact, Fraction) for piece in pieces)
+
+
+def delays(rng, n, m, matrix):
+    return {
+        "A_delayed": {rng.choice([1, 2]): matrix(n, n)},
+        "B_delayed": {1: matrix(n, m)},
+        "x_past": matrix(1, n),
+    }
+
+
+def order(rng, *_):
+    return {"alpha": rng.choice(["a", "1/2", "1 - a/2"])}
+
+
+@pytest.mark.parametrize(
+    ("kind", "extra"), [("discrete", delays), ("fractional", delays), ("descriptor", order)]
+)
+def test_pieces_of_the_wider_systems_agree_with_compare(kind, extra):
+    rng = random.Random(f"{kind} wider")
+    verdicts = {
+        piece.verdict for family in families(rng, kind, [extra], 6) for piece in check(family, rng).pieces
+    }
+    assert len(verdicts) > 1
+
+
+def test_pieces_in_the_order_of_a_pencil_of_index_three():
+    keys = {"E": np.eye(3, k=1), "A": np.eye(3), "B": [0, 0, -1], "alpha": "a", "steps": 2, "start": "slow"}
+    family = posqp.Family(kind="descriptor", **keys, xf=[0, 1, 1], U=2, parameters={"a": 0.5})
+    assert len(check(family, random.Random(0)).pieces) > 1

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from posqp.arithmetic.ratios import field_of
+from posqp.core import limits
 from posqp.core.data import Array, Data
 from posqp.core.errors import InputError
 from posqp.systems.pencil.enclosed import nearest_form
@@ -13,6 +14,7 @@ from posqp.systems.pencil.form import Form
 from posqp.systems.pencil.noise import without_rounding
 from posqp.systems.pencil.rounded import rounded_form
 
+_MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
 _EXACT_WORK = 1e10  # a few seconds, in the measure of `_is_affordable`
 _GROWTH = 1.75  # of an operation's cost with the numbers' length
 _EXACT_SPARSE = 400  # states up to which fractions are used anyway, if P1 and P2 are sparse
@@ -30,6 +32,7 @@ def split(E: Data, A: Data, B: Data) -> Form:
     """
     if field_of(E, A, B):
         return exact_form(E, A, B)
+    limits.require_at_most("E", len(E.value), _MAX_STATES, "states in the pencil")
     affordable, written_E = _is_affordable(E, A), is_written(E)
     written = written_E and is_written(A)
     exact = exact_form(E, A, B) if written and affordable else None

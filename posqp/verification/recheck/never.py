@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from posqp.core.data import read_count
 from posqp.core.settings import Settings
-from posqp.formulation.stepped import stepped_dynamics
-from posqp.horizon.never_proof import can_wait, check_never
+from posqp.horizon.never_proof import can_wait, check_never, has_exact_recurrence
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.stepped import SteppedDynamics
@@ -37,8 +36,8 @@ def check_saved_never(
     for key in filter(saved.has, ("steps", "tf", "solution", "bound_needed", "bound_needed_exact")):
         found.add(key, False, f"an answer for all horizons has no {key}")
     shown = check_never(problem, depth, y, reason, settings)
-    if shown is None and not stepped_dynamics(problem).rational:
-        found.add("never", None, "the response is known only to rounding, so it has no exact bound")
+    if shown is None and not has_exact_recurrence(problem):
+        found.add("never", None, "the system has no step in fractions that bounds all horizons")
         return
     found.add("never", shown is not None, shown.why if shown else "the separator does not bound all horizons")
     if shown is None:

@@ -86,6 +86,7 @@ class SavedOptimum(SavedClaim):
                 return True
             positive = (
                 system.kind == "discrete"
+                and not statement_of(problem).dynamics.has_delays
                 and min(system.A.min(), system.B.min(), problem.x0.min(), u.min()) >= 0
             )
             if (
