@@ -3,9 +3,10 @@
     python constraints.py            # the comparison, then ten times the steps with a rate
     python constraints.py --only rod
 
-No target is planted, so some are out of reach. Times are CPU seconds, and include building each model.
+No target is planted, and some limits conflict. Times are CPU seconds, and include building each model.
 Clarabel gets both usual forms, with the states eliminated and with the states as variables, and the faster
-counts. It proves nothing; posqp's time includes its proof. Set OPENBLAS_NUM_THREADS=1 for a fair comparison.
+counts, even if it fails (nan). It proves nothing, while posqp's time includes its proof. Set
+OPENBLAS_NUM_THREADS=1 for a fair comparison.
 """
 
 import argparse
@@ -41,15 +42,17 @@ def cascade(n):
 
 
 def problems():
+    """The rate and the budget are shares of what the optimum without them uses, so that they bind."""
     for build, steps, tolerance in ((rod, 100, 0.1), (network, 30, 0.8), (cascade, 40, 0.35)):
         for n in (20, 60, 200):
-            system, target = build(n)
+            problem = posqp.Problem(*build(n), steps, tolerance=tolerance)
+            u = posqp.solve(problem).u
             for name, keys in {
-                "tolerance": {"tolerance": tolerance},
-                "rate": {"tolerance": tolerance, "rate": 0.02 if build is not network else 0.1},
-                "budget": {"aim": "at_least", "tolerance": tolerance, "budget": 0.3 * steps, "U": 2},
+                "tolerance": {},
+                "rate": {"rate": 0.4 * np.abs(np.diff(u, axis=0)).max()},
+                "budget": {"aim": "at_least", "budget": 0.9 * u.sum(axis=0).max(), "U": 2 * u.max()},
             }.items():
-                yield f"{build.__name__}-{n}-{name}", posqp.Problem(system, target, steps, **keys)
+                yield f"{build.__name__}-{n}-{name}", problem.replace(**keys)
 
 
 def by_clarabel(problem, with_states):

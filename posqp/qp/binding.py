@@ -16,6 +16,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.results import Binding
 
 _ON_LIMIT = 1e-6  # of its scale. An optimum may be proved at a point just inside its limits
+_NOISE = 1e-11  # of the energy: a multiplier that is worth less is rounding
 
 
 def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Floats]) -> tuple[Binding, ...]:
@@ -30,7 +31,11 @@ def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Fl
     if not transfer.only_equalities:
         over, (below, above) = transfer.values(u) - transfer.rhs.mid, transfer.margins
         slack = np.where(y > 0, over + below, above - over)
-        pressed &= transfer.is_equality | ~(slack > _ON_LIMIT * transfer.row_scales(u))
+        scales = transfer.row_scales(u)
+        is_idle = (slack > _ON_LIMIT * scales) | (
+            (np.abs(y) * scales < _NOISE * transfer.energy(u)) & (scales > 0)
+        )
+        pressed &= transfer.is_equality | ~is_idle
     for group, rows in transfer.by_group():
         if group.kind is not START:
             add(

@@ -158,6 +158,16 @@ def test_a_long_ramp_from_bound_to_bound_is_proved_in_doubles(unit):
     assert found.certificate.arithmetic == "double" and posqp.verify(saved(found)).ok
 
 
+def test_a_lower_limit_on_a_state_that_no_input_has_reached_yet():
+    chain = DiscreteSystem(np.eye(30, k=-1) + 0.1 * np.eye(30), np.eye(30)[0])
+    found = posqp.solve(Problem(chain, np.ones(30), 90, aim="at_least", x_min=0.1, u_min="-inf", rate=1))
+    assert (found.reason, found.conflict, found.certificate.arithmetic) == (
+        "state_limit",
+        ("x_min",),
+        "double",
+    )
+
+
 def test_a_budget_of_held_inputs_is_their_integral():
     problem = Problem(ContinuousSystem(0, 1), [3], tf=2, intervals=8)
     assert posqp.solve(problem.replace(budget=3.001)).energy == pytest.approx(4.5)

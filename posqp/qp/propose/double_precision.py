@@ -85,6 +85,8 @@ class DoubleSolver:
         edge_first = self.program is self.equalities or self.aim is Aim.EDGE
         if edge_first or not self._meets_equalities:
             yield from self.on_edge(self.program if edge_first else self.equalities)
+        if not edge_first and (y := obstacles.single_row(self.program)) is not None:
+            yield Proposal(separator=self._for_all_rows(y))
         yield from self._on_central_path()
         if not (edge_first or self._seems_feasible):
             if not self.program.equalities:

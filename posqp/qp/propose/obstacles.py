@@ -19,6 +19,8 @@ from posqp.qp.propose.program import Point, Program
 
 _FEW_ROWS = 16  # beyond which balls find a normal sooner than fractions
 
+_FAR = 1e150  # stands for no bound, so that a zero entry times it is zero
+
 
 def least_squares(
     program: Program, tie: Floats, deadline: Deadline, floor: float
@@ -41,6 +43,19 @@ def least_squares(
             directions.append(np.zeros(len(d)))
             directions[-1][~empty] = weak @ (d[~empty] @ weak)
     return v, directions
+
+
+def single_row(program: Program) -> Floats | None:
+    """A direction in one dense row that the bounds alone keep from its sides."""
+    rising, falling, dense = np.maximum(program.V, 0), np.maximum(-program.V, 0), program.dense
+    lower, upper = program.lower.clip(min=-_FAR), program.upper.clip(max=_FAR)
+    short = (program.d - program.below)[:dense] - (upper @ rising - lower @ falling)
+    over = (lower @ rising - upper @ falling) - (program.d + program.above)[:dense]
+    misses = np.nan_to_num(np.maximum(short, over) / np.abs(program.d[:dense]).clip(min=1 / _FAR))
+    if not misses.max(initial=0) > 0:
+        return None
+    row = int(misses.argmax())
+    return np.eye(1, dense, row)[0] * (1 if short[row] > 0 else -1)
 
 
 def edges(
