@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from fractions import Fraction
 from functools import reduce
 from typing import Any
 
@@ -34,7 +33,7 @@ def _margins(model: Model) -> Iterator[Ratio]:
         """The finite entries of a key, less those of another."""
         if key not in data:
             return model.field.zeros((0,))
-        pairs = np.broadcast(data[key].fractions(), data[less].fractions() if less in data else Fraction(0))
+        pairs = np.broadcast(data[key].fractions(), data[less].fractions() if less in data else 0)
         gaps = [one - two for one, two in pairs if not isinstance(one, float) and not isinstance(two, float)]
         return model.field.array(np.array(gaps, object))
 
