@@ -60,11 +60,8 @@ class Symbolic(Result):
         limits.require_at_most("k", steps * n * n, limits.MAX_ENTRIES, "entries in the response")
         try:
             model = _model(self.family, Settings.read(time_limit=time_limit).deadline)
-            return _matrix(
-                stepped_dynamics(model.problem.replace(x_past=None))
-                .free(model.field, Data(np.eye(n)), steps)[-1]
-                .T
-            )
+            dynamics = stepped_dynamics(model.problem.replace(x_past=None))
+            return _matrix(dynamics.free(model.field, Data(np.eye(n)), steps)[-1].T)
         except OutOfTime as error:
             raise Error(f"the transition matrix was not computed in symbols, since {error}") from error
 

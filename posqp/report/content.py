@@ -12,12 +12,12 @@ import numpy as np
 
 from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_up
-from posqp.report.formulas import formula_tables
 from posqp.report.numbers import Digits, energy_text, horizon_facts, study_table
 from posqp.report.subject import problem_keys
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
 
 MOST_ROWS = 200
+OF_FORMULAS = ("Pieces", "FormulaTargets", "Symbolic")  # by name, so that their modules load only if used
 _MOST_INPUTS = 6
 _LONGEST_PART = 10**7  # of a fraction that is still easier to read than its decimals
 
@@ -84,10 +84,12 @@ def tables(result: Result) -> list[Table]:
             Table("Horizon", ["quantity", "value"], known),
             *(tables(result.solution) if result.solution else []),
         ]
-    if titled := formula_tables(result):
+    if type(result).__name__ in OF_FORMULAS:
+        from posqp.report.formulas import formula_tables
+
         return [
             Table(title + excerpt(len(rows), MOST_ROWS, "rows"), header, rows[:MOST_ROWS])
-            for title, header, rows in titled
+            for title, header, rows in formula_tables(result)
         ]
     header, body = study_table(result, DIGITS)
     title = type(result).__name__ + excerpt(len(body), MOST_ROWS, "rows")

@@ -2,84 +2,35 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TypeAlias
 
 from posqp.core.data import fraction_text
 from posqp.core.witness import listing
+from posqp.parameters.pieces import Piece, Pieces, end_text, exact_text, range_text
+from posqp.parameters.targets import FormulaTargets
 from posqp.problem import statement_of
+from posqp.report.mathematics import Math
 from posqp.results import Result, own_table
-
-if TYPE_CHECKING:
-    from posqp.parameters.pieces import Piece, Pieces
-    from posqp.parameters.targets import FormulaTargets
 
 Titled: TypeAlias = tuple[str, list[str], list[list[object]]]
 
 _LONGEST_ENERGY = 52  # characters in a table of pieces
 _LONGEST_FORMULA = 400  # in a table of its own
 _IN_FULL = "the JSON has it in full"
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "kappa",
-    "mu",
-    "nu",
-    "xi",
-    "rho",
-    "sigma",
-    "tau",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-]
-_SIGNS = {"≤": r"\le ", "≥": r"\ge ", "…": r"\ldots ", "*": r"\,"}
-
-
-class Math(str):
-    """A formula or an inequality, as SymPy reads it, which LaTeX sets as mathematics."""
-
-    def latex(self) -> str | None:
-        """None unless every character is one that mathematics can hold."""
-        if not re.fullmatch(r"[\w .+\-*/()<>=≤≥…]*", self, re.ASCII):
-            return None
-        text = re.sub(r"(?<![\d.])[A-Za-z_]\w*", lambda name: _letter(name[0]), self)
-        text = re.sub(r"\*\*(\d+)", r"^{\1}", text)
-        if quotient := re.fullmatch(r"(?:\(([^()]*)\)|([^()/ ]+))/(?:\(([^()]*)\)|(\w+))", text):
-            text = rf"\frac{{{quotient[1] or quotient[2]}}}{{{quotient[3] or quotient[4]}}}"
-        return "".join(_SIGNS.get(character, character) for character in text)
-
-
-def _letter(name: str) -> str:
-    if name in _GREEK:
-        return rf"{{\{name}}}"
-    return name if name.isalpha() and len(name) == 1 else r"\mathit{" + name.replace("_", r"\_") + "}"
 
 
 def formula_tables(result: Result) -> list[Titled]:
-    """Empty for any other result."""
-    found: Any = result
-    if type(result).__name__ == "Pieces":
-        return [
-            table for table in (_pieces(found), _remarks(found), _conditions(found), _ends(found)) if table[2]
-        ]
-    if type(result).__name__ == "FormulaTargets":
-        return [("Targets", ["side", "inequality"], _sides(found))]
-    if type(result).__name__ == "Symbolic":
-        header, rows = own_table(result)
-        return [("Formulas", header, [[name, _unless_long(text)] for name, text in rows])]
-    return []
+    if isinstance(result, Pieces):
+        tables = (_pieces(result), _remarks(result), _conditions(result), _ends(result))
+        return [table for table in tables if table[2]]
+    if isinstance(result, FormulaTargets):
+        return [("Targets", ["side", "inequality"], _sides(result))]
+    header, rows = own_table(result)
+    return [("Formulas", header, [[name, _unless_long(text)] for name, text in rows])]
 
 
 def _unless_long(text: str) -> str:
@@ -87,8 +38,6 @@ def _unless_long(text: str) -> str:
 
 
 def _pieces(found: Pieces) -> Titled:
-    from posqp.parameters.pieces import range_text
-
     names = found.problem.system.input_names
     columns: dict[str, list[object]] = {
         "range": [Math(range_text(piece, piece, found.parameter)) for piece in found.pieces],
@@ -104,8 +53,6 @@ def _pieces(found: Pieces) -> Titled:
 
 
 def _remarks(found: Pieces) -> Titled:
-    from posqp.parameters.pieces import range_text
-
     said = [piece for piece in found.pieces if piece.message and piece.message not in found.message]
     return (
         "Remarks",
@@ -144,16 +91,12 @@ def _energy(piece: Piece) -> str | None:
 
 
 def _claim(piece: Piece) -> str | None:
-    from posqp.parameters.pieces import exact_text
-
     if piece.claim_fails_at is not None:
         return f"fails at {exact_text(piece.claim_fails_at)}"
     return "holds" if piece.claim_holds else None
 
 
 def _conditions(found: Pieces) -> Titled:
-    from posqp.parameters.pieces import range_text
-
     rows: list[list[object]] = []
     judged = [piece for piece in found.pieces if piece.conditions]
     for name in dict.fromkeys(name for piece in judged for name in piece.conditions):
@@ -173,8 +116,6 @@ def _conditions(found: Pieces) -> Titled:
 
 
 def _ends(found: Pieces) -> Titled:
-    from posqp.parameters.pieces import end_text
-
     rows: list[list[object]] = []
     for exact, value in {piece.high_exact: piece.high for piece in found.pieces}.items():
         if not isinstance(exact, Fraction):
@@ -196,16 +137,10 @@ def _sides(region: FormulaTargets) -> list[list[object]]:
         if next(filter(None, normal), 0) < 0:
             normal, offset, relation = -normal, -offset, ">" if region.strict[k] else "≥"
         summands = [
-            f"{'-' if c < 0 else '+'} {name if abs(c) == 1 else f'{_number(abs(c))}*{name}'}"
+            f"{'-' if c < 0 else '+'} {name if abs(c) == 1 else f'{exact_text(abs(c))}*{name}'}"
             for c, name in zip(normal, names, strict=True)
             if c
         ]
-        text = f"{' '.join(summands)[2:] or 0} {relation} {_number(offset)}"
+        text = f"{' '.join(summands)[2:] or 0} {relation} {exact_text(offset)}"
         rows.append([k + 1, Math(text) if all(map(str.isidentifier, names)) else text])
     return rows
-
-
-def _number(number: Fraction) -> str:
-    from posqp.parameters.pieces import exact_text
-
-    return exact_text(number)

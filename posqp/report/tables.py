@@ -10,7 +10,7 @@ from fractions import Fraction
 from posqp.comparator import compare
 from posqp.core.errors import InputError
 from posqp.report.content import Table, cell_text, headline, is_number, numeric_columns, tables
-from posqp.report.formulas import Math
+from posqp.report.mathematics import Math
 from posqp.report.subject import subject
 from posqp.results import Comparison, Result, Solution
 from posqp.solver import solve

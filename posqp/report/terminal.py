@@ -20,8 +20,7 @@ from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_down, rounded_up
 from posqp.core.witness import counted
 from posqp.problem import Problem
-from posqp.report.content import cell_text
-from posqp.report.formulas import formula_tables
+from posqp.report.content import OF_FORMULAS, cell_text
 from posqp.report.numbers import energy_text, gap_text, horizon_facts, study_table
 from posqp.report.printable import printable
 from posqp.report.subject import problem_keys, subject
@@ -74,9 +73,11 @@ def _report(result: Any) -> Blocks:
         yield from _closed_form(result)
     elif isinstance(result, Horizon):
         yield from _horizon(result)
-    elif titled := formula_tables(result):
+    elif type(result).__name__ in OF_FORMULAS:
+        from posqp.report.formulas import formula_tables
+
         yield _text(result.message, "bold")
-        for _, header, rows in titled:
+        for _, header, rows in formula_tables(result):
             yield from _table(header, rows, _MOST_ROWS)
     else:
         yield _text(result.message, "bold")

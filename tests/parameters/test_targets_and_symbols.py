@@ -24,6 +24,8 @@ DENSE = {
 DENSE |= {"xf": [1, 1, 1], "steps": 4, "U": 1}
 CHANGES = [{}, {"x0": [1, 0, 0.5], "x_max": 1.5, "strict": False}, {"kind": "fractional", "alpha": 0.3}]
 CHANGES += [{"u_min": -0.2, "rate": 0.5, "budget": 2.5, "tolerance": 0.1, "x_min": 0}]
+CHANGES += [{"A_delayed": {1: np.eye(3) / 10}, "B_delayed": {2: np.ones((3, 2)) / 10}}]
+CHANGES += [{"kind": "descriptor", "E": np.diag([1, 2, 1]), "alpha": 0.5}]
 
 
 @pytest.mark.parametrize("changes", CHANGES)
@@ -83,6 +85,34 @@ def test_symbols_of_a_descriptor_system():
     e, g = found.symbols.values()
     assert found.reachability_matrix == sympy.Matrix([[0, 1 / e, 1 / e**2], [1 / g, 0, 0]])
     assert sympy.cancel(found.energy - g**2 - e**4 / (1 + e**2)) == 0
+
+
+def test_symbols_with_delays():
+    # x[k+1] = a x[k] + d x[k−1] + u[k] + b u[k−1] from x[−1] = p, so without input x[2] = a d p.
+    keys = {
+        "kind": "discrete",
+        "A": "a",
+        "B": 1,
+        "A_delayed": {1: "d"},
+        "B_delayed": {1: "b"},
+        "x_past": ["p"],
+    }
+    found = posqp.symbolic(posqp.Family(**keys, xf=[1], steps=2, parameters=dict.fromkeys("abdp", 0)))
+    a, b, d, p = found.symbols.values()
+    assert found.transition(2) == sympy.Matrix([a**2 + d])
+    assert sympy.cancel(found.energy - (1 - a * d * p) ** 2 / (1 + (a + b) ** 2)) == 0
+
+
+def test_symbols_of_a_fractional_descriptor_system():
+    # x2 = u and x1 = Δ^a u[k+1], so x1[1] = u[2] − a u[1] + a (a − 1) u[0] / 2.
+    keys = {"kind": "descriptor", "E": [[0, 1], [0, 0]], "A": np.eye(2), "B": [0, -1], "alpha": "a"}
+    found = posqp.symbolic(posqp.Family(**keys, xf=[1, 1], steps=1, parameters={"a": 1}))
+    a = found.symbols["a"]
+    assert (
+        (found.reachability_matrix - sympy.Matrix([[1, -a, a * (a - 1) / 2], [0, 1, 0]]))
+        .expand()
+        .is_zero_matrix
+    )
 
 
 def test_a_gramian_that_is_always_singular():
