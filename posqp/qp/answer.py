@@ -48,7 +48,8 @@ def describe(
         reason=outcome.reason,
         bound_needed=outcome.bound_needed,
         first_reason=outcome.first_reason,
-        conflict=outcome.conflict,
+        # A separator may do without a bound on a grid, and need it between the edges.
+        conflict=outcome.conflict if problem.steps or problem.intervals else (),
         tie=outcome.tie,
         steps=problem.steps,
         certificate=_certificate(transfer, outcome),

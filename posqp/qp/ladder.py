@@ -1,4 +1,8 @@
-"""One problem up the ladder of precisions: solvers propose, until the checker accepts a proposal."""
+"""One problem up the ladder of precisions: solvers propose, until the checker accepts a proposal.
+
+The rungs are the solvers in doubles; the ridge path; the solvers in doubles on rows that many bits have made
+well conditioned; and the active-set method in many bits or fractions, as written and then within a tie.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +17,13 @@ import numpy as np
 from posqp.arithmetic.signs import SMALL, TINY, Unsettled, precisions
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, OutOfTime, Settings
-from posqp.core.tolerances import TARGET
 from posqp.formulation.transfer import Transfer
+from posqp.qp.along_ridge import along_ridge, many_bits
 from posqp.qp.judge import Feasible, Proof, degenerate_optimum, judge, within_rounding
 from posqp.qp.outcome import Log, Proposal
 from posqp.qp.propose.double_precision import Aim, DoubleSolver
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.obstacles import exact_normal
-from posqp.qp.propose.program import Reduction, scaled
 from posqp.qp.prove.optimum import Optimum
 from posqp.qp.prove.rank import has_independent_rows, is_well_conditioned
 from posqp.qp.prove.rows import Rows
@@ -28,13 +31,10 @@ from posqp.qp.prove.separator import Separation, check_separator
 from posqp.qp.refutation import padded
 
 if TYPE_CHECKING:
-    from posqp.arithmetic.precise import Field
     from posqp.qp.propose.high_precision import PreciseSolver
-    from posqp.qp.propose.ridge import RidgePath
 
 _WORTH_A_PATH = 100  # entries of R, up to which the active-set method needs no start
 _RANGE_ENTRIES, _RANK_ENTRIES = 5_000, 1_000_000  # up to which a range is settled, and a full rank looked for
-_DEGENERATE_DECADES = 12  # of the ridge without a change, after which the rows count as dependent
 _LARGE = 50_000  # entries of R
 _SHORT_TRY = 0.5  # seconds for the answer to the data as written, once one within their rounding is in hand
 
@@ -154,7 +154,9 @@ class Ladder:
         optimal = aim is Aim.OPTIMUM
         is_range = transfer.unbounded and not optimal
         if transfer.entries > _WORTH_A_PATH and not (is_range or (warm and self._precise)):
-            in_hand, final, z = self._along_ridge(transfer, optimal, deadline)
+            in_hand, final, z = along_ridge(
+                transfer, optimal, replace(self.settings, deadline=deadline), self.log
+            )
             if in_hand and final:
                 return in_hand
             if not (in_hand or self.settings.exact) and (
@@ -175,7 +177,7 @@ class Ladder:
         from posqp.arithmetic.precise import Ambiguous
         from posqp.qp.propose.changed_rows import ChangedRows
 
-        for field in _many_bits(deadline)[:2]:
+        for field in many_bits(deadline)[:2]:
             solver = DoubleSolver(
                 transfer, replace(self.settings, solver="auto", deadline=deadline), self.log, aim
             )
@@ -190,33 +192,6 @@ class Ladder:
                         return proof
                 break
         return None
-
-    def _along_ridge(
-        self, transfer: Transfer, optimal: bool, deadline: Deadline
-    ) -> tuple[Proof | None, bool, Floats | None]:
-        """A proof if there is one, whether fractions could add nothing to it, and where the path ended."""
-        from posqp.arithmetic.precise import Ambiguous
-        from posqp.qp.propose.ridge import RidgePath
-
-        reduction, z = Reduction.of(scaled(transfer)[0], transfer), None
-        for field in _many_bits(deadline) if reduction.program.equalities else ():
-            with self.log.stage(f"ridge path, {field.name}") as run, field.active():
-                path = None
-                try:
-                    path = RidgePath(transfer, reduction, field, run)
-                    if proof := None if self.settings.exact else _first_proved(path, optimal):
-                        run.status = "converged"
-                        return proof, True, path.wishes()
-                    if self.settings.exact:
-                        next((each for each in path.proposals() if each.u is None or each.converged), None)
-                    return None, False, path.wishes()
-                except np.linalg.LinAlgError:
-                    return None, False, z
-                except Ambiguous:
-                    run.status, z = "ambiguous", path.wishes() if path else None
-                    if path and path.end and path.at_rest >= _DEGENERATE_DECADES:
-                        return judge(Rows.of(transfer, field), path.end, optimal, tie=True), False, z
-        return None, False, z
 
     def _by_active_set(
         self, transfer: Transfer, optimal: bool, deadline: Deadline, least_bits: float
@@ -256,28 +231,3 @@ def _by_symmetry(transfer: Transfer, deadline: Deadline) -> Separation | None:
         return None
     found = check_separator(Rows.of(transfer, Field(None, deadline)), y)
     return found if found.firm else None
-
-
-def _many_bits(deadline: Deadline) -> list[Field]:
-    return [field for field in precisions(math.inf, deadline) if field.bits]
-
-
-def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
-    rows, refuted = Rows.of(path.transfer, path.field), False
-    for proposal in path.proposals():
-        if refuted and proposal.multiplier is not None:
-            return None
-        proof = judge(rows, proposal, optimal, as_written=True)
-        if isinstance(proof, Separation) and not proof.firm:
-            tied, refuted = None if refuted else path.optimum_within_tie(), True
-            proof = judge(rows, tied, optimal, tie=True) if tied else None
-        if proof is not None:
-            return proof
-        if proposal.converged and proposal.u is not None and _breaks_inequality(path.transfer, proposal.u):
-            return None  # the path knows only the equalities
-    return None
-
-
-def _breaks_inequality(transfer: Transfer, u: Floats) -> bool:
-    broken = transfer.misses(u) > TARGET * transfer.row_scales(u)
-    return bool(np.any(broken & ~transfer.is_equality))

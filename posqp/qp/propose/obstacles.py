@@ -55,7 +55,7 @@ def single_row(program: Program) -> Floats | None:
     if not misses.max(initial=0) > 0:
         return None
     row = int(misses.argmax())
-    return np.eye(1, dense, row)[0] * (1 if short[row] > 0 else -1)
+    return np.where(np.arange(dense) == row, 1.0 if short[row] > 0 else -1.0, 0.0)
 
 
 def edges(
