@@ -62,6 +62,8 @@ def beside_formula(
             transfer = formulate(problem, settings.deadline)
     except OutOfTime as error:
         return _judged(qp, uncomputed(problem, error), _untested(problem, error))
+    if settings.exact and transfer is not None:
+        transfer = transfer.taken_exactly()
     formula = closed_form_with(problem, settings, None if refined else transfer)
     return _judged(qp, formula, all_conditions(problem, transfer, settings))
 

@@ -17,7 +17,7 @@ from posqp.papers.paper import paper_of
 from posqp.problem import Problem, refuse_further_keys, require_problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
-from posqp.qp.decide import decide, require_exact_form
+from posqp.qp.decide import decide, in_mode
 from posqp.qp.outcome import Log
 from posqp.results import ClosedForm, Horizon, Solution
 from posqp.systems.base import dynamics_of
@@ -99,7 +99,7 @@ def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | 
         transfer = transfer or formulate(problem, settings.deadline)
     except OutOfTime as error:
         return uncomputed(problem, error)
-    require_exact_form(transfer, settings)
+    transfer = in_mode(transfer, settings)
     found = formula(problem, transfer, settings)
     if parts := paper_of(problem).parts:
         with suppress(OutOfTime), np.errstate(all="ignore"):

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from posqp.core.data import Data, Floats
+from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import Deadline, OutOfTime
-from posqp.core.tolerances import ROUNDOFF
+from posqp.core.tolerances import NOISE, ROUNDOFF
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
@@ -77,3 +77,15 @@ def has_full_rank(blocks: Sequence[Data], deadline: Deadline) -> bool | None:
     with suppress(OutOfTime):
         return len(field.echelon(np.hstack([field.lift(block) for block in blocks]).T)[1]) == len(matrix)
     return None
+
+
+def has_clear_rank(columns: Floats, chosen: Array | slice = slice(None)) -> bool:
+    """Whether each direction of the chosen columns is plainly present or plainly rounding."""
+    largest = np.abs(columns).max(axis=0)
+    scaled = columns / np.where(largest > 0, largest, 1)
+    if not np.isfinite(scaled).all():
+        return False
+    strengths = np.linalg.svd(
+        scaled[chosen] / np.maximum(np.linalg.norm(scaled, axis=0), 1), compute_uv=False
+    )
+    return not np.any((strengths > NOISE) & (strengths < 1e-7))

@@ -10,11 +10,11 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import DOUBLES
-from posqp.arithmetic.signs import escalate
+from posqp.arithmetic.doubles import DOUBLES, Ball
+from posqp.arithmetic.signs import escalate, has_clear_rank
 from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import Deadline, OutOfTime, afford
-from posqp.core.tolerances import VISIBLE
+from posqp.core.tolerances import NOISE, VISIBLE
 from posqp.formulation.constraints import START, X_MAX, X_MIN, Group, Kind
 from posqp.formulation.transfer import Transfer, tie_scale
 from posqp.problem import Problem, statement_of
@@ -49,13 +49,17 @@ def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None
     if like is None:
         entries = steps * dynamics.m * (dynamics.n + steps * sum(map(len, rows.limited.values())))
         afford(deadline, dynamics.multiplications(steps) + _ENTRY_COST * entries)
-    rhs, wanted, free = rows.right_side(DOUBLES)
+        columns, computed = _columns(rows, dynamics)
+    else:
+        columns, computed = like.columns, like.computed
+    gauged = ConstraintRows(dynamics.within_rounding(), problem, steps) if computed else rows
+    rhs, wanted, free = gauged.right_side(DOUBLES)
     largest = largest_numbers(problem, wanted.mid)
     scale = tie_scale(wanted.mid, free, largest)
     if dynamics.mixed_by_rounding:  # it reaches even a row that asks for 0
         scale = np.maximum(scale, _MIXED_SHARE * largest)
     return Transfer(
-        columns=like.columns if like else rows.columns(DOUBLES, dynamics.impulses(DOUBLES, steps)),
+        columns=columns,
         rhs=rhs,
         scale=scale,
         largest=largest,
@@ -63,10 +67,27 @@ def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None
         weight=statement.weight,
         bound=statement.bound(steps + dynamics.lead),
         strict=problem.strict,
-        precise=cache(rows.in_arithmetic) if dynamics.rational else None,
-        series=cache(rows.in_arithmetic) if dynamics.enclosable else None,
+        precise=cache(rows.in_arithmetic) if dynamics.rational and not computed else None,
+        series=cache(rows.in_arithmetic) if dynamics.enclosable or computed else None,
+        computed=computed,
         shared=like.shared if like else {},
     )
+
+
+def _columns(rows: ConstraintRows, dynamics: SteppedDynamics) -> tuple[Ball, bool]:
+    """And whether their errors cover the rounding of computed matrices, so that it counts as no effect.
+
+    That takes errors which are slight, and a plain rank. Otherwise a true effect could pass for rounding.
+    """
+    if dynamics.rational and dynamics.mixed_by_rounding:
+        source = dynamics.within_rounding()
+        impulses = source.impulses(DOUBLES, rows.steps)
+        if np.all(impulses.error() <= NOISE * impulses.size.max(axis=(0, 2), keepdims=True)):
+            columns = ConstraintRows(source, rows.problem, rows.steps).columns(DOUBLES, impulses)
+            equalities = columns[..., : len(statement_of(rows.problem).target_names) + len(rows.pinned)]
+            if has_clear_rank(np.where(equalities.size > equalities.error(), equalities.mid, 0.0)):
+                return columns, True
+    return rows.columns(DOUBLES, dynamics.impulses(DOUBLES, rows.steps)), False
 
 
 class Responding(Protocol):

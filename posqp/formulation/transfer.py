@@ -50,6 +50,8 @@ class Transfer:
     precise: Callable[[Field], tuple[Array, Array]] | None = None
     # The same in balls alone, for a response that doubles know only to rounding and fractions cannot hold.
     series: Callable[[Field], tuple[Array, Array]] | None = None
+    # Whether `series` is exact for matrices that were computed, and so shows their rounding as an effect.
+    computed: bool = False
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.
     shared: dict[str, Any] = field(default_factory=dict)
 
@@ -114,6 +116,12 @@ class Transfer:
         upper, lower = (np.flatnonzero(np.isfinite(margin) & ~equal) for margin in (above, below))
         rows = np.concatenate([np.flatnonzero(equal), upper, lower])
         return rows, np.where(np.arange(len(rows)) < len(rows) - len(lower), 1, -1)
+
+    def taken_exactly(self) -> Transfer:
+        """For exact mode, in which computed matrices count to their last digit."""
+        if not self.computed:
+            return self
+        return replace(self, precise=self.series, series=None, computed=False, shared={})
 
     @property
     def finer(self) -> Callable[[Field], tuple[Array, Array]] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.factors import cholesky, inverse_of, whitening
-from posqp.arithmetic.signs import precisions
+from posqp.arithmetic.signs import has_clear_rank, precisions
 from posqp.core.data import Array, Floats, nearest_float
 from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings, afford
 from posqp.core.tolerances import ENERGY, TARGET
@@ -25,7 +25,7 @@ from posqp.qp.propose.kkt import by_blocks
 from posqp.qp.propose.program import Program, scaled
 from posqp.qp.prove.admissible import Breaches, check_inputs
 from posqp.qp.prove.relaxed import Enclosure, Relaxation
-from posqp.qp.prove.rows import Rows, has_clear_rank
+from posqp.qp.prove.rows import Rows
 from posqp.results import ClosedForm
 
 if TYPE_CHECKING:
@@ -184,7 +184,7 @@ def _evaluate(
 ) -> _Evaluation:
     """`arrival` is as in `check_inputs`. With `any_breach`, one sure violation ends the search for others."""
     if settings.exact:
-        transfer = replace(transfer, tie_share=0.0)
+        transfer = replace(transfer.taken_exactly(), tie_share=0.0)
     found = _Evaluation(None, known=False)
     try:
         found = _in_doubles(transfer, settings.deadline, arrival)

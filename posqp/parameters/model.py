@@ -52,7 +52,7 @@ class Model:
 
     @cached_property
     def transfer(self) -> Transfer:
-        return formulate(self.problem, self.field.deadline)
+        return formulate(self.problem, self.field.deadline).taken_exactly()
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:

@@ -107,7 +107,7 @@ def _what_binds(prices: Sequence[Binding]) -> str:
 def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
     """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
     x = statement_of(problem).states(u)
-    if transfer.precise is None or deadline is None or arrives(problem, transfer, x):
+    if transfer.taken_exactly().precise is None or deadline is None or arrives(problem, transfer, x):
         return x
     return precise_states(problem, u, deadline)
 

@@ -23,19 +23,23 @@ from posqp.qp.reasons import first_reason
 from posqp.qp.touching import is_on_bound, touching
 
 
-def require_exact_form(transfer: Transfer, settings: Settings) -> None:
-    if settings.exact and transfer.precise is None:
+def in_mode(transfer: Transfer, settings: Settings) -> Transfer:
+    """Exact mode takes computed matrices to their last digit, and refuses a response without fractions."""
+    if not settings.exact:
+        return transfer
+    if (transfer := transfer.taken_exactly()).precise is None:
         raise InputError(
             "exact: found a system whose response is known only to rounding, expected a discrete, "
             "fractional or descriptor system whose pencil splits exactly"
         )
+    return transfer
 
 
 def decide(
     transfer: Transfer, settings: Settings, log: Log, guess: Floats | Optimum | None = None
 ) -> Outcome:
     """`guess` is the multiplier of a similar problem, or this problem's optimum, as a batch has proved it."""
-    require_exact_form(transfer, settings)
+    transfer = in_mode(transfer, settings)
     if settings.exact:
         transfer = replace(transfer, tie_share=0.0)
     ladder = Ladder(settings, log)

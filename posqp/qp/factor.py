@@ -15,7 +15,7 @@ from posqp.qp.judge import is_witness
 from posqp.qp.ladder import Ladder
 from posqp.qp.propose.double_precision import Aim
 from posqp.qp.prove.separator import Separation
-from posqp.qp.refutation import rechecked
+from posqp.qp.refutation import for_any_bound, rechecked
 
 _SHARP_FACTOR = Fraction(1, 500_000)  # how far above bound_needed a factor is shown to be enough
 
@@ -25,7 +25,7 @@ def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple
 
     It gives the last separator, and a factor on U that is enough. That is None where no factor is.
     """
-    while found.firm_factor < math.inf:
+    while (found := for_any_bound(transfer, found)).firm_factor < math.inf:
         in_fractions = found.arithmetic.name == "rational"
         enough = factor_needed(found) * (1 if in_fractions else 1 + _SHARP_FACTOR)
         if not 1e-300 < enough * Fraction(np.abs(transfer.upper[np.isfinite(transfer.upper)]).max()) < 1e300:

@@ -10,13 +10,14 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.signs import has_clear_rank
 from posqp.core.data import Array
 from posqp.core.settings import Deadline, OutOfTime
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Proposal
 from posqp.qp.prove.feasible import check_feasible
 from posqp.qp.prove.optimum import Optimum, check_optimum
-from posqp.qp.prove.rows import Rows, has_clear_rank
+from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
 
 

@@ -114,7 +114,10 @@ class Ladder:
         solver = self.doubles = DoubleSolver(transfer, self.settings, self.log, aim)
         deadline, optimal = self.settings.deadline, aim is Aim.OPTIMUM
         proof = self._in_doubles(transfer, solver.proposals(guess), optimal)
-        if proof and not (isinstance(proof, Separation) and proof.lenient and transfer.series):
+        sharper = transfer.series and not transfer.computed  # more bits would only show the data's rounding
+        if not (proof or transfer.precise or sharper):
+            proof = self._in_doubles(transfer, solver.on_range(), optimal)
+        if proof and not (isinstance(proof, Separation) and proof.lenient and sharper):
             return proof
         if transfer.finer is None and not solver.usable:
             raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")

@@ -6,7 +6,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Array, nearest_float, nearest_floats
+from posqp.core.tolerances import NOISE
 from posqp.formulation.constraints import BOUND, U_MIN
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Outcome
@@ -18,6 +20,17 @@ def rechecked(transfer: Transfer, found: Separation) -> Separation:
     """The same direction, tested on a variant of its problem."""
     with found.arithmetic.active():
         return check_separator(Rows.of(transfer, found.arithmetic, lenient=found.lenient), found.direction)
+
+
+def for_any_bound(transfer: Transfer, found: Separation) -> Separation:
+    """The separator for the problem without U, if only the rounding of the response lets inputs help."""
+    if found.arithmetic is not DOUBLES or (transfer.finer and not transfer.computed):
+        return found
+    sizes = np.abs(found.direction[: transfer.columns.shape[1]])
+    if not np.max(transfer.columns.error() @ sizes) <= NOISE * np.max(transfer.columns.size @ sizes):
+        return found
+    unbounded = check_separator(Rows.of(transfer.without(BOUND), lenient=True), found.direction)
+    return unbounded if unbounded.firm else found
 
 
 def padded(transfer: Transfer, first: int, y: Array) -> Array:

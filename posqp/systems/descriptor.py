@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -22,8 +23,8 @@ from posqp.systems.base import Names, Trajectory, read_E, read_orders
 from posqp.systems.differences import Differences, differenced
 from posqp.systems.pencil.enclosed import enclose
 from posqp.systems.pencil.form import Decomposition, Form
-from posqp.systems.pencil.rounded import scatter
-from posqp.systems.pencil.split import is_written, split
+from posqp.systems.pencil.rounded import disturbed, scatter
+from posqp.systems.pencil.split import computed_sizes, is_written, split
 from posqp.systems.recursion import Recursion, plus_orders, respond_precisely
 from posqp.systems.stepped import Recurrence, SteppedDynamics, SteppedSystem
 
@@ -37,6 +38,7 @@ class DescriptorDynamics(SteppedDynamics):
     optional_keys = ("alpha", *SteppedDynamics.optional_keys)
     problem_keys = ("steps", "start")
     form: Form
+    _twins: tuple[Form, ...] = ()  # of an exact form, for data that are disturbed by a few roundings
 
     def split_pencil(self, E: Data) -> None:
         self.data = {"E": E, **self.data}
@@ -87,6 +89,15 @@ class DescriptorDynamics(SteppedDynamics):
             Data(np.zeros(shape)) for shape in ((1, 1), (1, self.m), (self.n, 1), (1, self.n))
         )
         return Recurrence(step, B, None, (columns, rows))
+
+    def within_rounding(self) -> DescriptorDynamics:
+        return self._with_twins
+
+    @cached_property
+    def _with_twins(self) -> DescriptorDynamics:
+        gauged = copy.copy(self)
+        gauged._twins = disturbed(self.form, *computed_sizes(*(self.data[key] for key in "EAB")))
+        return gauged
 
     def impulses(self, arithmetic: Arithmetic, steps: int) -> Any:
         return self._in(arithmetic, partial(self._impulses, steps))
@@ -178,12 +189,15 @@ class DescriptorDynamics(SteppedDynamics):
         return part(getattr(enclose(arithmetic, form, *(self.data[key] for key in "EAB")), name))
 
     def _in(self, arithmetic: Arithmetic, response: Callable[[Arithmetic, Form], Any]) -> Any:
-        """The form's response. That of a rounded form in doubles gets the error that its twins show."""
+        """The form's response. In doubles, it gets the error that its twins show, if it has any."""
         found, rounding = response(arithmetic, self.form), self.form.rounding
-        if rounding is None or isinstance(arithmetic, Field):
+        if isinstance(arithmetic, Field) or not (rounding or self._twins):
             return found
-        twins = [response(arithmetic, twin).mid for twin in rounding.twins]
-        return Ball.around(found.mid, 0.0, scatter(found.mid, twins, rounding.units))
+        twins = [response(arithmetic, twin).mid for twin in (rounding.twins if rounding else self._twins)]
+        if rounding:
+            return Ball.around(found.mid, 0.0, scatter(found.mid, twins, rounding.units))
+        each_entry = scatter(found.mid[..., None], [twin[..., None] for twin in twins])[..., 0]
+        return Ball.around(found.mid, 0.0, found.error() + each_entry)
 
     def run(self, u: Floats, x0: Floats) -> Floats:
         form, steps = self.form, len(u) - self.lead

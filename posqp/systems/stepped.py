@@ -59,6 +59,10 @@ class SteppedDynamics(Dynamics):
         """The effect of the `opening` inputs on the states 0..steps: (steps + 1, opening, m, n)."""
         return arithmetic.zeros((steps + 1, 0, self.m, self.n))
 
+    def within_rounding(self) -> SteppedDynamics:
+        """The same, with errors in doubles that also cover the rounding of computed matrices."""
+        return self
+
     def multiplications(self, steps: int) -> float:
         """About how many `impulses` takes in doubles."""
         return steps * self.m * self.A.size

@@ -50,3 +50,32 @@ def test_an_iterate_that_misses_the_target_does_not_show_room_below_the_bound(mo
 
     monkeypatch.setattr(interior, "reaches", hasty)
     assert posqp.solve(reached_by([1, 0.5], 1.0)).reason == "touches_bound"
+
+
+def mixed(seed, E, A, B, **outputs):
+    """The same equations, mixed in doubles."""
+    L = np.eye(len(A)) + np.random.default_rng(seed).uniform(-0.3, 0.3, (len(A), len(A)))
+    return posqp.DescriptorSystem(L @ E, L @ A, L @ B, **outputs)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_outputs_that_differ_only_by_rounding_count_as_dependent(seed):
+    """x2 = 0.3·x1 at all times, so the first output stays 0."""
+    system = mixed(seed, np.diag([1, 1, 0]), np.diag([0.5, 0.5, 1]), [1, 0.3, 0], C=[[-0.3, 1, 0], [1, 0, 0]])
+    report = posqp.compare(posqp.Problem(system, yf=[1, 1], steps=4))
+    assert report.qp.reason == "outside_range" and not report.closed_form.defined and posqp.verify(report).ok
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_bound_is_enough_where_only_rounding_would_help(seed):
+    """x1 − x2 stays 0, so no U reaches a target with x1 ≠ x2."""
+    system = mixed(seed, np.diag([1, 1, 0]), [[0.4, 0.1, 0], [0.2, 0.3, 0], [0, 0, 1]], [1, 1, 0])
+    found = posqp.solve(posqp.Problem(system, [3, 9, 0], 3, U=1))
+    assert (found.reason, found.bound_needed) == ("outside_range", None) and posqp.verify(found).ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_computed_matrices_keep_their_exact_mode(seed):
+    problem = posqp.Problem(mixed(seed, np.diag([1, 0]), np.diag([0.5, -1]), [1, 0]), [1, 0], 2)
+    report = posqp.compare(problem, exact=True)
+    assert float(report.qp.energy_exact) == pytest.approx(0.8) and posqp.verify(report).ok

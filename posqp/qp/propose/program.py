@@ -196,7 +196,8 @@ class Reduction:
 
     @classmethod
     def of(cls, whole: Program, transfer: Transfer) -> Reduction:
-        is_idle = np.abs(whole.d) <= (whole.d_error if transfer.precise else whole.d_error + transfer.tie)
+        in_fractions = transfer.precise or transfer.computed
+        is_idle = np.abs(whole.d) <= (whole.d_error if in_fractions else whole.d_error + transfer.tie)
         if transfer.only_equalities and not is_idle.any():
             return cls(whole, whole, np.arange(len(whole.d)))
         leading = transfer.is_equality & (np.arange(len(whole.d)) < whole.dense)

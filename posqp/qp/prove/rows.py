@@ -10,7 +10,7 @@ import numpy as np
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Array, Floats
-from posqp.core.tolerances import NOISE, ROUNDOFF
+from posqp.core.tolerances import ROUNDOFF
 from posqp.formulation.transfer import Transfer
 from posqp.qp.prove.point import Point, chained, clipped
 
@@ -156,15 +156,3 @@ class Rows:
     def inner(self, left: Any, right: Any) -> Any:
         """The inner product of two vectors, as an array of one entry."""
         return self.arithmetic.combine(left, right.reshape(right.shape[0], 1))
-
-
-def has_clear_rank(columns: Floats, chosen: Array | slice = slice(None)) -> bool:
-    """Whether each direction of the chosen columns is plainly present or plainly rounding."""
-    largest = np.abs(columns).max(axis=0)
-    scaled = columns / np.where(largest > 0, largest, 1)
-    if not np.isfinite(scaled).all():
-        return False
-    strengths = np.linalg.svd(
-        scaled[chosen] / np.maximum(np.linalg.norm(scaled, axis=0), 1), compute_uv=False
-    )
-    return not np.any((strengths > NOISE) & (strengths < 1e-7))

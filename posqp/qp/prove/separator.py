@@ -20,12 +20,13 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
+from posqp.arithmetic.signs import has_clear_rank
 from posqp.core.data import Array, Data, Floats, nearest_floats
 from posqp.core.tolerances import NOISE, TARGET, TIE
 from posqp.qp.prove.feasible import Window
 from posqp.qp.prove.nearby import nearby_solution, within
 from posqp.qp.prove.point import Chains
-from posqp.qp.prove.rows import Rows, has_clear_rank
+from posqp.qp.prove.rows import Rows
 
 _TURN = 1e-4  # how far y may move, beside its size
 _REFUTED_TIE = 0.99  # of a tie. Solvers aim between this and 1, so that one of the two tests can succeed

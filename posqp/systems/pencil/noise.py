@@ -34,7 +34,7 @@ def without_rounding(form: Form, E: Floats, A: Floats, B: Floats) -> Form | None
         return Data.from_fractions(np.where(cancelled, 0.0, matrix.fractions()))
 
     with np.errstate(all="ignore"):
-        terms = _terms(form, E, A, B)
+        terms = sensitivities(form, E, A, B)
         P2, A1, B1, N, B2 = (cleaned(getattr(form, key), terms[key]) for key in ("P2", "A1", "B1", "N", "B2"))
         lost_pivot = not P2.value[[*form.slow_pivots, *form.fast_pivots], np.arange(len(E))].all()
         if lost_pivot or _reaches_by_rounding(A1, B1) or _reaches_by_rounding(N, B2):
@@ -49,7 +49,7 @@ def without_rounding(form: Form, E: Floats, A: Floats, B: Floats) -> Form | None
     return replace(form, P2=P2, inverse=inverse, A1=A1, B1=B1, N=N, B2=B2, ahead=ahead, moved=max(moves))
 
 
-def _terms(form: Form, E: Floats, A: Floats, B: Floats) -> dict[str, Floats]:
+def sensitivities(form: Form, E: Floats, A: Floats, B: Floats) -> dict[str, Floats]:
     """How far each entry of the form moves, to first order, for each unit of relative change in the data.
 
     With P2 = [S F], the form solves A S = E S A1, E F = A F N and B = E S B1 + A F B2. P1 takes the terms of

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +11,7 @@ from posqp.core.data import Data, Floats
 from posqp.core.errors import InputError
 from posqp.core.tolerances import ROUNDOFF, TIE
 from posqp.systems.pencil.form import Form, Rounding, singular_pencil
+from posqp.systems.pencil.noise import sensitivities
 
 # Relative singular values. Zero is at most TIE on the first stair. Each stair amplifies the rounding, so on
 # later ones it is at most _NEGLIGIBLE. Between zero and _CLEAR, a rank is too close to call.
@@ -61,6 +63,21 @@ def rounded_form(E: Floats, A: Floats, B: Floats) -> Form:
         raise _too_close(f"its form leaves a relative residual of {residual:.1e}")
     rounding = Rounding(residual, tuple(_unbalanced(each, rows, units) for each in twins), units)
     return replace(_unbalanced(form, rows, units), rounding=rounding)
+
+
+def disturbed(form: Form, E: Floats, A: Floats, B: Floats) -> tuple[Form, ...]:
+    """Twins of an exact form, for a few roundings of entries with these sizes. Its zeros stay zeros."""
+    random, terms = np.random.default_rng(0), sensitivities(form, E, A, B)
+
+    def twin() -> Form:
+        blocks: dict[str, Any] = {}
+        for name, sizes in terms.items():
+            value = getattr(form, name).value
+            move = _DISTURBANCE * ROUNDOFF * sizes * random.uniform(-1, 1, value.shape)
+            blocks[name] = Data(np.where(np.isfinite(move) & (value != 0), value + move, value))
+        return replace(form, **blocks)
+
+    return tuple(twin() for _ in range(_TWINS))
 
 
 def scatter(value: Floats, twins: Sequence[Floats], units: Floats | float = 1.0) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from posqp.arithmetic.ratios import field_of
 from posqp.core import limits
-from posqp.core.data import Array, Data
+from posqp.core.data import Array, Data, Floats
 from posqp.core.errors import InputError
 from posqp.systems.pencil.enclosed import nearest_form
 from posqp.systems.pencil.exact import exact_form
@@ -60,8 +60,13 @@ def split(E: Data, A: Data, B: Data) -> Form:
     return rounded
 
 
+def computed_sizes(*matrices: Data) -> list[Floats]:
+    """The sizes of each matrix's entries, or zeros if it was written down and so was not rounded."""
+    return [np.zeros(M.shape) if is_written(M) else np.abs(M.value) for M in matrices]
+
+
 def _without_rounding(form: Form, *matrices: Data) -> Form | None:
-    sizes = [np.zeros(M.shape) if is_written(M) else np.abs(M.value) for M in matrices]
+    sizes = computed_sizes(*matrices)
     return without_rounding(form, *sizes) if any(M.any() for M in sizes) else form
 
 

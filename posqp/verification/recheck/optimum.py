@@ -79,7 +79,7 @@ class SavedOptimum(SavedClaim):
         problem, system = self.problem, self.problem.system
         rounded = statement_of(problem).states(u)
         stated = self.saved.doubles("x", rounded.shape, finite=False)
-        if transfer.precise is None:
+        if transfer.taken_exactly().precise is None:
             return _near_rounded(stated, rounded)
         if arrives(problem, transfer, rounded):
             if _near(stated, rounded, 0.0):

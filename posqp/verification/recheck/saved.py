@@ -64,6 +64,10 @@ def recheck(given: object, settings: Settings) -> Verification:
         if holder == "solution":
             check_horizon(problem, document, settings, found)
         transfer = None if needs_grid(problem) else formulate(problem, settings.deadline)
+        in_fractions = any(saved.has(key) for key in ("u_exact", "bound_needed_exact"))
+        in_fractions |= saved.part("certificate").has("separator_exact") and not saved.flag("tie")
+        if transfer is not None and in_fractions:
+            transfer = transfer.taken_exactly()
         if transfer is None or transfer.precise is None:
             found.not_established.append(
                 "that the response, known only to rounding, is within its estimated error"
