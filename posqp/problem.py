@@ -323,6 +323,15 @@ def refuse_further_keys(problem: Problem, where: str, expected: str) -> None:
         raise InputError(f"{key}: found {where}, which does not take this key, expected {expected}")
 
 
+def refuse_rate(problem: Problem) -> None:
+    """For an input that is not held on equal intervals."""
+    if problem.rate is not None:
+        raise InputError(
+            "rate: found without intervals, where an input has no equal steps for it to limit, expected "
+            "intervals; to limit a slope, make the input a state and bound its derivative"
+        )
+
+
 def require_size(
     system: System,
     key: str,

@@ -14,7 +14,7 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import formula, uncomputed
 from posqp.papers.paper import paper_of
-from posqp.problem import Problem, refuse_further_keys, require_problem
+from posqp.problem import Problem, refuse_further_keys, refuse_rate, require_problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, in_mode
@@ -55,11 +55,11 @@ def shortest_horizon(
     The problem's own horizon is ignored. See docs/horizon.md.
     """
     require_problem(problem)
-    refuse_further_keys(problem, "in a search for the horizon", "a horizon of your own")
     settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)
     if isinstance(dynamics_of(problem.system), SteppedDynamics):
         from posqp.horizon.steps import fewest_steps
 
+        refuse_further_keys(problem, "in a search for the horizon", "a horizon of your own")
         return fewest_steps(problem, settings, limit, solve_with)
     from posqp.horizon.least_time import least_time
 
@@ -119,5 +119,5 @@ def needs_grid(problem: Problem) -> bool:
         raise InputError("tf: found none, expected the final time; shortest_horizon finds the least one")
     if problem.tf is None or problem.intervals is not None:
         return False
-    refuse_further_keys(problem, "on an input that is free in continuous time", "intervals")
+    refuse_rate(problem)
     return True

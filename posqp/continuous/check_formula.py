@@ -7,31 +7,36 @@ import numpy as np
 from posqp.continuous.check import Finding, failing_safe
 from posqp.continuous.grid import split
 from posqp.continuous.law import Law, LawState
-from posqp.continuous.peaks import allowance, crossings, state_bounds
+from posqp.continuous.peaks import crossings, state_bounds, state_limits
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
-from posqp.core.tolerances import REFINED_TARGET, TIE
-from posqp.formulation.response import Response
-from posqp.problem import Problem, statement_of
+from posqp.core.tolerances import REFINED_TARGET, TARGET, TIE
+from posqp.formulation.constraints import BOUND, BUDGET, NEGATIVE, U_MIN, Kind
+from posqp.formulation.response import Response, input_bounds
+from posqp.formulation.stepped import limited_states
+from posqp.problem import Problem
 
 _SAMPLES = 32  # on each panel, in the search for the worst value to report
 _ZOOMS = 4
 
 
 def check_formula(problem: Problem, multiplier: Floats, deadline: Deadline) -> dict[str, Finding]:
-    """For `negative`, `bound` and `state_limit`: that u = Q⁻¹Kᵀ·multiplier is free of this fault."""
+    """For each kind of violation: that u = Q⁻¹Kᵀ·multiplier is free of it."""
+    floor = NEGATIVE if problem.u_min is None else U_MIN
     return {
-        "negative": _inputs(problem, multiplier, -1, deadline),
-        "bound": _inputs(problem, multiplier, 1, deadline),
-        "state_limit": _states(problem, multiplier, deadline),
+        floor.violation: _inputs(problem, multiplier, -1, deadline),
+        BOUND.violation: _inputs(problem, multiplier, 1, deadline),
+        **{kind.violation: _states(problem, multiplier, kind, deadline) for kind in limited_states(problem)},
+        BUDGET.violation: _budget(problem, multiplier, deadline),
     }
 
 
 @failing_safe
 def _inputs(problem: Problem, multiplier: Floats, sign: int, deadline: Deadline) -> Finding:
-    """That u ≤ U, or −u ≤ 0. Zero is met within a tie of the inputs' mean size, as Q weighs them."""
-    law, U = Law.of(problem, multiplier, deadline), statement_of(problem).bound(1).value[0]
-    tf, bounds = float(law.table.edges[-1]), U if sign > 0 else np.zeros_like(U)
+    """That u ≤ U, or −u ≤ −u_min. Zero is met within a tie of the inputs' mean size, as Q weighs them."""
+    law, bounds = Law.of(problem, multiplier, deadline), input_bounds(problem)[sign > 0]
+    tf, key = float(law.table.edges[-1]), "U" if sign > 0 else "u_min"
+    plain = sign < 0 and problem.u_min is None
     cuts = np.union1d(0, law.table.edges)
     weights = np.sqrt(problem.Q.diagonal())
     typical = (np.abs(law.table.integrals(split(cuts, 4))).sum(axis=0)[0] / tf * weights).max() / weights
@@ -41,18 +46,22 @@ def _inputs(problem: Problem, multiplier: Floats, sign: int, deadline: Deadline)
         if np.isinf(bound := bounds[j]):
             continue
         one = law.signed(j, sign)
-        level = bound * (1 - TIE if problem.strict else 1 + TIE) or TIE * typical[j]
-        curve = one.curve(0.0 if bound else REFINED_TARGET * typical[j])
-        found = crossings(curve, level, np.zeros(len(cuts) - 1, int), cuts[:-1], cuts[1:], deadline)
+        room = TIE * abs(bound) * (-1 if problem.strict and sign > 0 else 1)
+        level = sign * bound + room or TIE * typical[j]
+        lifted = Law(one.table.plus(-level)) if level < 0 else one
+        curve, stretches = (
+            lifted.curve(0.0 if bound else REFINED_TARGET * typical[j]),
+            np.zeros(len(cuts) - 1, int),
+        )
+        found = crossings(curve, max(level, 0), stretches, cuts[:-1], cuts[1:], deadline)
         settled &= found.below
         if len(found.values):
             value, time = _highest(one, np.union1d(times, found.places))
-            fault = f"breaks U = {bound:.6g}" if sign > 0 else "is negative"
+            fault = "is negative" if plain else f"breaks {key} = {bound:.6g}"
             return Finding(False, _told(problem.system.input_names[j], sign * value, time, tf, fault))
     if not settled:
-        return Finding(
-            None, f"rounding hides whether the input {'obeys U' if sign > 0 else 'is nonnegative'}"
-        )
+        claim = "is nonnegative" if plain else f"obeys {key}"
+        return Finding(None, f"rounding hides whether the input {claim}")
     return Finding(True, "the input obeys this bound at all times")
 
 
@@ -73,25 +82,39 @@ def _told(name: str, value: float, to_go: float, tf: float, fault: str) -> str:
 
 
 @failing_safe
-def _states(problem: Problem, multiplier: Floats, deadline: Deadline) -> Finding:
-    """That no state passes x_max by more than its allowance."""
-    if problem.x_max is None:
-        return Finding(True, "there is no x_max")
-    response, settled = Response.of(problem, deadline), True
-    law, halves = (
-        Law.of(problem, multiplier, deadline),
-        (np.arange(2), np.zeros(2), np.full(2, response.tf / 2)),
-    )
-    for state in np.flatnonzero(np.isfinite(problem.x_max)).tolist():
-        path, limit = LawState(response, law, state, state_bounds(response, state)), problem.x_max[state]
-        size = np.abs(path.curve.at(halves[0], halves[2] / 2)[0]).max()
-        found = crossings(path.curve, limit + allowance(response, state, size), *halves, deadline)
+def _states(problem: Problem, multiplier: Floats, kind: Kind, deadline: Deadline) -> Finding:
+    """That no state passes its limit of this kind by more than the allowance."""
+    response, law, settled = Response.of(problem, deadline), Law.of(problem, multiplier, deadline), True
+    halves = np.arange(2), np.zeros(2), np.full(2, response.tf / 2)
+    for limit in (limit for limit in state_limits(problem) if limit.kind is kind):
+        path = LawState(response, law, limit.state, state_bounds(response, limit.state))
+        curve = path.curve(limit.side)
+        allowed = limit.allowance(problem, np.abs(curve.at(halves[0], halves[2] / 2)[0]).max())
+        found = crossings(curve, limit.level + allowed, *halves, deadline)
         settled &= found.below
         if len(found.values):
-            name, time = problem.system.state_names[state], path.times(found.stretches[0], found.places[0])[0]
-            return Finding(
-                False, f"{name} = {found.values[0]:.6g} at t = {time:.4g} passes x_max = {limit:.6g}"
+            name, time = (
+                problem.system.state_names[limit.state],
+                path.times(found.stretches[0], found.places[0])[0],
             )
+            value, level = limit.side * found.values[0], limit.side * limit.level
+            return Finding(False, f"{name} = {value:.6g} at t = {time:.4g} {kind.breach} = {level:.6g}")
     if not settled:
-        return Finding(None, "rounding hides whether x_max holds at all times")
-    return Finding(True, "the states obey x_max at all times")
+        return Finding(None, f"rounding hides whether {kind.key} holds at all times")
+    return Finding(True, f"the states obey {kind.key} at all times")
+
+
+@failing_safe
+def _budget(problem: Problem, multiplier: Floats, deadline: Deadline) -> Finding:
+    """That no input's integral passes its budget by more than the rounding that a target may show."""
+    if problem.budget is None:
+        return Finding(True, "there is no budget")
+    table = Law.of(problem, multiplier, deadline).table
+    cuts = np.union1d(0, table.edges)
+    parts, error = table.integrals(cuts)[:, 0], table.integral_errors(cuts)[:, 0].sum(axis=0)
+    over, size = parts.sum(axis=0) - problem.budget, np.abs(parts).sum(axis=0)
+    for j in np.flatnonzero(over - error > TIE * size):
+        return Finding(False, f"{problem.system.input_names[j]} {BUDGET.breach} by {over[j]:.6g}")
+    if not np.all(over + error <= TARGET * size):
+        return Finding(None, "rounding hides whether the input keeps to its budget")
+    return Finding(True, "the input keeps to its budget")

@@ -8,11 +8,24 @@ import numpy as np
 
 from posqp.continuous import grid, structure
 from posqp.continuous.check import Finding, failing_safe, same_direction
+from posqp.continuous.dual import Dual
+from posqp.continuous.peaks import state_bounds, state_limits
+from posqp.continuous.samples import later_pairs
 from posqp.continuous.switching import Switching
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
-from posqp.core.tolerances import ROUNDOFF
-from posqp.formulation.response import Response, continuous_dynamics, tie_of
+from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.core.witness import listing
+from posqp.formulation.constraints import TARGET
+from posqp.formulation.response import (
+    Response,
+    continuous_dynamics,
+    input_bounds,
+    largest_datum,
+    pressed_margins,
+    tie_of,
+    tolerances,
+)
 from posqp.problem import Problem, statement_of
 from posqp.systems.kernel.bounds import Bounds
 
@@ -22,6 +35,7 @@ _SHARPNESS = 1e-10  # to which the first time that may be in reach is found
 _LOOSENESS = 1e-7  # the share of the reach that one interval's bound may add
 _MAX_REFINEMENTS = 60
 _MAX_INTERVALS = 20_000
+_MAX_PAIRS = 400_000  # of an interval and a term of a state limit
 _MARGIN_OF_NEVER = 1e-8  # for the rounding of A⁻¹B
 
 
@@ -29,21 +43,29 @@ def time_scale(problem: Problem) -> float:
     return float(np.clip(1 / (continuous_dynamics(problem).kernel.fastest or 1), 1e-280, 1e280))
 
 
-@failing_safe
-def check_too_early(
-    problem: Problem, separator: Floats, start: float, end: float, deadline: Deadline
-) -> Finding:
-    """That no input within U arrives at any time from `start` to `end`. None does from `start` to `lower`.
+def can_wait(problem: Problem) -> bool:
+    """Whether an input may stay at 0 first and arrive all the same, so that a longer horizon never hurts."""
+    lower, upper = input_bounds(problem)
+    rests = not problem.x0.any() and lower.max() <= 0 <= upper.min()
+    return bool(rests and all(limit.level >= 0 for limit in state_limits(problem)))
 
-    At the time t every input falls short along y by yᵀ(target − free(t)) − ∫₀ᵗ Uᵀz⁺ or more. Between two
-    samples the integral is at most its later value, and the free response keeps within its sag of the chord.
+
+@failing_safe
+def check_too_early(problem: Problem, dual: Dual, start: float, end: float, deadline: Deadline) -> Finding:
+    """That no admissible input arrives at any time from `start` to `end`. None does from `start` to `lower`.
+
+    At the time t every input falls short by level(t) − ∫₀ᵗ Uᵀz⁺ − u_minᵀz⁻ or more. The terms of state limits
+    keep their time to go, and are left out where that is more than t. Between two samples the integral gains
+    at most that of its positive part, and a free response keeps within its sag of the chord.
     """
     response = Response.of(problem.replace(tf=end), deadline)
-    if np.isinf(response.U).any():
+    if np.isinf(response.U - response.u_min).any():
         return Finding(None, "an input has no bound", start)
-    edges = np.union1d(_fitted_grid(response, separator), start)
+    if fault := dual.fault(problem):
+        return Finding(False, fault, start)
+    edges = np.union1d(_fitted_grid(response, dual), start)
     for _ in range(_MAX_REFINEMENTS):
-        at_edges, between = _shortfalls(response, edges, separator, start)
+        at_edges, between = _shortfalls(response, edges, dual, start)
         unsettled = ~(between > 0) & (edges[:-1] >= start)
         if not unsettled.any():
             return Finding(True, "every input falls short along the separator", end)
@@ -57,23 +79,28 @@ def check_too_early(
     return Finding(None, "inputs may go as far along the separator as the target", lower)
 
 
-def _fitted_grid(response: Response, y: Floats) -> Floats:
+def _fitted_grid(response: Response, dual: Dual) -> Floats:
     """Finest where z changes sign, since only there does a held input lose against a free one."""
     edges = grid.split(grid.merged(np.zeros(1), response.table.edges), 2)
+    edges = np.union1d(edges, dual.times[dual.times < response.tf])
     for _ in range(4):
-        held, beyond = Switching(response, edges, y).reach(response.U)
-        coarse = beyond > _LOOSENESS * np.cumsum(held) + _LOOSENESS**2 * held.sum()
-        if not 0 < coarse.sum() < _MAX_INTERVALS / 32:
+        reach = Switching(response, edges, dual).reach(response.u_min, response.U)
+        sizes = np.abs(reach.held)
+        coarse = reach.gaps > _LOOSENESS * np.cumsum(sizes) + _LOOSENESS**2 * sizes.sum()
+        if not 0 < coarse.sum() < _MAX_INTERVALS / 32 or len(edges) * len(dual.times) > _MAX_PAIRS / 8:
             break
         edges = grid.split(edges, np.where(coarse, 8, 1))
     return edges
 
 
-def _shortfalls(response: Response, edges: Floats, y: Floats, start: float) -> tuple[Floats, Floats]:
-    """The least shortfall along y at each edge, and on each interval. Before `start` it is NaN."""
-    problem, dynamics = response.problem, continuous_dynamics(response.problem)
-    held, beyond = Switching(response, edges, y).reach(response.U)
-    reach = np.append(0, np.cumsum(held + beyond)) * (1 + len(edges) * ROUNDOFF)
+def _shortfalls(response: Response, edges: Floats, dual: Dual, start: float) -> tuple[Floats, Floats]:
+    """The least shortfall at each edge, and on each interval. Before `start` it is NaN."""
+    problem, dynamics, y = response.problem, continuous_dynamics(response.problem), dual.target
+    z, lower, upper = Switching(response, edges, dual), response.u_min, response.U
+    whole, rising = z.reach(lower, upper), z.reach(np.minimum(lower, 0), np.maximum(upper, 0))
+    gains, rises = whole.held + whole.gaps, rising.held + rising.gaps
+    reach = np.append(0, np.cumsum(gains + len(edges) * ROUNDOFF * np.abs(gains)))
+    most = reach[:-1] + rises * (1 + len(edges) * ROUNDOFF)
     C, target = np.eye(dynamics.n) if problem.yf is None else dynamics.C, statement_of(problem).target.value
     free, error = np.full((2, len(edges), dynamics.n), np.nan)
     free[edges >= start], error[edges >= start] = dynamics.free(
@@ -81,21 +108,47 @@ def _shortfalls(response: Response, edges: Floats, y: Floats, start: float) -> t
     )
     error = (error + (2 + dynamics.n) * ROUNDOFF * np.abs(free)) @ np.abs(C).T + 2 * ROUNDOFF * np.abs(target)
     free = free @ C.T
-    ahead = (target - free) @ y - (error + tie_of(problem, target, free)) @ np.abs(y)
+    error += tie_of(problem, target, free) + 2 * TIE * tolerances(problem)
+    spent = dual.budgets(problem)
+    ahead = (target - free + pressed_margins(problem, y)) @ y - error @ np.abs(y)
+    ahead -= np.sum(spent + 2 * TIE * np.abs(spent))
     sag = np.zeros(len(edges) - 1)
     if problem.x0.any():
         table = dynamics.table(response.tf, response.deadline, problem.x0).combined((y @ C)[None])
         sag = Bounds(table).step_sag(edges[:-1], edges[1:], np.diff(edges))[:, -1]
-    return ahead - reach, np.minimum(ahead[:-1], ahead[1:]) - sag - reach[1:]
+    first, last = _limit_levels(response, edges, dual)
+    least = np.minimum(ahead[:-1] + first, ahead[1:] + last) - sag
+    return ahead + np.append(first[0], last) - reach, least - most
+
+
+def _limit_levels(response: Response, edges: Floats, dual: Dual) -> Floats:
+    """For each interval, the ends of a line below what the state limits add to the level."""
+    problem, count = response.problem, len(edges) - 1
+    limits, x0, marks = dual.limits(problem), problem.x0[dual.states], np.searchsorted(edges, dual.times)
+    ties = 2 * TIE * (np.abs(limits) + np.abs(x0)) + TIE * largest_datum(problem) * problem.x0.any()
+    levels = np.bincount(marks, dual.weights * (limits - x0) - np.abs(dual.weights) * ties, count)
+    ends = np.tile(np.cumsum(levels[:count], dtype=float), (2, 1))
+    for state in np.unique(dual.states).tolist() if problem.x0.any() else ():
+        bounds, own = state_bounds(response, state), np.flatnonzero(dual.states == state)
+        for terms, intervals in later_pairs(marks[own], count, problem.system.m, response.deadline):
+            weights, times = dual.weights[own[terms]], dual.times[own[terms]]
+            low, high = edges[intervals] - times, edges[intervals + 1] - times
+            doubt = (bounds.step_sag(low, high, high - low) + bounds.step_error(high))[:, -1]
+            for end, lags in zip(ends, (low, high), strict=True):
+                moved = weights * bounds.table.step_response(lags)[:, 0, -1]
+                end -= np.bincount(intervals, moved + np.abs(weights) * doubt, count)
+    return ends
 
 
 @failing_safe
-def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Finding:
-    """That no input within U arrives at any time, since the target lies too far along the separator."""
-    y, horizon = separator, time_scale(problem)
-    if y.shape != statement_of(problem).target.value.shape or not np.isfinite(y).all() or not y.any():
-        return Finding(False, "the separator has no finite entry for each row of the target")
-    bounded = np.isfinite(statement_of(problem).bound(1).value).all()
+def check_never(problem: Problem, dual: Dual, deadline: Deadline) -> Finding:
+    """That no admissible input arrives at any time, since the target lies too far along the separator."""
+    if past := structure.end_past_limit(problem):
+        return Finding(True, f"{past[0]} itself {past[1].kind.breach}")
+    y, horizon = dual.target, time_scale(problem)
+    if (fault := dual.fault(problem)) or not y.any():
+        return Finding(False, fault or "the separator has no part in the target")
+    bounded = np.isfinite(input_bounds(problem)).all()
     if not problem.x0.any():  # then d is the target at every tf
         response = Response.of(problem.replace(tf=horizon), deadline)
         if same_direction(y, structure.outside_range(response)):
@@ -104,19 +157,39 @@ def check_never(problem: Problem, separator: Floats, deadline: Deadline) -> Find
             return Finding(True, "it needs a negative input at every tf")
     if bounded and any(structure.Barrier(problem, sign, deadline).blocks(y) for sign in (1, -1)):
         return Finding(True, "it lies at or beyond a level that the state can only approach")
-    settled = _settled(problem) if bounded else None
-    for _ in range(0 if settled is None else MAX_GROWTHS):
-        response = Response.of(problem.replace(tf=horizon), deadline)
-        short = _shortfalls(response, _fitted_grid(response, y), y, horizon)[0][-1]
-        if not short > 0:
-            break
-        # All later times add at most (Cᵀy)⁺ times what the positive kernel has left of its integral.
-        table, whole = continuous_dynamics(problem).table(horizon, deadline), np.array([0, horizon])
-        left = settled - table.integrals(whole)[0] + table.integral_errors(whole)[0]
-        if (y if problem.yf is None else y @ problem.system.C).clip(0) @ left @ response.U < short:
-            return Finding(True, "U is too low for it, however long the source is on")
-        horizon *= GROWTH
+    if bounded and _levels_off(problem, dual, deadline):
+        keys = listing([kind.key for kind in dual.kinds if kind is not TARGET])
+        why = f"with {keys}, U is too low for it" if keys else "U is too low for it"
+        return Finding(True, f"{why}, however long the source is on")
     return Finding(None, "the separator is not shown to hold at every tf")
+
+
+def _levels_off(problem: Problem, dual: Dual, deadline: Deadline) -> bool:
+    """For a stable positive system from rest: whether the shortfall at some time outlasts all later gains.
+
+    Those are at most what the positive kernel has left of its integral, for each term of z and each bound.
+    """
+    lower, upper = input_bounds(problem)
+    rise, fall = upper.clip(0), (-lower).clip(0)
+    if (settled := _settled(problem)) is None or np.any(dual.budget * fall):
+        return False
+    dynamics, horizon = continuous_dynamics(problem), time_scale(problem)
+    on_states = dual.target if problem.yf is None else dual.target @ dynamics.C
+    weights, states = np.append(on_states, dual.weights), np.append(np.arange(dynamics.n), dual.states)
+    times, places = np.unique(np.append(np.zeros(dynamics.n), dual.times), return_inverse=True)
+    while horizon <= times[-1]:
+        horizon *= GROWTH
+    for _ in range(MAX_GROWTHS):
+        response = Response.of(problem.replace(tf=horizon), deadline)
+        if not (short := _shortfalls(response, _fitted_grid(response, dual), dual, horizon)[0][-1]) > 0:
+            break
+        table = dynamics.table(horizon, deadline)
+        left = (settled - table.step_response(horizon - times))[places, states]
+        left += 2 * table.integral_errors(np.array([0, horizon]))[0][states]
+        if weights.clip(0) @ left @ rise + (-weights).clip(0) @ left @ fall < short:
+            return can_wait(problem) or bool(check_too_early(problem, dual, 0, horizon, deadline).holds)
+        horizon *= GROWTH
+    return False
 
 
 def _settled(problem: Problem) -> Floats | None:

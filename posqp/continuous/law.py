@@ -85,7 +85,7 @@ def is_ordinary(dynamics: ContinuousDynamics) -> bool:
 
 
 def _along(problem: Problem, y: Floats, deadline: Deadline) -> Table:
-    """Of yᵀK(τ). With many inputs at order 1, one response of the adjoint system spares one for each input."""
+    """Of yᵀK(τ). With many inputs at order 1, one response of the adjoint spares one for each input."""
     dynamics = continuous_dynamics(problem)
     if dynamics.m < MANY_INPUTS or not is_ordinary(dynamics):
         return Response.of(problem, deadline).table.combined(y[None])
@@ -110,11 +110,12 @@ class LawState:
         self.first = np.append(np.abs(law(last)[0]), 1)  # the jump at t = 0, with that of A x0
         self.first_slope = self.inputs.derivative(1, last, last, self.tf)[0]
 
-    @property
-    def curve(self) -> Curve:
+    def curve(self, side: int) -> Curve:
+        """Of side·x. The sag bounds the distance from the chord on either side."""
+
         def at(stretches: Array, places: Floats) -> tuple[Floats, Floats]:
             found = np.array([self._at(*self.times(*point)) for point in zip(stretches, places, strict=True)])
-            return found[:, 0], found[:, 1]
+            return side * found[:, 0], found[:, 1]
 
         return Curve(at, lambda *cells: np.array([self._sag(*cell) for cell in zip(*cells, strict=True)]))
 

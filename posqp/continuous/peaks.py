@@ -10,7 +10,10 @@ import numpy as np
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_TARGET
+from posqp.formulation.constraints import X_MAX, Kind
 from posqp.formulation.response import Response, continuous_dynamics, largest_datum
+from posqp.formulation.stepped import limited_states
+from posqp.problem import Problem
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.series import Series
 
@@ -76,11 +79,29 @@ def state_bounds(response: Response, state: int) -> Bounds:
     return Bounds(table.combined(np.eye(1, dynamics.n, state)))
 
 
-def allowance(response: Response, state: int, largest: float) -> float:
-    """By how much a state may pass x_max. A limit of 0 takes its scale from the state's `largest` size."""
-    problem = response.problem
-    assert problem.x_max is not None
-    return float(REFINED_TARGET * (abs(problem.x_max[state]) or min(largest, largest_datum(problem))))
+@dataclass(frozen=True)
+class Limit:
+    """One state's x_max or x_min, as side·x ≤ level."""
+
+    kind: Kind
+    state: int
+    level: float
+
+    @property
+    def side(self) -> int:
+        return 1 if self.kind is X_MAX else -1
+
+    def allowance(self, problem: Problem, largest: float) -> float:
+        """By how much the state may pass it. A limit of 0 takes its scale from the state's `largest` size."""
+        return REFINED_TARGET * (abs(self.level) or min(largest, largest_datum(problem) or largest))
+
+
+def state_limits(problem: Problem) -> list[Limit]:
+    return [
+        Limit(kind, state, -kind.sign * float(getattr(problem, kind.key)[state]))
+        for kind, states in limited_states(problem).items()
+        for state in states.tolist()
+    ]
 
 
 def swings(response: Response, u: Floats) -> Floats:
@@ -90,27 +111,38 @@ def swings(response: Response, u: Floats) -> Floats:
     sizes = Series(table.series.exponents, np.abs(table.series.terms)).integrals(table.edges[:1])[0]
     sizes += np.tensordot(np.diff(table.edges), np.abs(table.coefficients).sum(axis=1), 1)
     sizes += table.integral_errors(np.array([0, response.tf]))[0]
-    return np.asarray(sizes @ np.append(u.max(axis=0), 1))
+    return np.asarray(sizes @ np.append(np.abs(u).max(axis=0), 1))
 
 
-def near_limits(response: Response, u: Floats) -> list[int]:
-    """The states that this crude bound does not keep below x_max."""
-    x0, x_max = response.problem.x0, response.problem.x_max
-    if x_max is None:
+def near_limits(response: Response, u: Floats) -> list[Limit]:
+    """The limits that neither this crude bound nor the signs of the data keep the states from."""
+    problem, dynamics = response.problem, continuous_dynamics(response.problem)
+    if not (limits := state_limits(problem)):
         return []
-    return np.flatnonzero(np.isfinite(x_max) & ~(x0 + swings(response, u) <= x_max)).tolist()
+    reach = swings(response, u)
+    signs = np.column_stack([dynamics.signs(False), dynamics.signs(False, problem.x0[:, None])])
+    pushes = np.append(u.max(axis=0) > 0, True), np.append(u.min(axis=0) < 0, False)
+
+    def is_near(limit: Limit) -> bool:
+        toward = limit.side * signs[limit.state]
+        if limit.level >= 0 and np.all(toward[pushes[0]] <= 0) and np.all(toward[pushes[1]] >= 0):
+            return False
+        return not limit.side * problem.x0[limit.state] + reach[limit.state] <= limit.level
+
+    return list(filter(is_near, limits))
 
 
-def held_crossings(response: Response, time_to_go: Floats, u: Floats, state: int) -> tuple[Crossings, float]:
-    """Where held inputs take a state past x_max by more than the allowance, and that allowance.
+def held_crossings(
+    response: Response, time_to_go: Floats, u: Floats, limit: Limit
+) -> tuple[Crossings, float]:
+    """Where held inputs take side·x past the limit's level by more than the allowance, and that allowance.
 
     The stretches are the intervals. The state is x0 and a step response for each jump of (u, 1).
     """
-    problem, bounds, widths = response.problem, state_bounds(response, state), -np.diff(time_to_go)
-    assert problem.x_max is not None
-    start, drives = problem.x0[state], np.column_stack([u, np.ones(len(u))])
-    allowed = allowance(response, state, abs(start) + swings(response, u)[state])
-    level = problem.x_max[state] + allowed
+    problem, bounds, widths = response.problem, state_bounds(response, limit.state), -np.diff(time_to_go)
+    start, drives = limit.side * problem.x0[limit.state], limit.side * np.column_stack([u, np.ones(len(u))])
+    allowed = limit.allowance(problem, abs(start) + swings(response, u)[limit.state])
+    level = limit.level + allowed
     jumps = np.diff(drives, axis=0, prepend=0)
     moves = np.flatnonzero(jumps.any(axis=1))
 

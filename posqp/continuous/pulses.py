@@ -11,7 +11,7 @@ from posqp.continuous.peaks import held_crossings, near_limits
 from posqp.core.data import Array, Floats
 from posqp.core.errors import InputError
 from posqp.core.tolerances import TIE
-from posqp.formulation.response import Response
+from posqp.formulation.response import Response, target_margins
 from posqp.problem import Problem, statement_of
 
 _CLEAR_SHARE = 0.02  # of a row that is left to pulses: well above the error of the rest's grid
@@ -29,8 +29,8 @@ class Pulses:
 
 
 def free_pulses(response: Response) -> Array:
-    """The inputs without a bound whose kernel has no finite square integral."""
-    return np.flatnonzero((response.table.series.leading()[0] <= 0.5) & np.isinf(response.U))
+    """The inputs that lack a bound, and whose kernel has no finite square integral."""
+    return np.flatnonzero((response.table.series.leading()[0] <= 0.5) & np.isinf(response.U - response.u_min))
 
 
 def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pulses | None:
@@ -42,15 +42,19 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
     from scipy.linalg import null_space
     from scipy.optimize import nnls
 
-    series = response.table.series
-    directions = series.leading()[1]
+    problem, series, lower, upper = response.problem, response.table.series, response.u_min, response.U
+    if lower.max() > 0 or upper.min() < 0 or (problem.budget is not None and problem.budget.min() <= 0):
+        return None  # the input cannot rest between pulses
     inputs = free_pulses(response)
-    inputs = inputs[feasible[:, inputs].any(axis=0)]  # the others may be forced to stay at 0
+    inputs = inputs[np.any((feasible > lower) & (feasible < upper), axis=0)[inputs]]  # not forced to a bound
+    rising, falling = inputs[np.isinf(upper[inputs])], inputs[np.isinf(lower[inputs])]
+    inputs, columns = np.append(rising, falling), series.leading()[1]
+    directions = np.hstack([columns[:, rising], -columns[:, falling]])
     units = np.where(response.scale > 0, response.scale, response.scale.max())
     d = response.d / units
     while len(inputs):
         response.deadline.spend()
-        F = directions[:, inputs] / units[:, None]
+        F = directions / units[:, None]
         F = F / np.abs(F).max(axis=0)
         F = F / np.linalg.norm(F, axis=0)
         if not np.isfinite(F).all():
@@ -59,6 +63,8 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
         weights, miss = nnls(F, d)
         if miss <= TIE * np.linalg.norm(d):
             return Pulses(inputs[weights > 0], 0.0, 0.0) if _clear_of_limits(response, F, edges, u) else None
+        if problem.budget is not None or np.any(target_margins(problem)):
+            return None
         normals = null_space(F.T).T
         left, low, high = d, 0.0, 0.0
         if len(normals):
@@ -69,7 +75,7 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
             edges, u, low, high = found
             pulsed = series.combined(np.eye(len(d))[F.any(axis=1)])
             unsettled = pulsed.leading()[0] + series.combined(rows).leading()[0] < _CLEAR_EXPONENT
-            if np.any(unsettled & (u[0] > 0) & np.isinf(response.U)):
+            if np.any(unsettled & np.isinf(np.select([u[0] > 0, u[0] < 0], [upper, lower]))):
                 return None
             left = d - np.einsum("krm,km->r", response.table.integrals(edges), u) / units
         if not np.isfinite(left).all():
@@ -80,13 +86,15 @@ def needed_pulses(response: Response, feasible: Floats, optimum: Optimum) -> Pul
             return Pulses(inputs, low, high) if _clear_of_limits(response, F, edges, u) else None
         if clear.all():
             return None
-        inputs = inputs[clear]
+        inputs, directions = inputs[clear], directions[:, clear]
     return None
 
 
 def _clear_of_limits(response: Response, directions: Floats, edges: Floats, u: Floats) -> bool:
-    """Whether x_max leaves room for u, and then for pulses that only raise the states to xf."""
+    """Whether the limits leave room for u, and then for pulses that only raise the states to xf."""
     problem = response.problem
+    if problem.x_min is not None:
+        return False
     if problem.x_max is None or np.isinf(problem.x_max).all():
         return True
     lowered = problem.x_max * (1 - _CLEAR_SHARE * np.sign(problem.x_max))
@@ -94,7 +102,7 @@ def _clear_of_limits(response: Response, directions: Floats, edges: Floats, u: F
         return False
     tighter = replace(response, problem=problem.replace(x_max=lowered))
     near = near_limits(tighter, u)
-    return all(held_crossings(tighter, edges[::-1], u[::-1], state)[0].below for state in near)
+    return all(held_crossings(tighter, edges[::-1], u[::-1], limit)[0].below for limit in near)
 
 
 def _combined(problem: Problem, rows: Floats) -> Problem | None:

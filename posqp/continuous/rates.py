@@ -10,10 +10,11 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.continuous import grid, structure
+from posqp.continuous.dual import Dual
 from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats, binary_fractions, nearest_floats
-from posqp.formulation.response import Response, continuous_dynamics
-from posqp.problem import statement_of
+from posqp.formulation.response import Response, continuous_dynamics, target_margins
+from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 
 
@@ -25,7 +26,7 @@ def nonpositive_until(response: Response, edges: Floats, y: Floats, inputs: Arra
     states, until = _of_states(response), response.tf
     for _ in w:
         if (leading := inputs & (w @ B != 0)).any():
-            doubtful = Switching(states, edges, _rounded(w)).surplus(leading)
+            doubtful = Switching(states, edges, Dual(_rounded(w))).surplus(leading)
             until = min(until, edges[:-1][doubtful].min(initial=until))
         if not (inputs := inputs & ~leading).any():
             break
@@ -40,7 +41,9 @@ def needs_impulse(response: Response, y: Floats) -> bool:
     throughout, then z[w] < 0 almost everywhere. So every input but u = 0 ends with wᵀx < 0.
     """
     problem, dynamics = response.problem, continuous_dynamics(response.problem)
-    target, on = statement_of(problem).target.fractions(), response.U > 0
+    target, on = statement_of(problem).target.fractions(), response.on
+    if response.u_min.min() < 0 or np.any(target_margins(problem)):
+        return False
     if problem.x0.any() or not target.any() or binary_fractions(y) @ target != 0:
         return False
     w = _state_weights(response, y)
@@ -49,7 +52,7 @@ def needs_impulse(response: Response, y: Floats) -> bool:
     states, rate = _of_states(response), w @ dynamics.data["A"].fractions()
     edges = grid.split(grid.first_grid(states), 8)
     for shift in {0.0, *np.linalg.eigvals(dynamics.A).real}:
-        z = Switching(states, edges, _rounded(rate - Fraction(shift) * w))
+        z = Switching(states, edges, Dual(_rounded(rate - Fraction(shift) * w)))
         if not z.surplus(on).any() and np.all(np.any(z.totals + z.doubt < 0, axis=0)[on]):
             return True
     return False
@@ -65,7 +68,7 @@ def _state_weights(response: Response, y: Floats) -> Array | None:
 
 def _of_states(response: Response) -> Response:
     problem = response.problem
-    return Response.of(problem.replace(xf=np.zeros(problem.system.n), x0=None), response.deadline)
+    return Response.of(Problem(problem.system, np.zeros(problem.system.n), tf=problem.tf), response.deadline)
 
 
 def _rounded(w: Array) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from posqp.continuous.structure import end_past_limit
 from posqp.core.digits import proved_digits, rounded_down
 from posqp.core.settings import Settings
 from posqp.core.witness import listing
+from posqp.formulation.constraints import X_MAX, X_MIN
 from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact
-from posqp.problem import Problem
-from posqp.qp.answer import describe
+from posqp.problem import Problem, further_keys
+from posqp.qp.answer import binding_of, describe, what_binds
 from posqp.qp.outcome import Log
 from posqp.results import Solution
 
@@ -40,14 +42,17 @@ def solve_refined(problem: Problem, settings: Settings, *, with_factor: bool = T
         return Solution(status="ill_posed", message=message, stages=tuple(log.stages), problem=problem)
     solution = describe(problem, search.transfer, replace(outcome, u=None), log.stages)
     certificate, count = solution.certificate, len(search.edges) - 1
-    if certificate is not None and (limits := certificate.limit_multiplier) is not None:
-        certificate = replace(
-            certificate, limit_multiplier=np.pad(limits, ((0, count - len(limits)), (0, 0)))
-        )
-        solution = replace(solution, certificate=certificate, time_to_go=search.time_to_go)
+    for kind in (X_MAX, X_MIN):
+        if certificate is not None and (limits := getattr(certificate, kind.field)) is not None:
+            padded: dict[str, Any] = {kind.field: np.pad(limits, ((0, count - len(limits)), (0, 0)))}
+            certificate = replace(certificate, **padded)
+            solution = replace(solution, certificate=certificate, time_to_go=search.time_to_go)
     if outcome.reason == "state_limit" and (past := end_past_limit(problem)):
-        name = problem.system.state_names[past[1]]
-        return replace(solution, message=f"No input is admissible: {past[0]} itself puts {name} above x_max.")
+        key, limit = past
+        name, side = problem.system.state_names[limit.state], "above" if limit.side > 0 else "below"
+        return replace(
+            solution, message=f"No input is admissible: {key} itself puts {name} {side} {limit.kind.key}."
+        )
     if outcome.u is None:
         return solution
     assert outcome.lower_bound is not None
@@ -60,8 +65,18 @@ def solve_refined(problem: Problem, settings: Settings, *, with_factor: bool = T
         message += " It is only approached, since the optimum lies on the strict bound: u stays just below U."
     if outcome.tie:
         message += " This holds for data within rounding (1e-12) of yours."
-    u = outcome.u.reshape(count, -1)
-    return replace(solution, message=message, energy=energy, u=u, x=search.x, time_to_go=search.time_to_go)
+    u, prices = outcome.u.reshape(count, -1), binding_of(search.transfer, outcome)
+    if further_keys(problem):
+        message += what_binds(prices)
+    return replace(
+        solution,
+        message=message,
+        binding=prices,
+        energy=energy,
+        u=u,
+        x=search.x,
+        time_to_go=search.time_to_go,
+    )
 
 
 def _figure(low: float, high: float) -> str:

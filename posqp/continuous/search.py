@@ -9,21 +9,24 @@ import numpy as np
 
 from posqp.continuous import grid, separators, structure
 from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
-from posqp.continuous.peaks import near_limits
+from posqp.continuous.dual import Dual
+from posqp.continuous.peaks import Limit, near_limits, state_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
 from posqp.continuous.switching import Switching
 from posqp.core import limits
-from posqp.core.data import Floats
+from posqp.core.data import Array, Floats
 from posqp.core.settings import OutOfTime, Settings
-from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET
-from posqp.formulation.constraints import X_MAX
-from posqp.formulation.response import Response, continuous_dynamics, with_limits
+from posqp.core.tolerances import REFINED_ENERGY
+from posqp.formulation.constraints import X_MAX, X_MIN
+from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
 
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
+_FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
 _AIMED = 0.6 * REFINED_ENERGY
@@ -37,10 +40,10 @@ class Search:
         self.response, self.settings, self.log, self.deadline = response, settings, log, settings.deadline
         self.problem, self.dynamics = response.problem, continuous_dynamics(response.problem)
         self.edges = self._next = grid.first_grid(response)
-        self.transfer = response.held(self.edges)
+        self.transfer = response.held(self.edges)  # until a grid is posed
         self.energy = 0.0
         self.x: Floats | None = None
-        self._watched: set[tuple[float, int]] = set()  # the time to go and the state of each limit row
+        self._watched: set[tuple[float, Limit]] = set()  # the limits that have a row, with its time to go
         self._guess: Floats | None = None
         self._open = Outcome("undecided")  # the best that is proved so far
         self._open_grid = self.edges, self.transfer  # whose rows its separator has
@@ -52,6 +55,11 @@ class Search:
         return self.edges[::-1].copy()
 
     def run(self, *, with_factor: bool = True) -> Outcome | Pulses:
+        """Without `with_factor`, a separator needs no `bound_needed`, but should reach far beyond this tf."""
+        if not with_factor:
+            self._watched = {
+                (time, limit) for time in self.edges[:-1].tolist() for limit in state_limits(self.problem)
+            }
         obstacle = "refining the grid did not close the gap between held inputs and all inputs"
         try:
             for _ in range(_MAX_ROUNDS):
@@ -81,15 +89,12 @@ class Search:
             obstacle = "the optimal input is too brief a pulse for doubles to hold its grid"
         self.edges, self.transfer = self._open_grid
         remedy = "Set U, or intervals" if np.isinf(self.response.U).any() else "Set intervals"
+        if np.isinf(self.response.u_min).any():
+            remedy = "Bound the inputs on both sides, or set intervals"
         return replace(self._open, obstacle=f"{obstacle}. {remedy}, which may settle it")
 
-    def limit_multiplier(self, rows: Floats) -> Floats | None:
-        """From a multiplier for each row of the transfer, μ at the end of each interval."""
-        if (limits := self.transfer.group(X_MAX)) is None:
-            return None
-        spread = np.zeros((len(self.edges) - 1, self.dynamics.n))
-        spread[limits.places] -= rows[self.transfer.targets :]
-        return spread
+    def _dual(self, rows: Floats) -> Dual:
+        return Dual.of_rows(self.transfer, self.time_to_go, rows)
 
     def _too_large(self, count: int) -> bool:
         variables, limited = count * self.dynamics.m, len(self._watched)
@@ -97,12 +102,18 @@ class Search:
         return count > _MAX_INTERVALS or too_many or variables * limited > limits.MAX_LIMIT_ENTRIES
 
     def _pose(self) -> None:
-        edges, transfer = self._next, self.response.held(self._next)
+        self.edges, self.transfer = self._next, self._transfer(self._next, self._watched)
         if self._watched:
-            times, states = np.array(sorted(self._watched, reverse=True)).T
-            limited = np.column_stack([len(edges) - 1 - np.searchsorted(edges, times), states.astype(int)])
-            transfer, self._guess = with_limits(self.problem, transfer, edges, limited, self.deadline), None
-        self.edges, self.transfer = edges, transfer
+            self._guess = None
+
+    def _transfer(self, edges: Floats, watched: set[tuple[float, Limit]]) -> Transfer:
+        places = {}
+        for kind in (X_MAX, X_MIN):
+            rows = sorted(
+                ((time, limit.state) for time, limit in watched if limit.kind is kind), reverse=True
+            )
+            places[kind] = np.array([time for time, _ in rows]), np.array([state for _, state in rows], int)
+        return grid_transfer(self.response, edges, places)
 
     def _first_time(self, test: str) -> bool:
         first = test not in self._tried
@@ -120,8 +131,7 @@ class Search:
             return proof
         if self._watch_edges(u):
             return None
-        y, mu = rows[: self.transfer.targets], self.limit_multiplier(rows)
-        found = check_optimum(self.problem, self.time_to_go, u, y, mu, self.deadline)
+        found = check_optimum(self.problem, self.time_to_go, u, self._dual(rows), self.deadline)
         if found.holds:
             assert found.energy is not None
             self.energy, self.x = found.energy, self._states(u)
@@ -161,63 +171,48 @@ class Search:
         """The target's row and the limit's row at tf cancel exactly. A start above x_max needs no target."""
         if (past := structure.end_past_limit(self.problem)) is None:
             return None
-        key, state = past
+        key, limit = past
         self.edges = np.array([0, self.response.tf])
-        self.transfer = with_limits(
-            self.problem, self.response.held(self.edges), self.edges, np.array([[1, state]])
-        )
-        y = np.append(np.eye(1, self.transfer.targets, state) * (key == "xf"), -1)
+        self.transfer = self._transfer(self.edges, {(0.0, limit)})
+        y = np.append(np.eye(1, self.transfer.targets, limit.state) * (key == "xf"), -1) * limit.side
         return self._separated([y], "state_limit")
 
     def _watch_edges(self, u: Floats) -> bool:
         """Limits join the QP only at the points where an optimum breaks them."""
-        if self.problem.x_max is None or not near_limits(self.response, u):
+        if not (near := near_limits(self.response, u)):
             return False
-        x, limit = self._states(u), self.problem.x_max
-        scale = np.where(limit == 0, np.abs(x).max(axis=0), np.abs(limit))
-        times, over = self.time_to_go[1:], x[1:] - limit > REFINED_TARGET / 200 * scale
-        broken = {(float(times[k]), int(state)) for k, state in np.argwhere(over)} - self._watched
-        self._watched |= broken
-        return bool(broken)
+        x, count = self._states(u), len(self._watched)
+        for limit in near:
+            path = limit.side * x[:, limit.state]
+            over = path[1:] - limit.level > limit.allowance(self.problem, np.abs(path).max()) / 200
+            self._watched |= {(time, limit) for time in self.time_to_go[1:][over].tolist()}
+        return len(self._watched) > count
 
     def _watch_between(self, found: Finding) -> None:
         """Split each interval within which a state passes its limit, and watch the worst point."""
-        assert self.problem.x_max is not None
         times, widths = self.time_to_go, np.diff(self.edges)[::-1]
         parts, worst = np.ones(len(widths), int), []
-        for state, (passed, allowed) in found.breaches.items():
+        for limit, (passed, allowed) in found.breaches.items():
             intervals, first = np.unique(passed.stretches, return_index=True)
-            over = (passed.values[first] - self.problem.x_max[state]) / allowed
+            over = (passed.values[first] - limit.level) / allowed
             wanted = 2 * np.ceil(np.nan_to_num(np.sqrt(over) / 1.5).clip(1, _MOST_PARTS / 2)).astype(int)
             parts[intervals] = np.maximum(parts[intervals], wanted)
-            worst += [(time, state) for time in times[intervals] - passed.places[first]]
+            worst += [(time, limit) for time in times[intervals] - passed.places[first]]
         self._next = grid.split(self.edges, parts[::-1])
-        for time, state in worst:
+        for time, limit in worst:
             nearest = self._next[np.abs(self._next - time).argmin()]
             if abs(nearest - time) > 1e-14 * time:
                 nearest, self._next = time, np.union1d(self._next, time)
             if 0 <= nearest < self.response.tf:
-                self._watched.add((float(nearest), state))
-
-    def _judged(self, rows: Floats, reason: str, needed: float | None = None) -> Finding:
-        y = rows[: self.transfer.targets]
-        mu = self.limit_multiplier(rows) if len(rows) > len(y) else None
-        return check_separator(
-            self.problem,
-            y,
-            reason,
-            self.deadline,
-            bound_needed=needed,
-            time_to_go=self.time_to_go,
-            limit_multiplier=mu,
-        )
+                self._watched.add((float(nearest), limit))
 
     def _separated(self, proposals: Iterable[Floats | None], reason: str) -> Outcome | None:
+        """Each proposal has the first rows of the transfer, or all."""
         for y in proposals:
-            if y is not None and self._judged(y, reason).holds:
-                return Outcome(
-                    "infeasible", multiplier=np.pad(y, (0, len(self.transfer.scale) - len(y))), reason=reason
-                )
+            if y is not None:
+                rows = np.pad(y, (0, len(self.transfer.scale) - len(y)))
+                if (found := check_separator(self.problem, self._dual(rows), reason, self.deadline)).holds:
+                    return Outcome("infeasible", multiplier=rows, reason=reason, conflict=found.conflict)
         return None
 
     def _against_signs(self) -> Outcome | None:
@@ -230,55 +225,68 @@ class Search:
 
     def _obstacle(self, outcome: Outcome) -> Outcome | None:
         response, y = self.response, outcome.multiplier
-        if outcome.reason in ("bound_too_low", "touches_bound", "state_limit") and y is not None:
+        if outcome.reason not in (None, "outside_range", "outside_cone") and y is not None:
             return self._beyond_bounds(outcome, y)
-        if not self._watched and (proof := self._beyond_any_bound(outcome)) is not None:
+        if (proof := self._beyond_any_bound(outcome)) is not None:
             return proof
         if y is None or outcome.reason != "outside_cone":
             self._halve(outcome.obstacle or "rounding hides whether the target is in the range")
             return None
         if proof := self._separated([y], "outside_cone"):
             return proof
-        # The grid's separator is wrong where z is positive. Those are the directions that the grid lacks.
-        wrong = self._switching(y).surplus(response.U > 0)
+        # The grid's separator is wrong where z asks for more than any bound. The grid lacks those directions.
+        z = Switching(response, self.edges, self._dual(y))
+        wrong = z.escapes(response.u_min, np.where(response.on, np.inf, 0))
         wrong[[0, -1]] = True
         self._next = grid.refined(response, self.edges, np.where(wrong, np.inf, 0), 1.0)
+        self._doubt_if_free(wrong)
         return None
 
-    def _switching(self, rows: Floats) -> Switching:
-        mu = self.limit_multiplier(rows)
-        by_edge = None if mu is None else np.pad(mu[::-1], ((0, 1), (0, 0)))
-        return Switching(self.response, self.edges, rows[: self.transfer.targets], by_edge)
-
     def _beyond_any_bound(self, outcome: Outcome) -> Outcome | None:
-        response = self.response
+        response, y = self.response, outcome.multiplier
         if self._first_time("range") and (
             proof := self._separated([structure.outside_range(response)], "outside_range")
         ):
             return proof
         if outcome.reason == "outside_range":
             return None
+        hint = None if y is None else y[: self.transfer.targets]
         return (
             self._against_signs()
-            or self._separated([separators.widest(response, self.edges)], "outside_cone")
+            or self._separated([separators.widest(response, self.edges, hint)], "outside_cone")
             or self._needs_impulse()
         )
 
     def _beyond_bounds(self, outcome: Outcome, separator: Floats) -> Outcome | None:
         assert outcome.reason is not None
-        response, U = self.response, self.response.U
-        candidates = separators.nudged(response, self.edges, separator) if np.isinf(U).any() else [separator]
-        for y in candidates:
-            found = self._judged(y, outcome.reason, outcome.bound_needed)
+        response, lower, upper = self.response, self.response.u_min, self.response.U
+        if outcome.reason == "input_limit" and state_limits(self.problem):
+            outcome = replace(outcome, first_reason=False)  # a grid has the limits at some times only
+        for y in separators.nudged(response, self.edges, separator, upper):
+            dual = self._dual(y)
+            found = check_separator(
+                self.problem, dual, str(outcome.reason), self.deadline, outcome.bound_needed
+            )
             if found.holds:
-                return replace(outcome, multiplier=y)
+                return replace(outcome, multiplier=y, conflict=found.conflict)
             if found.lower is not None:  # U is too low, but the grid overstates by how much
-                self._open = replace(outcome, multiplier=y, bound_needed=None)
+                self._open = replace(outcome, multiplier=y, bound_needed=None, conflict=found.conflict)
                 self._open_grid = self.edges, self.transfer
                 break
-        z = self._switching(separator)
-        held, gaps = z.reach(U)
-        gaps[z.surplus(np.isinf(U))] = np.inf
-        allowed = min(FACTOR * held.sum(), gaps[np.isfinite(gaps)].sum()) / 4
+        dual = self._dual(separator)
+        z = Switching(response, self.edges, dual)
+        reach, wrong = z.reach(lower, upper), z.escapes(lower, upper)
+        wanted = FACTOR * np.abs(reach.held).sum()
+        if outcome.bound_needed is None:  # then any margin will do
+            wanted = max(wanted, dual.level(response)[0] - reach.held.sum(), reach.gaps.sum() / 8)
+        allowed = min(wanted, reach.gaps[~wrong].sum()) / 4
+        gaps = np.where(wrong, np.inf, reach.gaps)
         self._next = grid.refined(response, self.edges, gaps, allowed if allowed > 0 else 1.0)
+        self._doubt_if_free(wrong)
         return None
+
+    def _doubt_if_free(self, wrong: Array) -> None:
+        """Against an input of any sign and size, z must be exactly 0, which no refinement brings about."""
+        free = np.isinf(self.response.u_min) & np.isinf(self.response.U)
+        if free.any() and wrong.all() and len(wrong) > _FINE_GRID:
+            self._doubts.append("no held input is admissible, but that shows nothing of unbounded free ones")

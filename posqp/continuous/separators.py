@@ -11,16 +11,24 @@ from posqp.arithmetic.precise import Field, to_fractions
 from posqp.continuous import structure
 from posqp.continuous.grid import merged, split
 from posqp.core.data import Array, Floats
-from posqp.formulation.response import Response, continuous_dynamics
+from posqp.formulation.response import Response, continuous_dynamics, target_margins
 from posqp.problem import statement_of
+from posqp.qp.propose import cone
 
-_MAX_SAMPLED_ENTRIES = 2_000_000
+_MAX_SAMPLED_ENTRIES = 8_000_000
 _MAX_IMPULSE_NORMALS = 4
+_LEANS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1)
 
 
-def widest(response: Response, edges: Floats) -> Floats | None:
-    """A direction along which the target lies ahead, and every input pulls back at each sampled time."""
-    return _inward(response, _finer(response, edges), response.U > 0, ahead=True)
+def widest(response: Response, edges: Floats, hint: Floats | None) -> Floats | None:
+    """A direction along which the target lies ahead, and every input pulls back at each sampled time.
+
+    A row with margins is pressed on the side that `hint` presses on.
+    """
+    hint = response.d if hint is None else hint
+    floor = np.where(np.isinf(response.u_min), 0, response.u_min)
+    left = response.sides(hint) - response.table.integrals(edges[[0, -1]])[0] @ floor
+    return _inward(response, edges, response.on, hint, left)
 
 
 def beside_impulses(response: Response) -> Iterator[Floats]:
@@ -29,7 +37,7 @@ def beside_impulses(response: Response) -> Iterator[Floats]:
     if problem.x0.any() or problem.system.n > structure.MAX_EXACT_STATES:
         return
     field, B = Field(None, response.deadline), continuous_dynamics(problem).data["B"].fractions()
-    impulses = structure.exact_outputs(problem) @ B[:, response.U > 0]
+    impulses = structure.exact_outputs(problem) @ B[:, response.on]
     rows = field.array(np.vstack([impulses.T, statement_of(problem).target.fractions()]))
     for normal in to_fractions(field.null_space(rows))[:_MAX_IMPULSE_NORMALS]:
         whole = normal * math.lcm(*(entry.denominator for entry in normal))
@@ -38,40 +46,57 @@ def beside_impulses(response: Response) -> Iterator[Floats]:
             yield -whole.astype(float)
 
 
-def nudged(response: Response, edges: Floats, y: Floats) -> Iterator[Floats]:
-    """A grid's separator only grazes the unbounded inputs. These copies lean ever further from them."""
+def nudged(response: Response, edges: Floats, y: Floats, upper: Floats) -> Iterator[Floats]:
+    """A grid's separator only grazes the inputs that lack a bound. These copies lean ever further from them.
+
+    `y` has the target's rows first, and the budgets' rows last.
+    """
     yield y
-    rows = len(response.d)
-    lean = _inward(response, _finer(response, edges), np.isinf(response.U), ahead=False)
-    if lean is not None:
-        lean = np.pad(lean * np.abs(y).max() / np.abs(lean).max(), (0, len(y) - rows))
-        for share in (1e-6, 1e-4, 1e-3, 1e-2, 1e-1):
-            yield y + share * lean
+    problem, rows, rising = response.problem, len(response.d), np.isinf(upper)
+    if not (rising.any() or np.isinf(response.u_min).any()):
+        return
+    lean = np.zeros(len(y))
+    if problem.budget is not None:
+        limited = np.flatnonzero(np.isfinite(problem.budget))
+        lean[-len(limited) :] = y[-len(limited) :] * rising[limited]
+        rising[limited] &= lean[-len(limited) :] == 0
+    if (inward := _inward(response, edges, rising, y[:rows], None)) is not None:
+        lean[:rows] = inward * np.abs(y[:rows]).max() / np.abs(inward).max()
+    for share in _LEANS if lean.any() else ():
+        yield y + share * lean
 
 
-def _finer(response: Response, edges: Floats) -> Floats:
-    return split(merged(edges, response.table.edges), 4)
-
-
-def _inward(response: Response, edges: Floats, inputs: Array, *, ahead: bool) -> Floats | None:
-    """The direction with the widest margin against samples of the kernel, and toward d if `ahead`."""
-    from scipy.optimize import linprog
-
-    table, rows = response.table, len(response.d)
-    if len(edges) * response.signs.size > _MAX_SAMPLED_ENTRIES:
+def _inward(
+    response: Response, edges: Floats, rising: Array, hint: Floats, ahead: Floats | None
+) -> Floats | None:
+    """The widest margin against samples of the kernel, and toward `ahead`. `rising` inputs lack their U."""
+    table, falling, (below, above) = (
+        response.table,
+        np.isinf(response.u_min),
+        target_margins(response.problem),
+    )
+    edges = split(merged(edges, table.edges), 4)
+    if len(edges) * response.signs.size > _MAX_SAMPLED_ENTRIES or not (rising.any() or falling.any()):
         return None
-    samples = table.at(edges[1:] if table.floor else edges)
+    samples = np.concatenate([table.at(edges[1:] if table.floor else edges), table.series.leading()[1][None]])
+    columns = np.concatenate([samples[..., rising], -samples[..., falling]], 2).transpose(0, 2, 1)
     units = np.abs(table.integrals(edges[[0, -1]])[0]).max(axis=1) + np.abs(table.errors[-1]).max(axis=1)
     units = np.where(units > 0, units, 1)
-    columns = np.concatenate([samples, table.series.leading()[1][None]])[:, :, inputs].transpose(0, 2, 1)
-    columns = columns.reshape(-1, rows) / units
-    if ahead:
-        columns = np.vstack([columns, -response.d / units])
-    sizes = np.abs(columns).max(axis=1)
-    if not np.isfinite(sizes).all():
+    # Without `ahead`, the direction is added to the hint, whose own signs it is too small to change.
+    sides = np.where(np.isinf(below) & np.isinf(above), 0, np.sign(hint))
+    sides[(np.isinf(below) & (sides > 0)) | (np.isinf(above) & (sides < 0))] = 0
+    loose = below + above > 0
+    rows, columns = ~loose | (sides != 0), columns.reshape(-1, len(units)) / units
+    if ahead is not None:
+        columns = np.vstack([columns, np.diag(-sides)[loose], -ahead / units])
+    columns = columns[:, rows]
+    sizes = np.abs(columns).max(axis=1, initial=0)
+    if not (np.isfinite(sizes).all() and np.any(sizes > 1e-250)):
         return None
-    response.deadline.spend()
-    columns = columns[sizes > 1e-250] / sizes[sizes > 1e-250, None]
-    margins, options = np.c_[columns, np.ones(len(columns))], {"time_limit": max(response.deadline.left, 0.0)}
-    found = linprog(-np.eye(rows + 1)[-1], margins, np.zeros(len(columns)), bounds=(-1, 1), options=options)
-    return np.asarray(found.x[:-1] / units) if found.success and found.x[-1] > 1e-9 else None
+    if (
+        found := cone.inward(columns[sizes > 1e-250] / sizes[sizes > 1e-250, None], response.deadline)
+    ) is None:
+        return None
+    y = np.zeros(len(units))
+    y[rows] = found / units[rows]
+    return np.asarray(y / np.abs(y).max())

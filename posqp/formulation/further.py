@@ -17,6 +17,7 @@ from posqp.problem import Problem, statement_of
 
 # For rows on the inputs alone. Their terms cannot hide a miss, so no other number need cap it.
 _NO_CAP = 1e290
+_EQUAL = 1e-15  # of tf: what the rounding of their edges makes equal intervals differ by
 
 
 def with_further_keys(problem: Problem, transfer: Transfer) -> Transfer:
@@ -35,17 +36,23 @@ def with_further_keys(problem: Problem, transfer: Transfer) -> Transfer:
     return transfer
 
 
-def _with_margins(problem: Problem, transfer: Transfer) -> Transfer:
-    count, widths = transfer.targets, np.zeros(len(transfer.scale))
+def target_group(problem: Problem) -> Group:
+    """The target's rows, with the margins that `tolerance` and `aim` give them."""
+    target = Group.target(statement_of(problem).target_names)
     margin: Data | float = 0.0
     if (tolerance := statement_of(problem).data.get("tolerance")) is not None:
-        margin = tolerance.rearranged(lambda a: np.broadcast_to(a, count))
-        widths[:count] = np.nan_to_num(margin.value, posinf=0.0)
-    target = replace(
-        transfer.groups[0],
+        margin = tolerance.rearranged(lambda a: np.broadcast_to(a, target.size))
+    return replace(
+        target,
         below=math.inf if problem.aim == "at_most" else margin,
         above=math.inf if problem.aim == "at_least" else margin,
     )
+
+
+def _with_margins(problem: Problem, transfer: Transfer) -> Transfer:
+    target, widths = target_group(problem), np.zeros(len(transfer.scale))
+    if problem.tolerance is not None:
+        widths[: target.size] = np.nan_to_num(problem.tolerance, posinf=0.0)
     return replace(
         transfer,
         groups=(target, *transfer.groups[1:]),
@@ -75,7 +82,7 @@ def _limited_inputs(problem: Problem, key: str) -> tuple[Array, Data]:
 def _with_budget(problem: Problem, transfer: Transfer) -> Transfer:
     (inputs, totals), (steps, m) = _limited_inputs(problem, "budget"), transfer.bound.shape
     durations = transfer.step_weights
-    if problem.intervals:
+    if problem.intervals and np.ptp(durations) <= _EQUAL * problem.intervals * durations[0]:
         length = statement_of(problem).data["tf"].fractions().item() / problem.intervals
         durations = np.full(steps, Fraction(length))
     members = np.tile(np.arange(m)[:, None] == inputs, (steps, 1)).astype(float)

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Data, Floats
 from posqp.core.errors import InputError
 from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings
 from posqp.core.tolerances import ROUNDOFF, TIE
 from posqp.formulation.constraints import X_MAX, Group, Kind
+from posqp.formulation.further import target_group, with_further_keys
 from posqp.formulation.series import held_in_balls
 from posqp.formulation.stepped import largest_numbers, limited_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.continuous import ContinuousDynamics
+from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.contour import Unresolved
 from posqp.systems.kernel.functions import SUBNORMAL_LOSS
-from posqp.systems.kernel.table import Table
+from posqp.systems.kernel.table import NODES, Table
 
 UNCOMPUTABLE = (OutOfTime, Unresolved, ArithmeticError, np.linalg.LinAlgError)
+_ENTRIES_AT_ONCE = 200_000
 
 
 def explained(error: Exception) -> str:
@@ -52,6 +57,35 @@ def largest_datum(problem: Problem) -> float:
 def tie_of(problem: Problem, level: Floats, free: Floats) -> Floats:
     """How far a target or a limit may move, given its free response."""
     return np.asarray(TIE * (np.abs(level) + np.minimum(np.abs(free), largest_datum(problem))))
+
+
+def input_bounds(problem: Problem) -> tuple[Floats, Floats]:
+    """u_min and U for each input, where they do not vary with time."""
+    lower = np.zeros(problem.system.m) if problem.u_min is None else problem.u_min
+    return lower, np.asarray(statement_of(problem).bound(1).value[0])
+
+
+def target_margins(problem: Problem) -> tuple[Floats, Floats]:
+    """How far each row may end below the target, and how far above."""
+    group = target_group(problem)
+    below, above = (
+        margin.value if isinstance(margin, Data) else np.full(group.size, margin)
+        for margin in (group.below, group.above)
+    )
+    return below, above
+
+
+def pressed_margins(problem: Problem, y: Floats) -> Floats:
+    """From the target to the side on which each entry of y presses. It is infinite where there is none."""
+    below, above = target_margins(problem)
+    return np.select([y > 0, y < 0], [-below, above], 0.0)
+
+
+def tolerances(problem: Problem) -> Floats:
+    """The finite ones, and 0 for the other rows. Each counts toward its row's scale."""
+    if problem.tolerance is None:
+        return np.zeros(statement_of(problem).target.shape)
+    return np.nan_to_num(problem.tolerance, posinf=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,25 +126,47 @@ class Response:
 
     @property
     def U(self) -> Floats:
-        return np.asarray(statement_of(self.problem).bound(1).value[0])
+        return input_bounds(self.problem)[1]
+
+    @property
+    def u_min(self) -> Floats:
+        return input_bounds(self.problem)[0]
+
+    def bound(self, side: int) -> Floats:
+        """The upper one for 1, and the lower one for −1."""
+        return self.U if side > 0 else self.u_min
+
+    @property
+    def on(self) -> Array:
+        """The inputs that their bounds do not switch off."""
+        return np.asarray((self.U != 0) | (self.u_min != 0))
 
     @property
     def rhs(self) -> Ball:
         return Ball.around(self.d, ROUNDOFF, self.d_error)
 
-    @property
-    def tie(self) -> Floats:
+    @cached_property
+    def _target_tie(self) -> Floats:
         target = statement_of(self.problem).target.value
         return tie_of(self.problem, target, target - self.d)
 
+    @property
+    def tie(self) -> Floats:
+        return self._target_tie + TIE * tolerances(self.problem)
+
+    def sides(self, y: Floats) -> Floats:
+        """In place of d, the sides of the target's rows on which y presses."""
+        return self.d + pressed_margins(self.problem, y)
+
     def asked(self, y: Floats) -> float:
-        """The least that yᵀd can be for data within a tie."""
-        return float(y @ self.d - np.abs(y) @ (self.d_error + self.tie + len(y) * ROUNDOFF * np.abs(self.d)))
+        """The least that yᵀ∫ K u dτ can be, for an input that arrives and for data within a tie."""
+        sides = self.sides(y)
+        return float(y @ sides - np.abs(y) @ (self.d_error + self.tie + len(y) * ROUNDOFF * np.abs(sides)))
 
     def right_side(self) -> dict[str, Any]:
         """The fields of a Transfer that depend on the start and the target."""
         largest = largest_numbers(self.problem, statement_of(self.problem).target.value)
-        return {"rhs": self.rhs, "scale": self.tie / TIE, "largest": largest}
+        return {"rhs": self.rhs, "scale": self._target_tie / TIE, "largest": largest}
 
     def held(self, edges: Floats) -> Transfer:
         """The target's rows for inputs held between `edges`, the times to go in rising order."""
@@ -119,7 +175,7 @@ class Response:
 
     def transfer(self, values: Floats, errors: Floats, durations: Floats) -> Transfer:
         """From one matrix of rows by inputs for each step."""
-        values = np.where(values * self.signs < 0, 0.0, values)
+        values, errors = _with_signs(values, errors, self.signs)
         return Transfer(
             columns=Ball.around(_columns(values), ROUNDOFF, _columns(errors)),
             **self.right_side(),
@@ -151,6 +207,18 @@ def transfer_on(response: Response, edges: Floats) -> Transfer:
     return transfer
 
 
+def grid_transfer(
+    response: Response, edges: Floats, watched: Mapping[Kind, tuple[Floats, Array]]
+) -> Transfer:
+    """With all constraints, but state limits only at these edges, given as times to go, and states."""
+    problem, transfer = response.problem, response.held(edges)
+    for kind, (times, states) in watched.items():
+        if len(times):
+            places = np.column_stack([len(edges) - 1 - np.searchsorted(edges, times), states])
+            transfer = with_limits(problem, transfer, edges, places, response.deadline, kind)
+    return with_further_keys(problem, transfer)
+
+
 def with_limits(
     problem: Problem,
     transfer: Transfer,
@@ -160,17 +228,13 @@ def with_limits(
     kind: Kind = X_MAX,
 ) -> Transfer:
     """Add a row of the kind for each step and state in `limited`. Step k ends at the k-th edge in time."""
-    dynamics, count = continuous_dynamics(problem), len(edges) - 1
+    dynamics, (steps, states) = continuous_dynamics(problem), limited.T
     table = dynamics.table(float(edges[-1]), deadline)
-    steps, states = limited.T
-    values, errors = np.zeros((2, count, len(limited), dynamics.m))
-    for step in np.unique(steps):
-        deadline.spend()
-        rows = np.flatnonzero(steps == step)
-        lags = edges[count - step :] - edges[count - step]
-        found = table.integrals(lags), table.integral_errors(lags)
-        values[:step, rows], errors[:step, rows] = (part[::-1, states[rows]] for part in found)
-    values = np.where(values * dynamics.signs(False)[states] < 0, 0.0, values)
+    values, errors = np.zeros((2, len(edges) - 1, len(limited), dynamics.m))
+    for state in np.unique(states).tolist():
+        kernel, rows = table.combined(np.eye(1, dynamics.n, state)), np.flatnonzero(states == state)
+        values[:, rows], errors[:, rows] = _at_steps(kernel, edges, steps[rows], deadline)
+    values, errors = _with_signs(values, errors, dynamics.signs(False)[states])
     free, error = (
         part[steps, states] for part in dynamics.free(problem.x0, edges[-1] - edges[::-1], deadline)
     )
@@ -195,6 +259,38 @@ def with_limits(
         groups=(*transfer.groups, Group.state_limits(kind, problem.system.state_names, limited)),
         shared={},
     )
+
+
+def _at_steps(kernel: Table, edges: Floats, steps: Array, deadline: Deadline) -> tuple[Floats, Floats]:
+    """What each interval, in time order, adds to one state by the end of each step, and its error."""
+    count, m = len(edges) - 1, kernel.errors.shape[2]
+    values, errors = np.zeros((2, count, len(steps), m))
+    if np.array_equal(edges, np.linspace(0, edges[-1], count + 1)):  # the response depends on the lag alone
+        by_lag = kernel.integrals(edges)[::-1, 0], kernel.integral_errors(edges)[::-1, 0]
+        for row, step in enumerate(steps):
+            values[:step, row], errors[:step, row] = (part[count - step :] for part in by_lag)
+        return values, errors
+    bounds, at_once = Bounds(kernel), max(1, _ENTRIES_AT_ONCE // (count * m))
+    for first in range(0, len(steps), at_once):
+        deadline.spend()
+        some = slice(first, first + at_once)
+        lags = edges[::-1, None] - edges[count - steps[some]]
+        rises, doubts, begun = *np.zeros((2, *lags.shape, m)), lags > 0
+        rises[begun], doubts[begun] = kernel.step_response(lags[begun])[:, 0], bounds.step_error(lags[begun])
+        values[:, some] = rises[:-1] - rises[1:]
+        errors[:, some] = doubts[:-1] - doubts[1:] + NODES * ROUNDOFF * (abs(rises[:-1]) + abs(rises[1:]))
+    return values, errors
+
+
+def _with_signs(values: Floats, errors: Floats, signs: Floats) -> tuple[Floats, Floats]:
+    """A value of the wrong sign becomes 0, which lies between it and the truth, so its error still holds.
+
+    Such a value is an error that can be seen, and raises an estimate that was lower.
+    """
+    wrong = values * signs < 0
+    if not wrong.any():
+        return values, errors
+    return np.where(wrong, 0.0, values), np.where(wrong, np.maximum(errors, np.abs(values)), errors)
 
 
 def _columns(blocks: Floats) -> Floats:

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from posqp.continuous import structure
-from posqp.continuous.check_times import GROWTH, MAX_GROWTHS, check_never, check_too_early, time_scale
+from posqp.continuous.check_times import (
+    GROWTH,
+    MAX_GROWTHS,
+    can_wait,
+    check_never,
+    check_too_early,
+    time_scale,
+)
+from posqp.continuous.dual import Dual
 from posqp.continuous.refine import solve_refined
-from posqp.core.data import Floats
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.errors import InputError
 from posqp.core.settings import Settings
-from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact
-from posqp.problem import Problem, statement_of
+from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact, target_margins
+from posqp.problem import Problem, refuse_rate, statement_of
 from posqp.results import Horizon, Solution
 
 _MARGINS = (1e-4, 1e-3, 1e-2)  # past the time that is ruled out. A wider one follows an undecided try
@@ -25,15 +34,26 @@ def least_time(problem: Problem, settings: Settings) -> Horizon:
     refuse_exact(settings)
     if problem.U is None or problem.U.ndim > 1 or np.isinf(problem.U).any():
         raise InputError("U: found none, or one that varies, expected a bound on each input for the least tf")
-    for key in ("intervals", "x_max"):
-        if getattr(problem, key) is not None:
-            raise InputError(f"{key}: found in a search for the least tf, expected only U to limit the input")
+    if problem.u_min is not None and (problem.u_min.ndim > 1 or np.isinf(problem.u_min).any()):
+        raise InputError("u_min: found -inf, or one that varies, expected a lower bound for the least tf")
+    if problem.intervals is not None:
+        raise InputError("intervals: found in a search for the least tf, expected an input that is free")
+    refuse_rate(problem)
     march = _March(problem, settings)
     try:
         with np.errstate(all="ignore"):
             return march.run()
     except UNCOMPUTABLE as error:
         return march.gave_up(f"The search stopped there: {explained(error)}.")
+
+
+def _separator(solution: Solution) -> Dual:
+    """In units in which its largest entry is 1."""
+    proof = solution.certificate
+    assert proof is not None and proof.separator is not None
+    dual = Dual.of_fields(proof.separator, solution.time_to_go, lambda kind: getattr(proof, kind.field))
+    unit = max(np.abs(part).max(initial=0) for part in (dual.target, dual.weights, dual.budget))
+    return replace(dual, target=dual.target / unit, weights=dual.weights / unit, budget=dual.budget / unit)
 
 
 class _March:
@@ -45,19 +65,22 @@ class _March:
         self.excluded = 0.0
 
     def run(self) -> Horizon:
-        problem = self.problem
+        problem, (below, above) = self.problem, target_margins(self.problem)
         y = statement_of(problem).target.value - (
             problem.x0 if problem.yf is None else problem.system.C @ problem.x0
         )
+        y = y - y.clip(-above, below)
+        if structure.end_past_limit(problem) and (never := self._never(Dual(y))):
+            return never
         if not y.any() and self._starts_on_target():
             return Horizon(status="found", message="The start is the target.", tf=0.0, problem=problem)
         if never := self._never_by_structure():
             return never
+        dual = Dual(y / np.abs(y).max())
         margins: tuple[float, ...] = _MARGINS
         tried = 0.0
         for _ in range(_MAX_TRIES):
-            y = y / np.abs(y).max()
-            if ended := self._never(y) or self._advance(y, tried):
+            if ended := self._never(dual) or self._advance(dual, tried):
                 return ended
             # An arrival may be over before the time that was tried. Then ever earlier ones are.
             margins = _MARGINS if self.excluded >= tried else (margins[0] / 2,)
@@ -71,8 +94,8 @@ class _March:
                 return Horizon(status="found", message=message, tf=tried, solution=solution, problem=problem)
             if solution.certificate is None or solution.certificate.separator is None:
                 return self.gave_up(f"Just after that: {solution.message}", "undecided")
-            y = solution.certificate.separator
-            if self.from_rest:
+            dual = _separator(solution)
+            if can_wait(problem):
                 self.excluded = tried  # an input may wait, so what is out of reach now was so before
         return self.gave_up("The search made too little headway there.", "undecided")
 
@@ -85,6 +108,8 @@ class _March:
     def _starts_on_target(self) -> bool:
         """Doubles have found it so. This rules out that a product with C underflowed."""
         problem = self.problem
+        if problem.budget is not None and problem.budget.min() < 0:
+            return False
         if problem.yf is None or self.from_rest:
             return True
         terms = np.abs(problem.system.C) @ np.abs(problem.x0)
@@ -99,18 +124,18 @@ class _March:
                 break
         return tried, solution
 
-    def _never(self, y: Floats | None) -> Horizon | None:
-        if y is None or not (finding := check_never(self.problem, y, self.deadline)).holds:
+    def _never(self, dual: Dual) -> Horizon | None:
+        if not (finding := check_never(self.problem, dual, self.deadline)).holds:
             return None
         message = f"The target is never reached: {finding.reason}."
-        return Horizon(status="never", message=message, separator=y, problem=self.problem)
+        return Horizon(status="never", message=message, separator=dual.target, problem=self.problem)
 
     def _never_by_structure(self) -> Horizon | None:
         problem = self.problem
         if self.from_rest:
             response = Response.of(problem.replace(tf=time_scale(problem)), self.deadline)
             for propose in (structure.outside_range, structure.against_signs):
-                if never := self._never(propose(response)):
+                if (y := propose(response)) is not None and (never := self._never(Dual(y))):
                     return never
         rows = np.eye(len(statement_of(problem).target.value))
         for sign in (1, -1):
@@ -118,17 +143,17 @@ class _March:
             for y in np.vstack([rows, -rows]):
                 self.deadline.spend()
                 if barrier.blocks(y):
-                    return self._never(y)
+                    return self._never(Dual(y))
         return None
 
-    def _advance(self, y: Floats, tried: float) -> Horizon | None:
-        """Move `excluded` to the first time at which inputs might carry the state far enough along y."""
+    def _advance(self, dual: Dual, tried: float) -> Horizon | None:
+        """Move `excluded` to the first time at which inputs might carry the state far enough along it."""
         # Horizons that are powers of two come up again, and their tables with them.
         horizon = float(np.ldexp(1.0, np.frexp(1.25 * tried or time_scale(self.problem))[1]))
         for _ in range(MAX_GROWTHS):
             if not 1 / _LONGEST < horizon < _LONGEST:
                 break
-            finding = check_too_early(self.problem, y, self.excluded, horizon, self.deadline)
+            finding = check_too_early(self.problem, dual, self.excluded, horizon, self.deadline)
             if finding.lower is None and horizon > 2 * self.excluded > 2 * tried:
                 horizon /= 2  # a shorter table may still fit
                 continue

@@ -68,9 +68,9 @@ def describe(
     assert outcome.energy is not None and outcome.lower_bound is not None
     u = outcome.u.reshape(shape)
     with np.errstate(all="ignore"):
-        x, prices = _states(problem, transfer, u, deadline), _binding(transfer, outcome)
+        x, prices = _states(problem, transfer, u, deadline), binding_of(transfer, outcome)
     if further_keys(problem):
-        notes.insert(0, _what_binds(prices))
+        notes.insert(0, what_binds(prices))
     if x is None:
         notes.append(
             " The states are left out: doubles lose them to rounding, and more precision ran out of time."
@@ -91,13 +91,13 @@ def describe(
     )
 
 
-def _binding(transfer: Transfer, outcome: Outcome) -> tuple[Binding, ...]:
+def binding_of(transfer: Transfer, outcome: Outcome) -> tuple[Binding, ...]:
     if outcome.gradient is None or outcome.u is None or outcome.multiplier is None:
         return ()
     return binding(transfer, outcome.u, outcome.multiplier, outcome.gradient)
 
 
-def _what_binds(prices: Sequence[Binding]) -> str:
+def what_binds(prices: Sequence[Binding]) -> str:
     if not prices:
         return " No constraint binds."
     each = listing([f"{one.key} {one.price:.4g}" for one in prices], len(prices))

@@ -17,8 +17,9 @@ from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Setting
 from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.files.saved import read_saved
 from posqp.formulation.formulate import formulate
+from posqp.formulation.further import with_further_keys
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem, refuse_further_keys
+from posqp.problem import Problem, refuse_rate
 from posqp.results import Result, Solution
 from posqp.solver import solve_with
 from posqp.verification.admissible import bounds_check, place, row_checks
@@ -81,8 +82,8 @@ def _formulated(problem: Problem, time_to_go: Floats | None, deadline: Deadline)
         return formulate(problem, deadline)
     from posqp.formulation.response import Response, transfer_on
 
-    refuse_further_keys(problem, "beside inputs on unequal intervals", "equal ones")
-    return transfer_on(Response.of(problem, deadline), time_to_go[::-1])
+    refuse_rate(problem)
+    return with_further_keys(problem, transfer_on(Response.of(problem, deadline), time_to_go[::-1]))
 
 
 @dataclass(eq=False)

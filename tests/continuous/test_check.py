@@ -6,6 +6,7 @@ import pytest
 from posqp import ContinuousSystem, Problem, solve
 from posqp.continuous.check import check_optimum, check_separator
 from posqp.continuous.check_times import check_never, check_too_early
+from posqp.continuous.dual import Dual
 from posqp.continuous.switching import Switching
 from posqp.core.settings import Deadline
 from posqp.formulation.response import Response
@@ -19,11 +20,11 @@ CART = ContinuousSystem([[0, 1], [0, 0]], [0, 1], C=[1, 0])
 
 def rechecked(solution, problem=None, **changes):
     saved, proof = vars(solution) | vars(solution.certificate) | changes, problem or solution.problem
+    y = saved["multiplier" if solution.status == "optimal" else "separator"]
+    dual = Dual.of_fields(y, saved["time_to_go"], lambda kind: saved[kind.field])
     if solution.status == "optimal":
-        keys = ("time_to_go", "u", "multiplier", "limit_multiplier")
-        return check_optimum(proof, *(saved[key] for key in keys), AMPLE)
-    keys = ("bound_needed", "time_to_go", "limit_multiplier")
-    return check_separator(proof, saved["separator"], saved["reason"], AMPLE, **{k: saved[k] for k in keys})
+        return check_optimum(proof, saved["time_to_go"], saved["u"], dual, AMPLE)
+    return check_separator(proof, dual, saved["reason"], AMPLE, saved["bound_needed"])
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,7 @@ def test_a_separator_earns_nothing_by_its_size():
     problem = Problem(ContinuousSystem(-np.eye(2), [1, 1]), [1, 1], tf=1, U=5)
     for reason in ("outside_range", "outside_cone", "bound_too_low", "touches_bound", "state_limit"):
         for y in ([1e14 + 1, -1e14], [1, -1], [1e308, 1e308], [0, 0], [1e-320, 0]):
-            assert not check_separator(problem, np.array(y, float), reason, AMPLE).holds
+            assert not check_separator(problem, Dual(np.array(y, float)), reason, AMPLE).holds
 
 
 @pytest.mark.parametrize("share", [0.9999, 1.0001])
@@ -69,12 +70,13 @@ def test_a_wrong_bound_needed_fails(share):
 def test_the_reach_of_an_oscillation_is_enclosed_on_one_interval():
     # z = sin τ, whose positive part has the integral 2 in each period.
     problem = Problem(ContinuousSystem([[0, 1], [-1, 0]], [0, 1]), [1, 0], tf=10 * math.tau, U=1)
-    z = Switching(Response.of(problem), np.array([0, problem.tf]), np.array([1.0, 0]))
-    assert 20 <= sum(part.sum() for part in z.reach(np.ones(1))) <= 24
+    z = Switching(Response.of(problem), np.array([0, problem.tf]), Dual(np.array([1.0, 0])))
+    reach = z.reach(np.zeros(1), np.ones(1))
+    assert 20 <= reach.held.sum() + reach.gaps.sum() <= 24
 
 
 def test_claims_about_many_horizons():
-    problem, y = Problem(LEAK, [1], U=2), np.ones(1)
+    problem, y = Problem(LEAK, [1], U=2), Dual(np.ones(1))
     assert check_too_early(problem, y, 0, 0.69, AMPLE).holds
     late = check_too_early(problem, y, 0, 1, AMPLE)
     assert not late.holds and math.log(2) * (1 - 1e-6) < late.lower <= math.log(2)
@@ -84,4 +86,4 @@ def test_claims_about_many_horizons():
 
 def test_no_time_means_unknown():
     problem = Problem(ContinuousSystem(-1, 1, 0.7), [1], tf=1, U=1)
-    assert check_separator(problem, np.ones(1), "bound_too_low", Deadline.after(0)).holds is None
+    assert check_separator(problem, Dual(np.ones(1)), "bound_too_low", Deadline.after(0)).holds is None

@@ -63,3 +63,46 @@ def test_an_arrival_that_lasts_a_millionth_of_its_time():
     least = brentq(lambda t: math.sin(5 * t) + 2e-6 * (1 - math.cos(5 * t)) - 0.5, 0, 0.2, xtol=1e-15)
     system = ContinuousSystem([[0, 5], [-5, 0]], [0, 1], C=[1, 0])
     assert_least(Problem(system, yf=[0.5], x0=[0, 1], U=1e-5), least)
+
+
+CART = ContinuousSystem([[0, 1], [0, 0]], [0, 1])
+LEAK = ContinuousSystem(-1, 1)
+
+
+@pytest.mark.parametrize(
+    ("problem", "least"),
+    [
+        (Problem(CART, [0, 0], x0=[-1, 0], u_min=-1, U=1), 2),
+        # All of the budget at once, and then coasting.
+        (Problem(CART, [1, 0], tolerance=[0, np.inf], U=1, budget=0.5), 2.25),
+        (Problem(LEAK, [1.2], tolerance=0.2, U=2), math.log(2)),
+        (Problem(LEAK, [1], x0=[3], aim="at_most", u_min=0.5, U=2), math.log(5)),
+        # An input that cannot wait has passed this target for good by log 2.
+        (Problem(LEAK, [0.5], u_min=1, U=2), math.log(4 / 3)),
+    ],
+)
+def test_further_keys(problem, least):
+    assert_least(problem, least)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"budget": 0.9},
+        {"x_max": 0.9},
+        {"x_min": 0.5},
+        {"u_min": -1, "U": 0.8, "tolerance": 0.1},
+        {"U": -1, "u_min": -2},
+    ],
+)
+def test_never_with_further_keys(keys):
+    assert shortest_horizon(Problem(LEAK, [1], **{"U": 2, **keys})).status == "never"
+
+
+def test_a_limit_upstream_holds_the_target_back_for_ever():
+    chain = ContinuousSystem([[-1, 0], [1, -1]], [1, 0], C=[0, 1])
+    assert shortest_horizon(Problem(chain, yf=[1], U=3, x_max=[0.8, np.inf])).status == "never"
+
+
+def test_a_start_within_the_tolerance_takes_no_time():
+    assert shortest_horizon(Problem(LEAK, [1], x0=[0.9], tolerance=0.2, U=2)).tf == 0

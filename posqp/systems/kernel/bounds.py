@@ -64,6 +64,17 @@ class Bounds:
         local = (high - low)[:, None] * self.derivative(0, low, high)
         return np.asarray(np.fmin(from_zero, local) + (high - low)[:, None] * self.error(low, high))
 
+    def norm(self, low: Floats, high: Floats) -> Floats:
+        """The most that the root of the integral of K² can be."""
+        first, powers = np.minimum(high, self.table.floor)[:, None], 2 * self._sizes.exponents - 1
+        roots = np.sqrt(first**powers / powers)[:, powers > 0] @ self._sizes.terms[powers > 0]
+        roots[:, self._sizes.terms[powers <= 0].any(axis=0)] = np.inf
+        from_zero = roots + np.sqrt(self._accumulated(self._largest[0] ** 2, high))
+        width = np.sqrt(high - low)[:, None]
+        return np.asarray(
+            np.fmin(from_zero, width * self.derivative(0, low, high)) + width * self.error(low, high)
+        )
+
     def step_error(self, times: Floats) -> Floats:
         """The error of the step response."""
         first = np.minimum(times, self.table.floor)

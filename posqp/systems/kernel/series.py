@@ -52,6 +52,13 @@ class Series:
     def combined(self, matrix: Floats) -> Series:
         return Series(self.exponents, _product(matrix, self.terms))
 
+    def plus(self, constant: Floats | float) -> Series:
+        exponents, terms = self.exponents, self.terms.copy()
+        if exponents[-1] < 1:
+            exponents, terms = np.append(exponents, 1.0), np.concatenate([terms, 0 * terms[:1]])
+        terms[-1] += constant
+        return Series(exponents, terms)
+
     def at(self, times: Floats) -> Floats:
         return np.tensordot(times[:, None] ** (self.exponents - 1), self.terms, 1)
 

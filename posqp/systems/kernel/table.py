@@ -68,6 +68,11 @@ class Table:
         coefficients, errors = matrix @ self.coefficients, np.abs(matrix) @ self.errors
         return Table(self.edges, coefficients, errors, self.series.combined(matrix))
 
+    def plus(self, constant: Floats | float) -> Table:
+        coefficients, errors = self.coefficients.copy(), self.errors + 4 * ROUNDOFF * np.abs(constant)
+        coefficients[:, 0] += constant
+        return Table(self.edges, coefficients, errors, self.series.plus(constant))
+
     def with_idle_input(self) -> Table:
         """With a last column of zeros."""
         parts = (self.coefficients, self.errors, self.series.terms)
@@ -170,7 +175,7 @@ class Table:
         return np.where(panels < 0, 0.0, 2 * place - 1)
 
 
-def _expand(basis: Floats, coefficients: Floats, panels: Array, out: Floats) -> None:
+def _expand(basis: Array, coefficients: Floats, panels: Array, out: Floats) -> None:
     """Each row of the basis times the coefficients of its panel."""
     if coefficients[0, 0].size <= _NARROW:
         np.einsum("tk,tkrm->trm", basis, coefficients[panels], out=out)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from posqp.continuous.dual import Dual
 from posqp.core.data import Array, Floats, describe, nearest_floats
 from posqp.core.errors import InputError
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
-from posqp.formulation.constraints import TARGET
+from posqp.formulation.constraints import BUDGET, TARGET, X_MAX, X_MIN
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.verification.result import Check, Findings
 
 
@@ -143,3 +144,21 @@ class SavedClaim:
     @property
     def certificate(self) -> Fields:
         return self.saved.part("certificate")
+
+    def free_dual(self, vector: str, check: str) -> Dual | None:
+        """The certificate for free continuous inputs. None, with a failed check, where it is malformed."""
+        certificate, system, fields, edges = self.certificate, self.problem.system, {}, None
+        y = certificate.doubles(vector, statement_of(self.problem).target.shape)
+        for kind in (X_MAX, X_MIN):
+            if certificate.has(kind.field):
+                edges = self.saved.edges()
+                fields[kind] = certificate.doubles(kind.field, (len(edges) - 1, system.n))
+        if certificate.has(BUDGET.field):
+            fields[BUDGET] = certificate.doubles(BUDGET.field, (system.m,))
+        for kind in (kind for kind, field in fields.items() if field.min() < 0):
+            self.found.add(check, False, f"{kind.field} has a negative entry")
+            return None
+        if edges is not None and not (edges[0] == self.problem.tf and np.all(np.diff(edges) < 0)):
+            self.found.add(check, False, "time_to_go does not fall from tf")
+            return None
+        return Dual.of_fields(y, edges, fields.get)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
+from posqp.continuous.dual import Dual
 from posqp.core.data import Array, Floats, nearest_floats
 from posqp.core.digits import rounded_down
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
 from posqp.formulation.constraints import BOUND, U_MIN
-from posqp.formulation.response import continuous_dynamics
+from posqp.formulation.response import Response, continuous_dynamics
 from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
@@ -128,19 +129,21 @@ class SavedOptimum(SavedClaim):
             if exact_keys or self.certificate.has("lower_bound_exact"):
                 touches = self._check_fractions(transfer, u, y)
             self._check_attained(touches)
-            self._check_binding(transfer, u.ravel(), y, proof)
+            self._check_binding(transfer, u.ravel(), y, proof.gradient, proof.energy)
             if not proof.inside and touches:
                 self._check_clearance(transfer, u.ravel())
 
-    def _check_binding(self, transfer: Transfer, u: Floats, y: Array, proof: Optimum) -> None:
+    def _check_binding(
+        self, transfer: Transfer, u: Floats, y: Array, gradient: tuple[Floats, Floats], energy: float
+    ) -> None:
         """The price of a bound is a difference, which the rounding of u blurs."""
         if not isinstance(saved := self.saved.get("binding"), list):
             return
         y = nearest_floats(y) if y.dtype == object else y
-        true = {each.key: each.price for each in binding(transfer, u, y, proof.gradient)}
+        true = {each.key: each.price for each in binding(transfer, u, y, gradient)}
         entries = [Fields({"binding": each}).part("binding") for each in saved]
         stated = {str(each.get("key")): each.number("price") for each in entries if each.has("price")}
-        noise = _PRICE_ERROR * proof.energy / (np.abs(u).max() or 1)
+        noise = _PRICE_ERROR * energy / (np.abs(u).max() or 1)
         holds = all(
             not abs(stated.get(key, 0) - true.get(key, 0))
             > _PRICE_ERROR * true.get(key, 0) + noise * (key in _BOUNDS)
@@ -195,10 +198,9 @@ class SavedOptimum(SavedClaim):
         problem, found, certificate, edges = self.problem, self.found, self.certificate, self.saved.edges()
         system = problem.system
         u = self.saved.doubles("u", (len(edges) - 1, system.m))
-        y, limits = certificate.doubles("multiplier", statement_of(problem).target.value.shape), None
-        if certificate.has("limit_multiplier"):
-            limits = certificate.doubles("limit_multiplier", (len(u), system.n))
-        finding = check.check_optimum(problem, edges, u, y, limits, self.deadline)
+        if (dual := self.free_dual("multiplier", "optimum")) is None:
+            return
+        finding = check.check_optimum(problem, edges, u, dual, self.deadline)
         found.add("optimum", finding.holds, finding.reason)
         found.not_established.append(
             "more than 1e-4 of the energy and its lower bound, for inputs held on a grid"
@@ -216,11 +218,22 @@ class SavedOptimum(SavedClaim):
             holds = 0 <= certificate.number("target_miss") <= REFINED_TARGET
             found.checks.append(agreement("target_miss", holds, "the promise of 1e-6"))
         U = statement_of(problem).bound(1).value
-        self._check_attained(finding.touches or bool(np.any(u >= U * (1 - TIE))))
+        self._check_attained(finding.touches or bool(np.any(u >= U * (1 - TIE * np.sign(U)))))
+        self._check_free_binding(edges, u, dual)
         if self.saved.has("x"):
             x = continuous_dynamics(problem).run(u, problem.x0, edges, self.deadline)
             holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
             found.checks.append(agreement("states", holds, "the inputs"))
+
+    def _check_free_binding(self, time_to_go: Floats, u: Floats, dual: Dual) -> None:
+        """The prices are those of the saved grid."""
+        if not isinstance(self.saved.get("binding"), list):
+            return
+        transfer, y = dual.on_grid(Response.of(self.problem, self.deadline), time_to_go[::-1])
+        rows = Rows.of(transfer)
+        gradient = rows.weigh(DOUBLES.array(u.ravel())) - rows.gains(DOUBLES.array(y))
+        low, high = (end / transfer.root for end in DOUBLES.bounds(gradient))
+        self._check_binding(transfer, u.ravel(), y, (low, high), transfer.energy(u))
 
 
 def _near(stated: Floats, x: Floats, noise: Floats | float) -> bool:

@@ -12,7 +12,6 @@ from posqp.core.data import Array
 from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.formulation.constraints import BOUND, REASONS, U_MIN
 from posqp.formulation.transfer import Transfer
-from posqp.problem import statement_of
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
 from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of, wrong_sign
@@ -143,19 +142,19 @@ class SavedSeparator(SavedClaim):
 
     def _check_free(self) -> None:
         from posqp.continuous import check
+        from posqp.continuous.structure import end_past_limit
 
-        problem, certificate = self.problem, self.certificate
-        y = certificate.doubles("separator", statement_of(problem).target.shape)
-        edges = limits = None
-        if certificate.has("limit_multiplier"):
-            edges = self.saved.edges()
-            limits = certificate.doubles("limit_multiplier", (len(edges) - 1, problem.system.n))
-        judge = partial(check.check_separator, problem, y, deadline=self.deadline)
-        finding = judge(self.reason, bound_needed=self.needed, time_to_go=edges, limit_multiplier=limits)
+        if (dual := self.free_dual("separator", "separator")) is None:
+            return
+        judge = partial(check.check_separator, self.problem, dual, deadline=self.deadline)
+        finding = judge(self.reason, bound_needed=self.needed)
         self.found.add("separator", finding.holds, finding.reason)
         if self.saved.has("bound_needed_exact"):
             self.found.add("bound_needed_exact", False, "a continuous system has no factor in fractions")
-        if finding.holds and (limits is None or not limits.any()):
+        if finding.holds and (named := self.saved.get("conflict")):
+            holds = isinstance(named, list) and all(key in named for key in finding.conflict)
+            self.found.checks.append(agreement("conflict", holds, "the separator"))
+        if finding.holds and not end_past_limit(self.problem):
             for earlier in self._earlier_reasons()[1:]:
                 if judge(earlier).holds:
                     self.found.add("reason", False, f"the separator shows {earlier}, which comes first")
