@@ -13,6 +13,7 @@ from posqp.core.version import __version__ as __version__
 
 _HOMES = {
     "compare": "comparator",
+    "nearest": "approach.answer",
     "load": "files.problems",
     "save": "report.saving",
     "from_network": "files.libraries",
@@ -21,6 +22,7 @@ _HOMES = {
     "ClosedForm": "results",
     "Comparison": "results",
     "Horizon": "results",
+    "Nearest": "results",
     "Solution": "results",
     "closed_form": "solver",
     "solve": "solver",
@@ -44,6 +46,7 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from posqp.approach.answer import nearest as nearest
     from posqp.auditing.audit import audit as audit
     from posqp.comparator import compare as compare
     from posqp.files.family import Family as Family
@@ -58,6 +61,7 @@ if TYPE_CHECKING:
     from posqp.results import ClosedForm as ClosedForm
     from posqp.results import Comparison as Comparison
     from posqp.results import Horizon as Horizon
+    from posqp.results import Nearest as Nearest
     from posqp.results import Solution as Solution
     from posqp.solver import closed_form as closed_form
     from posqp.solver import shortest_horizon as shortest_horizon

@@ -32,7 +32,8 @@ def plain(value: Any) -> Any:
             if f.name not in ("problem", "family") and not f.name.startswith("_")
         ]
         entries = {name: getattr(value, name) for name in names}
-        return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith("_exact")}
+        optional = ("_exact", "nearest")
+        return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith(optional)}
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -110,7 +111,17 @@ class Result:
         return as_text(self)
 
     def __repr__(self) -> str:
-        headline = ("status", "verdict", "defined", "reason", "steps", "tf", "energy", "energy_gap")
+        headline = (
+            "status",
+            "verdict",
+            "defined",
+            "reason",
+            "steps",
+            "tf",
+            "distance",
+            "energy",
+            "energy_gap",
+        )
         shown = [f"{name}={vars(self)[name]!r}" for name in headline if vars(self).get(name) is not None]
         return f"{type(self).__name__}({', '.join([*shown, '...'])})"
 
@@ -178,6 +189,36 @@ class Binding:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Nearest(Result):
+    """An input that obeys every constraint but the target, and ends as close to the target as any can.
+
+    Attributes:
+        status: "found"; "undecided" where the bound is not within 1e-3 of the target's length of `distance`,
+            or there is no `u`; "infeasible" where the other constraints conflict by themselves.
+        distance, miss: The Euclidean length of the miss, and the miss: the end less the target.
+        lower_bound, direction: No admissible input ends nearer, and the multiplier that proves it.
+        energy, u, x, time_to_go: As in a Solution.
+
+    Example:
+        >>> near = posqp.nearest(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1))
+        >>> near.miss.round(6).tolist(), round(near.lower_bound, 6)
+        ([-2.0], 2.0)
+    """
+
+    status: str
+    message: str
+    distance: float | None = None
+    lower_bound: float | None = None
+    energy: float | None = None
+    miss: Floats | None = None
+    u: Floats | None = None
+    x: Floats | None = None
+    time_to_go: Floats | None = None
+    direction: Floats | None = None  # for each row: the target's, then those of the other constraints
+    problem: Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Result):
     """The least Σ uᵀQu among admissible inputs that reach the target, or why there is none, with its proof.
 
@@ -192,6 +233,7 @@ class Solution(Result):
         steps, time_to_go: The horizon; in continuous time, the edges of the intervals, from tf down to 0.
         certificate, stages: The proof, and each solver that ran.
         energy_exact, bound_needed_exact, u_exact: Fractions, with `exact=True`.
+        nearest: What `posqp.nearest` gives. Only the commands fill it in, where there is no optimum.
 
     Example:
         >>> solution = posqp.solve(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2), exact=True)
@@ -218,6 +260,7 @@ class Solution(Result):
     energy_exact: Fraction | None = None
     bound_needed_exact: Fraction | None = None
     u_exact: Array | None = None
+    nearest: Nearest | None = None
     problem: Problem
 
 
@@ -349,3 +392,6 @@ class Horizon(Result):
     depth: int | None = None  # the horizon from which on that holds. Shorter ones fail one by one
     solution: Solution | None = None
     problem: Problem
+
+
+Answer = Solution | ClosedForm | Nearest  # what has inputs and states of its own

@@ -9,6 +9,7 @@ lower one.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,22 +41,29 @@ class Reach:
 class Switching:
     """`edges` are rising times to go, among which are those of the dual's terms.
 
-    Samples are scaled by the roots of their weights, which keeps them finite toward τ = 0.
+    Each of the `densities` is a state, with further terms that are spread evenly: a weight per unit of time
+    for each interval, 0 on the first. Samples are scaled by the roots of their weights, which keeps them
+    finite toward τ = 0.
     """
 
-    def __init__(self, response: Response, edges: Floats, dual: Dual) -> None:
+    def __init__(
+        self, response: Response, edges: Floats, dual: Dual, densities: Sequence[tuple[int, Floats]] = ()
+    ) -> None:
         self.response, self.edges, self._dynamics = response, edges, continuous_dynamics(response.problem)
-        self._takes = self._signs_taken(dual)
+        self._takes = {side: takes | bool(densities) for side, takes in self._signs_taken(dual).items()}
         whole = self._dynamics.table(response.tf, response.deadline)
         self._table, self._radius = self._tabulate(whole, dual)
         inner = (dual.times > 0) & (dual.times < edges[-1])
         marks = np.searchsorted(edges, dual.times[inner])
         assert np.array_equal(edges[marks], dual.times[inner])
-        cuts = self._cuts(np.unique(marks))
+        changes = [np.flatnonzero(np.diff(density)) + 1 for _, density in densities]
+        cuts = self._cuts(np.unique(np.concatenate([marks, *changes])))
         self._samples = samples = Samples(self._table, self._radius, edges, cuts, response.deadline)
         for state in np.unique(dual.states[inner]).tolist():
             own, kernel = dual.states[inner] == state, whole.combined(np.eye(1, self._dynamics.n, state))
             samples.add_terms(kernel, self._state_signs[state], marks[own], dual.weights[inner][own])
+        for state, density in densities:
+            samples.add_density(whole.combined(np.eye(1, self._dynamics.n, state)), density)
         self.totals, self.doubt = samples.totals, samples.doubt  # ∫ z over each interval, and its error
         self._bound_tip(float(cuts[0]))
         trapezoid = np.r_[0.5, np.ones(SAMPLES - 1), 0.5] / SAMPLES

@@ -14,6 +14,10 @@ VISIBLE = 1e-6
 REFINED_ENERGY = 1e-4
 REFINED_TARGET = 1e-6
 
+# The promises of `nearest`, beside the target's length: its distance, and how far below it the bound may lie.
+DISTANCE = 1e-6
+DISTANCE_GAP = 1e-3
+
 # Data this close count as equal: a bound met this closely is touched, a target missed by no more is reached.
 TIE = 1e-12
 

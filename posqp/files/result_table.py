@@ -8,7 +8,7 @@ from typing import Any
 
 from posqp.core.data import Array
 from posqp.core.errors import import_extra
-from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution, own_table
+from posqp.results import Answer, Comparison, Horizon, Result, own_table
 from posqp.systems.base import System, dynamics_of
 
 STEP, TIME, TIME_TO_GO = "step", "t", "time_to_go"
@@ -55,14 +55,14 @@ def to_frame(result: Result) -> Any:
     return frame.set_index(STEP) if header[0] == STEP else frame
 
 
-def _answers(result: Result) -> dict[str, Solution | ClosedForm]:
+def _answers(result: Result) -> dict[str, Answer]:
     if isinstance(result, Comparison):
         return {"": result.qp, _FORMULA: result.closed_form}
     answer = result.solution if isinstance(result, Horizon) else result
-    return {"": answer} if isinstance(answer, Solution | ClosedForm) else {}
+    return {"": answer} if isinstance(answer, Answer) else {}
 
 
-def _columns(answer: Solution | ClosedForm) -> Iterator[tuple[str, Array]]:
+def _columns(answer: Answer) -> Iterator[tuple[str, Array]]:
     system, tf = answer.problem.system, answer.problem.tf
     if answer.time_to_go is not None and tf is not None:
         yield TIME, tf - answer.time_to_go

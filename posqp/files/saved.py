@@ -10,12 +10,20 @@ import numpy as np
 
 from posqp.files.text import read_text, reading
 
-_PARTS = ("qp", "solution", "closed_form", "certificate")  # whose fields an archive names as in qp_energy
+_PARTS = (
+    "qp",
+    "solution",
+    "closed_form",
+    "certificate",
+    "nearest",
+)  # whose fields an archive names as in qp_energy
 _MATRICES = ("u", "x", "gramian", "limit_multiplier", "x_min_multiplier", "rate_multiplier")
 _VECTORS = (
     "time_to_go",
     "multiplier",
     "separator",
+    "direction",
+    "miss",
     "start_multiplier",
     "budget_multiplier",
     "violations",

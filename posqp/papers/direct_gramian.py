@@ -34,11 +34,9 @@ class DirectGramian:
         dynamics, Q = continuous_dynamics(problem), statement_of(problem).weight.value
         if problem.tf is None or not is_ordinary(dynamics):
             return None
-        if Q.ndim == 1:
-            drives = dynamics.B / np.sqrt(Q)
-        else:
-            drives = dynamics.B @ inverse_of(np.linalg.cholesky(Q)).T
-        if (found := transition_and_gramian(dynamics.A, drives @ drives.T, problem.tf, deadline)) is None:
+        weighed = dynamics.B.T / Q[:, None] if Q.ndim == 1 else np.linalg.solve(Q, dynamics.B.T)
+        G = dynamics.B @ weighed
+        if (found := transition_and_gramian(dynamics.A, (G + G.T) / 2, problem.tf, deadline)) is None:
             return None
         transition, W = found
         if problem.yf is not None:

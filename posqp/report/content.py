@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from posqp.core.data import fraction_text
-from posqp.core.digits import DIGITS, rounded_up
+from posqp.core.digits import DIGITS, rounded_down, rounded_up
+from posqp.problem import statement_of
 from posqp.report.numbers import Digits, energy_text, horizon_facts, study_table
 from posqp.report.subject import problem_keys
-from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+from posqp.results import Answer, ClosedForm, Comparison, Horizon, Nearest, Result, Solution
 
 MOST_ROWS = 200
 OF_FORMULAS = ("Pieces", "FormulaTargets", "Symbolic")  # by name, so that their modules load only if used
 _MOST_INPUTS = 6
+_MOST_MISSES = 20
 _LONGEST_PART = 10**7  # of a fraction that is still easier to read than its decimals
 
 
@@ -74,9 +76,11 @@ def tables(result: Result) -> list[Table]:
         ]
         conditions = Table("The papers' conditions", ["condition", "holds", "witness", "source"], rows)
         sides = (result.closed_form, result.qp)
-        return [_summary(sides), conditions, *_inputs(sides)]
+        return [_summary(sides), conditions, *_inputs(sides), *_of_nearest(result.qp.nearest)]
+    if isinstance(result, Nearest):
+        return _of_nearest(result)
     if isinstance(result, Solution | ClosedForm):
-        return [_summary([result]), *_inputs([result])]
+        return [_summary([result]), *_inputs([result]), *_of_nearest(getattr(result, "nearest", None))]
     if isinstance(result, Horizon):
         facts = {"status": result.status, **horizon_facts(result)}
         known = [[name, value] for name, value in facts.items() if value is not None]
@@ -110,7 +114,42 @@ def _best(approximate: Any, exact: Any) -> Any:
     return exact
 
 
-def side_name(result: Solution | ClosedForm) -> str:
+def nearest_facts(near: Nearest) -> dict[str, object]:
+    if near.distance is None or near.lower_bound is None or near.energy is None:
+        return {}
+    return {
+        "distance": near.distance,
+        "proved lower bound": Digits(rounded_down(near.lower_bound)),
+        "energy": near.energy,
+    }
+
+
+def largest_misses(near: Nearest, most: int) -> Table:
+    """For a set of targets, the target shown is its nearest point."""
+    assert near.miss is not None
+    statement = statement_of(near.problem)
+    targets = statement.target.value
+    if near.x is not None and (near.problem.tolerance is not None or near.problem.aim != "exact"):
+        targets = (near.x[-1] if near.problem.yf is None else near.problem.system.C @ near.x[-1]) - near.miss
+    order = np.argsort(-np.abs(near.miss), kind="stable")[:most]
+    numbers = np.column_stack([targets, targets + near.miss, near.miss])[order].tolist()
+    rows = [[statement.target_names[i], *row] for i, row in zip(order, numbers, strict=True)]
+    header = ["state" if near.problem.yf is None else "output", "target", "ends at", "miss"]
+    return Table("The largest misses", header, rows)
+
+
+def _of_nearest(near: Nearest | None) -> list[Table]:
+    if near is None:
+        return []
+    facts = Table(
+        "Nearest input", ["quantity", "value"], list({"status": near.status, **nearest_facts(near)}.items())
+    )
+    return [facts] if near.u is None else [facts, largest_misses(near, _MOST_MISSES), *_inputs([near])]
+
+
+def side_name(result: Answer) -> str:
+    if isinstance(result, Nearest):
+        return "nearest input"
     return "closed form" if isinstance(result, ClosedForm) else "optimum"
 
 
@@ -137,10 +176,10 @@ def _remarks(solution: Solution) -> list[str]:
     return remarks
 
 
-def _inputs(sides: Sequence[Solution | ClosedForm]) -> list[Table]:
+def _inputs(sides: Sequence[Answer]) -> list[Table]:
     """None where posqp chose the grid, since the two sides then stand at different times."""
     problem = sides[0].problem
-    known = [(side, _best(side.u, side.u_exact)) for side in sides if side.u is not None]
+    known = [(side, _best(side.u, getattr(side, "u_exact", None))) for side in sides if side.u is not None]
     if not known or (problem.tf is not None and problem.intervals is None):
         return []
     first, names = known[0][0], problem.system.input_names

@@ -78,6 +78,8 @@ def _sentences(result: Result) -> list[str]:
     said = [*subject(result), getattr(result, "message", "")]
     if isinstance(result, Comparison):
         said += [result.explanation, result.closed_form.message, result.qp.message]
+    if (solution := _solution(result)) and solution.nearest:
+        said.append(solution.nearest.message)
     return [text for i, text in enumerate(said) if text and not any(text in before for before in said[:i])]
 
 

@@ -12,10 +12,10 @@ from posqp.problem import Problem, statement_of
 from posqp.report import style
 from posqp.report.regions import HELD_INTERVALS, Regions, regions
 from posqp.report.style import Panel
-from posqp.results import Solution
+from posqp.results import Nearest, Solution
 
 
-def panels(problem: Problem, solution: Solution | None) -> list[Panel]:
+def panels(problem: Problem, solution: Solution | None, near: Nearest | None = None) -> list[Panel]:
     if solution is not None and problem.tf is None and problem.steps is None and solution.steps:
         problem = problem.replace(steps=solution.steps)
     if len(statement_of(problem).target_names) != 2 or (problem.steps or problem.tf) is None:
@@ -29,10 +29,12 @@ def panels(problem: Problem, solution: Solution | None) -> list[Panel]:
         title = "Targets in 1 step" if problem.steps == 1 else f"Targets in {problem.steps} steps"
     else:
         title = f"Targets at time {problem.tf:g}, on {problem.intervals or HELD_INTERVALS} intervals"
-    return [Panel(title, partial(_draw, problem, found, separator))]
+    return [Panel(title, partial(_draw, problem, found, separator, near))]
 
 
-def _draw(problem: Problem, found: Regions, separator: Floats | None, axes: Any) -> None:
+def _draw(
+    problem: Problem, found: Regions, separator: Floats | None, near: Nearest | None, axes: Any
+) -> None:
     target, keys = statement_of(problem).target.value, []
     for polygon, name, look in (
         (found.reachable, "reachable", {"facecolor": "#CFE6F5", "edgecolor": style.BLUE}),
@@ -47,6 +49,9 @@ def _draw(problem: Problem, found: Regions, separator: Floats | None, axes: Any)
             if (np.ptp(polygon, axis=0) < 0.01 * np.ptp(found.window, axis=0)).all():
                 axes.plot(*polygon[0], "o", color=look["edgecolor"], markersize=8)
     keys += axes.plot(*target, color="white", label="target", zorder=5, **style.TARGET)
+    if near is not None and near.x is not None:
+        end = near.x[-1] if problem.yf is None else problem.system.C @ near.x[-1]
+        keys += axes.plot(*end, "D", color=style.BLUE, markersize=6, zorder=6, label="nearest")
     if found.free.any():
         keys += axes.plot(*found.free, "o", color="black", markersize=4, label="without input")
     if separator is not None and separator.any() and len(found.reachable):

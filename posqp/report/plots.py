@@ -13,10 +13,10 @@ import numpy as np
 
 from posqp.core.errors import InputError
 from posqp.files.atomic import write_whole
-from posqp.report import plane, study_plots, style, sweep_plots, trajectories
+from posqp.report import miss, plane, study_plots, style, sweep_plots, trajectories
 from posqp.report.fonts import PaperFigure, add_fallbacks
 from posqp.report.style import Panel
-from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+from posqp.results import ClosedForm, Comparison, Horizon, Nearest, Result, Solution
 
 PANEL_INCHES = (4.3, 3.9)
 _PRINT_DPI, _SCREEN_DPI = 300, 150
@@ -38,6 +38,12 @@ def panels(result: Result) -> list[Panel]:
         if result.violations:
             return _warned(found, f"not admissible: {', '.join(result.violations).replace('_', ' ')}")
         return found
+    if isinstance(result, Nearest):
+        found = trajectories.panels(result.problem, result, None)
+        if result.u is None:
+            return _warned(found, _NO_OPTIMUM[result.status])
+        found += [miss.panel(result), *plane.panels(result.problem, None, result)]
+        return _warned(found, f"ends {result.distance:.3g} from the target")
     if isinstance(result, Horizon):
         solved = result.solution is not None and result.solution.u is not None
         return [
@@ -57,7 +63,11 @@ def panels(result: Result) -> list[Panel]:
 
 
 def _of_problem(solution: Solution, formula: ClosedForm | None) -> list[Panel]:
-    in_plane = plane.panels(solution.problem, solution)
+    near = solution.nearest if solution.nearest and solution.nearest.u is not None else None
+    in_plane = plane.panels(solution.problem, solution, near)
+    if near:
+        found = [*trajectories.panels(solution.problem, near, formula), miss.panel(near), *in_plane]
+        return _warned(found, f"{solution.status}: the nearest input misses by {near.distance:.3g}")
     if in_plane and solution.u is None and (formula is None or formula.u is None):
         found = in_plane
     else:
@@ -102,7 +112,7 @@ def _required_panels(result: Result) -> list[Panel]:
         return found
     raise InputError(
         f"plot: found a result of the type {type(result).__name__}, expected a comparison, solution, "
-        "closed form, horizon, sweep, batch, pieces, or targets of two numbers"
+        "closed form, nearest input, horizon, sweep, batch, pieces, or targets of two numbers"
     )
 
 

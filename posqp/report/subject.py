@@ -10,7 +10,7 @@ import numpy as np
 from posqp.core.witness import counted, listing
 from posqp.files.family import Family, keys_with
 from posqp.problem import Problem, further_keys, statement_of
-from posqp.results import ClosedForm, Comparison, Result, Solution
+from posqp.results import Answer, Comparison, Result
 from posqp.systems.base import System, dynamics_of
 
 _MOST_ORDERS = 3
@@ -27,7 +27,7 @@ def subject(result: Result) -> list[str]:
     facts = [counted(system.n, "state"), counted(system.m, "input")]
     if dynamics_of(system).output_matrices():
         facts.append(counted(len(system.output_names), "output"))
-    if isinstance(result, Comparison | Solution | ClosedForm):  # a study may vary the rest
+    if isinstance(result, Comparison | Answer):  # a study may vary the rest
         facts += _horizon_and_limits(problem)
     for key, what in (("A_delayed", "states"), ("B_delayed", "inputs")):
         if key not in varied and (delays := getattr(system, key, None)):

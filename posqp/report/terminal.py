@@ -20,15 +20,16 @@ from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_down, rounded_up
 from posqp.core.witness import counted
 from posqp.problem import Problem
-from posqp.report.content import OF_FORMULAS, cell_text
+from posqp.report.content import OF_FORMULAS, cell_text, largest_misses, nearest_facts
 from posqp.report.numbers import energy_text, gap_text, horizon_facts, study_table
 from posqp.report.printable import printable
 from posqp.report.subject import problem_keys, subject
-from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution
+from posqp.results import Answer, ClosedForm, Comparison, Horizon, Nearest, Result, Solution
 
 _WIDTH = 100
 _MOST_STEPS = 14  # rows of a table of inputs
 _MOST_ROWS = 60  # of any other table
+_MOST_MISSES = 6
 _MOST_COLUMNS = 7
 _LONGEST_FRACTION = 40
 _LONGEST_VALUE = 2_000  # characters of one key of a counterexample
@@ -71,6 +72,8 @@ def _report(result: Any) -> Blocks:
         yield from _solution("Solution", result)
     elif isinstance(result, ClosedForm):
         yield from _closed_form(result)
+    elif isinstance(result, Nearest):
+        yield from _nearest(result)
     elif isinstance(result, Horizon):
         yield from _horizon(result)
     elif type(result).__name__ in OF_FORMULAS:
@@ -107,6 +110,7 @@ def _comparison(comparison: Comparison) -> Blocks:
     marks = {(int(k), int(i)): "at 0" for k, i in comparison.at_zero}
     marks |= {(int(k), int(i)): "at U" for k, i in comparison.at_bound}
     yield from _inputs({"optimum": qp, "formula": formula}, marks)
+    yield from _nearest(qp.nearest)
 
 
 def _unless_said(message: str, comparison: Comparison) -> str:
@@ -117,6 +121,19 @@ def _solution(title: str, solution: Solution) -> Blocks:
     yield from _section(title, solution.message, solution.status)
     yield from _facts({"energy": _energy(solution), **_proof(solution)})
     yield from _inputs({"optimum": solution}, {})
+    yield from _nearest(solution.nearest)
+
+
+def _nearest(near: Nearest | None) -> Blocks:
+    if near is None:
+        return
+    yield from _section("How near can an input come?", near.message, near.status)
+    yield from _facts(nearest_facts(near))
+    if near.miss is not None:
+        misses = largest_misses(near, _MOST_MISSES)
+        yield from _grid(misses.header, misses.rows)
+        yield from _left_out(len(near.miss), _MOST_MISSES, 0, "")
+    yield from _inputs({"nearest": near}, {})
 
 
 def _closed_form(formula: ClosedForm) -> Blocks:
@@ -175,7 +192,7 @@ def _counterexample(problem: Problem) -> Blocks:
         yield Text(printable(f"  {key} = {text}"), no_wrap=True)
 
 
-def _inputs(results: dict[str, Solution | ClosedForm], marks: dict[tuple[int, int], str]) -> Blocks:
+def _inputs(results: dict[str, Answer], marks: dict[tuple[int, int], str]) -> Blocks:
     """The inputs side by side, one row a step. `marks` belong to the first of the results."""
     shown = [(label, result, result.u) for label, result in results.items() if result.u is not None]
     if not shown:
@@ -192,7 +209,8 @@ def _inputs(results: dict[str, Solution | ClosedForm], marks: dict[tuple[int, in
         cells: list[object] = [k if left is None else float(left[k])]
         for i in inputs:
             for _, result, u in shown:
-                exact = "" if result.u_exact is None else fraction_text(Fraction(result.u_exact[k, i]))
+                fractions = getattr(result, "u_exact", None)
+                exact = "" if fractions is None else fraction_text(Fraction(fractions[k, i]))
                 cell = exact if 0 < len(exact) <= _LONGEST_FRACTION // 2 else _cell(u[k, i])
                 cells.append(f"{cell} ({marks[k, i]})" if result is first and (k, i) in marks else cell)
         return cells
@@ -202,7 +220,7 @@ def _inputs(results: dict[str, Solution | ClosedForm], marks: dict[tuple[int, in
     yield from _left_out(len(leading), _MOST_STEPS, len(names) - len(inputs), "input")
 
 
-def _same_grid(one: Solution | ClosedForm, other: Solution | ClosedForm) -> bool:
+def _same_grid(one: Answer, other: Answer) -> bool:
     if one.time_to_go is None or other.time_to_go is None:
         return one.time_to_go is other.time_to_go
     return np.array_equal(one.time_to_go, other.time_to_go)

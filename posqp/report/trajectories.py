@@ -14,7 +14,7 @@ from posqp.problem import Problem, statement_of
 from posqp.report import heat, style
 from posqp.report.content import side_name
 from posqp.report.style import Panel
-from posqp.results import ClosedForm, Solution
+from posqp.results import Answer, ClosedForm, Nearest, Solution
 
 _MOST_INPUT_LINES = 4
 _MOST_MARKERS = 30
@@ -34,7 +34,7 @@ class _Signal:
     is_formula: bool
 
 
-def panels(problem: Problem, optimum: Solution | None, formula: ClosedForm | None) -> list[Panel]:
+def panels(problem: Problem, optimum: Solution | Nearest | None, formula: ClosedForm | None) -> list[Panel]:
     results = [r for r in (optimum, formula) if r is not None and r.u is not None and np.isfinite(r.u).all()]
     if not results:
         return [Panel("Inputs", partial(style.note, text="There is no input to show"))]
@@ -60,13 +60,13 @@ def _singular(problem: Problem) -> bool:
     return problem.tf is not None and problem.intervals is None and bool(np.min(orders) < 1)
 
 
-def _times(result: Solution | ClosedForm, count: int) -> Floats:
+def _times(result: Answer, count: int) -> Floats:
     if result.time_to_go is None or result.problem.tf is None:
         return np.arange(count, dtype=float)
     return result.problem.tf - result.time_to_go
 
 
-def _signal(result: Solution | ClosedForm) -> _Signal:
+def _signal(result: Answer) -> _Signal:
     problem, u, held = result.problem, result.u, True
     assert u is not None
     edges = _times(result, len(u) + 1)
@@ -207,12 +207,12 @@ def _mark_broken_states(formula: ClosedForm, times: Floats, axes: Any) -> list[A
     return list(axes.plot(times[step], x[step, i], label="violation", **style.BROKEN))
 
 
-def _observed(result: Solution | ClosedForm) -> Floats:
+def _observed(result: Answer) -> Floats:
     assert result.x is not None
     return result.x if result.problem.yf is None else result.x @ result.problem.system.C.T
 
 
-def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
+def _state_lines(runs: list[Answer], axes: Any) -> None:
     problem, keys = runs[0].problem, []
     for result in runs:
         look = style.FORMULA if isinstance(result, ClosedForm) else style.OPTIMUM
@@ -236,7 +236,7 @@ def _state_lines(runs: list[Solution | ClosedForm], axes: Any) -> None:
     style.legend(axes, keys + _series_keys(statement_of(problem).target_names))
 
 
-def _state_heat(result: Solution | ClosedForm, axes: Any) -> None:
+def _state_heat(result: Answer, axes: Any) -> None:
     """The target stands in a strip on the right, beside the final state."""
     problem, x = result.problem, _observed(result)
     times, goal = _times(result, len(x)), statement_of(problem).target.value

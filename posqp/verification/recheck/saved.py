@@ -25,12 +25,13 @@ from posqp.results import Result
 from posqp.solver import needs_grid
 from posqp.verification.recheck.fields import Fields, agreement
 from posqp.verification.recheck.holders import check_comparison, check_horizon
+from posqp.verification.recheck.nearest import check_nearest
 from posqp.verification.recheck.never import check_saved_never, proof_of_never
 from posqp.verification.recheck.optimum import SavedOptimum
 from posqp.verification.recheck.separator import SavedSeparator
 from posqp.verification.result import Findings, Verification
 
-_HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution"}
+_HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution", "Nearest": None}
 JSON_ONLY = ("Pieces", "FormulaTargets", "Symbolic")  # an archive does not hold them whole
 _FOREIGN = {  # fields that only the other status has
     "optimal": ("reason", "bound_needed", "bound_needed_exact"),
@@ -45,6 +46,10 @@ def recheck(given: object, settings: Settings) -> Verification:
     holder = _HOLDERS[document.get("result")]
     saved = document.part(holder) if holder and document.has(holder) else document
     problem = from_dict(document.get("problem"))
+    if document.get("result") == "Nearest" and saved.has("u"):
+        with _until_time_is_up(found := Findings()):
+            check_nearest(problem, saved, settings.deadline, found)
+        return _verdict(problem, saved, found)
     # A comparison that found no horizon shows the formula at one, but its solution speaks of all.
     searched = holder == "solution" or (problem.tf is None and None in (problem.steps, saved.get("steps")))
     if searched:
@@ -77,6 +82,9 @@ def recheck(given: object, settings: Settings) -> Verification:
         claim(problem, saved, settings.deadline, found).check(transfer)
         if holder == "qp" and not found.failed:
             check_comparison(problem, document, settings, transfer, found)
+        if saved.has("nearest") and saved.part("nearest").has("u"):
+            check_nearest(problem, saved.part("nearest"), settings.deadline, beside := Findings())
+            found.checks += beside.checks
     if searched:
         found.not_established.append("that no shorter horizon works")
     return _verdict(problem, saved, found)
@@ -124,6 +132,8 @@ def _verdict(problem: Problem, saved: Fields, found: Findings) -> Verification:
             "the claim for the data as given: it holds for data within 1e-12 of them"
         )
     message = f"The certificate holds: the answer is {saved.get('status')}. No solver was used."
+    if saved.get("result") == "Nearest":
+        message = "The input is admissible, and its distance and the lower bound hold. No solver was used."
     return _concluded(problem, found, message)
 
 
@@ -159,6 +169,6 @@ def _document(given: object) -> Mapping[str, Any]:
         given.get("problem"), Mapping
     ):
         raise InputError(
-            f"{name}: found no saved solution, expected what solve, compare, horizon or where wrote"
+            f"{name}: found no saved solution, expected what solve, compare, nearest, horizon or where wrote"
         )
     return given

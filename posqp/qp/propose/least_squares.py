@@ -1,0 +1,192 @@
+"""Inputs that end near the target: minimise |miss|² + Σ ridgeⱼ·vⱼ², within the bounds and the other rows.
+
+A variable v is an input times the length of its column, so a least ridge keeps the equations solvable in any
+units. Each margin of the target is one more variable. At the optimum the miss is the target's multiplier.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.factors import damped_cholesky, solve_factored
+from posqp.core.data import Array, Floats
+from posqp.core.settings import Deadline, afford
+from posqp.core.tolerances import TARGET
+from posqp.formulation.transfer import Transfer
+from posqp.qp.propose.gram import gram_of
+from posqp.qp.propose.program import Differences, Program
+from posqp.qp.propose.soft_rows import minimise
+
+_FIRST_RIDGE = 1e-2
+_FALL = 10  # of the ridge, from one start of Newton's method to the next
+_STEPS_ON_THE_WAY, _STEPS_AT_THE_END = 40, 100
+_FEW_ROWS = 200
+_TRUSTED = 1e7  # a column counts as at least this many times its error, so that no input magnifies rounding
+_FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
+_LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
+
+
+class LeastSquares:
+    """Rows with inequalities join only once an answer has broken them."""
+
+    def __init__(self, transfer: Transfer, deadline: Deadline) -> None:
+        self.transfer, self.deadline, count = transfer, deadline, transfer.targets
+        target, (below, above) = transfer.columns[..., :count], (m[:count] for m in transfer.margins)
+        self.errors = target.error()
+        self.lengths = np.maximum(_lengths(target.mid), _TRUSTED * _lengths(self.errors))
+        units = np.where(self.lengths > 1e-140, self.lengths, 1.0)
+        if count < len(transfer.scale):
+            longest = self.lengths.reshape(transfer.bound.shape).max(axis=0)
+            floors = np.tile(_FAINTEST * np.where(longest > 0, longest, 1), transfer.bound.shape[0])
+            self._units_with_rows = np.maximum(self.lengths, floors)
+        self.rest = np.clip(0, transfer.lowest, transfer.ceiling)
+        d = transfer.rhs.mid[:count]
+        self.size = math.hypot(*d, *(self.rest @ target.mid)) or 1.0
+        self.d, self.per_input = d / self.size, self.size / units
+        loose = np.flatnonzero(below + above > 0)
+        self.columns = np.vstack([target.mid / units[:, None], np.eye(count)[loose]])
+        self.lower = np.append(transfer.lower / self.per_input, -above[loose] / self.size)
+        self.upper = np.append(transfer.upper / self.per_input, below[loose] / self.size)
+        self.watched = transfer.is_equality.copy()
+        self.watched[:count], self.watched[transfer.columns.shape[1] :] = False, True
+        self.residual = self.d.copy()
+
+    @property
+    def first_price(self) -> float:
+        """A price of energy at which inputs are still far from all that they could do."""
+        return _FIRST_RIDGE * float(np.max(self.lengths / self.transfer.root)) ** 2
+
+    def unbounded_effort(self, u: Floats) -> float:
+        """The sum of the lengths by which the inputs that lack a bound move the end."""
+        return float(np.abs(u * self.lengths)[np.isinf(self.transfer.upper - self.transfer.lower)].sum())
+
+    def cheapest(self, price: float, least: float) -> Floats:
+        """For |miss|² + price·energy, with the diagonal of Q. It starts from the last answer."""
+        ridge = np.clip(price * (self.transfer.root * self.per_input / self.size) ** 2, least, 1e100)
+        ridge = np.append(ridge, np.full(len(self.columns) - len(ridge), least))
+        return self._solve(self.columns, [ridge], price)[0]
+
+    def closest(self, least: float, lean: float = 0.0, along: Floats | None = None) -> tuple[Floats, Floats]:
+        """The inputs and the multiplier, with the least ridge alone.
+
+        Each column of an unbounded input is first tilted by `lean` toward `along`. The true column then moves
+        backward along the new multiplier, with a margin that a proof can use.
+        """
+        columns, transfer = self.columns, self.transfer
+        if along is not None:
+            along, columns = along / math.hypot(*along), columns.copy()
+            side = np.isinf(transfer.upper).astype(float) - np.isinf(transfer.lower)
+            margins = (lean * self.lengths + 4 * self.errors @ np.abs(along)) * self.per_input / self.size
+            columns[: len(side)] += np.outer(side * margins, along)
+        first = _FIRST_RIDGE * (10 if along is None else 0.1)
+        # A narrow range gets more, so that each variable crosses its range over the same change in the miss.
+        stiffness = 1 / np.clip(self.upper - self.lower, 1e-6, 1)
+        ridges = np.geomspace(first, least, 1 + math.ceil(math.log(first / least, _FALL)))
+        return self._solve(columns, [ridge * stiffness for ridge in ridges], 0.0)
+
+    def _solve(self, columns: Floats, ridges: list[Floats], price: float) -> tuple[Floats, Floats]:
+        transfer, count = self.transfer, self.transfer.targets
+        while True:
+            if self.watched.any():
+                v, y = self._with_rows(columns, price)
+            else:
+                for ridge in ridges:
+                    v = self._newton(
+                        columns, ridge, _STEPS_AT_THE_END if ridge is ridges[-1] else _STEPS_ON_THE_WAY
+                    )
+                y = np.pad(self.residual, (0, len(transfer.scale) - count))
+            u = np.clip(v[: len(self.rest)] * self.per_input, transfer.lowest, transfer.ceiling)
+            y[np.isinf(np.where(y > 0, *transfer.margins))] = 0
+            if count == len(y) or not len(broken := self._broken(u)):
+                return u, y
+            self.watched[broken] = True
+
+    def _broken(self, u: Floats) -> Array:
+        """The worst of the rows that are not watched, with those near them if they are few."""
+        transfer = self.transfer
+        shares = transfer.misses(u) / np.maximum(transfer.row_scales(u), 1e-300)
+        shares[: transfer.targets] = shares[self.watched] = 0
+        broken = np.flatnonzero(shares > TARGET / 10)
+        if len(broken) and transfer.columns.shape[1] - transfer.targets <= _FEW_ROWS:
+            return np.arange(transfer.targets, len(shares))
+        return broken[np.argsort(-shares[broken])[: max(_FEW_ROWS, int(self.watched.sum()))]]
+
+    def _newton(self, columns: Floats, ridge: Floats, steps: int) -> Floats:
+        """On the dual, whose gradient at r is r − d + Cᵀv, with v = C·r / ridge cut to its bounds."""
+        lower, upper, r = self.lower, self.upper, self.residual
+        for _ in range(steps):
+            wanted = columns @ r / ridge
+            free = (wanted > lower) & (wanted < upper)
+            afford(self.deadline, (int(free.sum()) + len(r)) * len(r) ** 2)
+            gradient = r - self.d + np.clip(wanted, lower, upper) @ columns
+            curvature = gram_of(columns, np.flatnonzero(free), ridge[free] ** -0.5)
+            step = -solve_factored(damped_cholesky(curvature, np.ones(len(r))), gradient)
+            push = columns @ step
+            change = push / ridge
+            share = _exact_share(
+                float(gradient @ step), float(step @ step), wanted, change, push, lower, upper
+            )
+            r, wanted = r + share * step, wanted + share * change
+            settled = np.array_equal(free, (wanted > lower) & (wanted < upper)) and share > 0.99
+            if settled or not np.abs(share * step).max() > 1e-15 * np.abs(r).max():
+                break
+        self.residual = r
+        return np.asarray(np.clip(wanted, lower, upper))
+
+    def _with_rows(self, columns: Floats, price: float) -> tuple[Floats, Floats]:
+        """The variables are scaled so that a unit of each shows in some row, and those rows to length 1."""
+        transfer, count, inputs = self.transfer, self.transfer.targets, len(self.rest)
+        per_variable, scales = self.size / self._units_with_rows, np.ones(len(columns))
+        scales[:inputs] = per_variable / self.per_input
+        ridge = np.full(len(columns), _LEAST_WITH_ROWS)
+        ridge[:inputs] = np.clip(price * (transfer.root / self._units_with_rows) ** 2, _LEAST_WITH_ROWS, 1e20)
+        rows = np.flatnonzero(self.watched)
+        others = transfer.columns.mid[:, rows[rows < transfer.columns.shape[1]]] * per_variable[:, None]
+        differences = Differences(transfer.pairs, per_variable[transfer.pairs])
+        norms = np.append(_lengths(others.T), differences.lengths)
+        factors, dense = 1 / np.where(norms > 0, norms, np.inf), others.shape[1]
+        others = np.pad(others * factors[:dense], ((0, len(columns) - inputs), (0, 0)))
+        d, none = np.append(self.d, transfer.rhs.mid[rows] * factors), np.zeros(count)
+        below, above = (np.where(norms > 0, margin[rows] * factors, 1) for margin in transfer.margins)
+        program = Program(
+            columns=Ball.around(np.hstack([columns * scales[:, None], others])),
+            d=d,
+            d_error=0 * d,
+            below=np.append(none, below),
+            above=np.append(none, above),
+            lower=self.lower / scales,
+            upper=self.upper / scales,
+            equalities=count,
+            differences=differences.scaled(rows=factors[dense:]),
+        )
+        (v, multiplier), y = minimise(program, count, ridge, self.deadline), np.zeros(len(transfer.scale))
+        y[:count], y[rows] = multiplier[:count], multiplier[count:] * factors * self.size
+        return v * scales, y
+
+
+def _lengths(columns: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("jr,jr->j", columns, columns)))
+
+
+def _exact_share(
+    slope: float, bend: float, start: Floats, change: Floats, push: Floats, lower: Floats, upper: Floats
+) -> float:
+    """The least point up to 1 of a function whose slope grows by `bend`, and by push·change while free."""
+    end = start + change
+    moving = np.flatnonzero(
+        (np.maximum(start, end) > lower) & (np.minimum(start, end) < upper) & (change != 0)
+    )
+    meets = (np.array([lower[moving], upper[moving]]) - start[moving]) / change[moving]
+    enters, leaves, bends = (
+        meets.min(axis=0).clip(0, 1),
+        meets.max(axis=0).clip(0, 1),
+        (push * change)[moving],
+    )
+    places = np.concatenate([[0.0], enters, leaves, [1.0]])
+    order = np.argsort(places, kind="stable")
+    places, growth = places[order], np.cumsum(np.concatenate([[0.0], bends, -bends, [0.0]])[order])
+    slopes = slope + np.append(0, np.cumsum((bend + growth[:-1].clip(0)) * np.diff(places)))
+    return float(np.interp(0, slopes, places))
