@@ -202,8 +202,9 @@ class Problem(Frozen):
         if x0 is not None:
             data["x0"] = read_one_or_each("x0", x0, system.n, "state")
             if data["x0"].value.any():
-                data["x0"] = read_vector("x0", data["x0"], system.n, "state")
-            else:
+                start_state = read_vector("x0", data["x0"], system.n, "state")
+                data["x0"] = dynamics_of(system).consistent_start(start_state)
+            if not data["x0"].value.any():
                 del data["x0"]
         if x_past is not None and (past := dynamics_of(system).read_past(x_past)).value.any():
             data["x_past"] = past
@@ -273,7 +274,7 @@ class Problem(Frozen):
         return {
             "format": FORMAT,
             "kind": self.system.kind,
-            **{key: data.plain() for key, data in dynamics_of(self.system).data.items()},
+            **{key: data.plain() for key, data in dynamics_of(self.system).arguments.items()},
             **{key: list(names) for key, names in dynamics_of(self.system).given_names.items()},
             **{key: data.plain() for key, data in self._statement.data.items()},
             **self._options(),

@@ -12,7 +12,6 @@ from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
 from posqp.formulation.response import Response, continuous_dynamics
 from posqp.problem import Problem
-from posqp.systems.continuous import ContinuousDynamics
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.contour import gauss
 from posqp.systems.kernel.functions import Kernel
@@ -79,15 +78,10 @@ class Law:
         return Curve(at, sag)
 
 
-def is_ordinary(dynamics: ContinuousDynamics) -> bool:
-    """Whether the system is x′ = A x + B u."""
-    return "E" not in dynamics.data and dynamics.kernel.ordinary
-
-
 def _along(problem: Problem, y: Floats, deadline: Deadline) -> Table:
     """Of yᵀK(τ). With many inputs at order 1, one response of the adjoint spares one for each input."""
     dynamics = continuous_dynamics(problem)
-    if dynamics.m < MANY_INPUTS or not is_ordinary(dynamics):
+    if dynamics.m < MANY_INPUTS or not dynamics.is_ordinary:
         return Response.of(problem, deadline).table.combined(y[None])
     assert problem.tf is not None
     end, adjoint = y if problem.yf is None else y @ dynamics.C, Kernel(dynamics.A.T, dynamics.alpha)

@@ -61,6 +61,8 @@ def needs_impulse(response: Response, y: Floats) -> bool:
 def _state_weights(response: Response, y: Floats) -> Array | None:
     """Cᵀy in fractions, for a small system of one order."""
     dynamics = continuous_dynamics(response.problem)
+    if dynamics.direct or not dynamics.rational:
+        return None
     if dynamics.n > structure.MAX_EXACT_STATES or len(set(dynamics.exact_orders)) > 1:
         return None
     return np.asarray(binary_fractions(y) @ structure.exact_outputs(response.problem))

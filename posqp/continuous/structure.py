@@ -9,6 +9,7 @@ import numpy as np
 from posqp.arithmetic.precise import Ambiguous, Field, to_fractions
 from posqp.continuous.peaks import Limit, state_limits
 from posqp.core.data import Array, Floats, binary_fractions, nearest_floats
+from posqp.core.limits import MAX_EXACT_STATES
 from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import TIE
 from posqp.formulation.response import (
@@ -23,7 +24,6 @@ from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.kernel.functions import SUBNORMAL_LOSS
 
-MAX_EXACT_STATES = 40  # the fractions of a larger reachable subspace grow too long
 _MAX_BARRIER_STATES = 200
 _CLEAR = 1e-9  # of a normal's largest entry: above it, rounding has not changed an entry's sign
 _SOLVE_SECONDS = 2e-9  # in fractions, for each fourth power of the number of states
@@ -151,7 +151,7 @@ class Barrier:
         level = np.full(dynamics.n, Fraction(0))
         if not moved.any():
             return level
-        if moved.sum() > _MAX_BARRIER_STATES:
+        if moved.sum() > _MAX_BARRIER_STATES or not dynamics.rational:
             return None
         count = float(moved.sum())
         deadline.spend(_SOLVE_SECONDS * count**4 + _FRACTION_SECONDS * count * (count + dynamics.m))

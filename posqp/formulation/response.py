@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.core.data import Array, Data, Floats
 from posqp.core.errors import InputError
 from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings
@@ -106,6 +106,8 @@ class Response:
         if problem.tf is None:
             raise InputError("tf: found none, expected the horizon of a continuous system")
         table, target = dynamics.table(problem.tf, deadline), statement_of(problem).target.value
+        if problem.intervals is None:
+            _refuse_instant_effects(problem)
         free, error = (part[0] for part in dynamics.free(problem.x0, np.array([problem.tf]), deadline))
         size = np.abs(free)
         if problem.yf is not None:
@@ -171,6 +173,9 @@ class Response:
     def held(self, edges: Floats) -> Transfer:
         """The target's rows for inputs held between `edges`, the times to go in rising order."""
         values, errors = self.table.integrals(edges), self.table.integral_errors(edges)
+        if (direct := _direct_on_target(self.problem)) is not None:
+            values[0] += direct.mid
+            errors[0] += direct.error() + ROUNDOFF * np.abs(values[0])
         return self.transfer(values[::-1], errors[::-1], np.diff(edges)[::-1])
 
     def transfer(self, values: Floats, errors: Floats, durations: Floats) -> Transfer:
@@ -185,6 +190,35 @@ class Response:
             strict=self.problem.strict,
             durations=np.ascontiguousarray(durations),
         )
+
+
+def _direct_on_target(problem: Problem) -> Ball | None:
+    """Each input's instant effect on the target's rows, through the algebraic states of a singular E."""
+    dynamics = continuous_dynamics(problem)
+    if not dynamics.direct:
+        return None
+    effect = Ball.around(dynamics.direct[0], ROUNDOFF, dynamics.direct[1])
+    return effect if problem.yf is None else DOUBLES.combine(DOUBLES.lift(dynamics.data["C"]), effect)
+
+
+def _refuse_instant_effects(problem: Problem) -> None:
+    """For an input that may change at any time, a row that it sets at once would cost nothing."""
+    dynamics, statement = continuous_dynamics(problem), statement_of(problem)
+    if not dynamics.direct or (on_target := _direct_on_target(problem)) is None:
+        return
+    for i, j in np.argwhere(on_target.size > on_target.error()):
+        raise InputError(
+            f"{statement.target_key}: found a target for {statement.target_names[i]}, which follows "
+            f"{problem.system.input_names[j]} at each instant since E is singular. An ever shorter last "
+            "change of the input would set it at no cost, so no least energy is attained; expected "
+            "intervals, which hold the input, or C and yf for the other states"
+        )
+    for kind, states in limited_states(problem).items():
+        for i, j in np.argwhere(dynamics.direct[0][states]):
+            raise InputError(
+                f"{kind.key}: found a limit on {problem.system.state_names[states[i]]}, which follows "
+                f"{problem.system.input_names[j]} at each instant since E is singular, expected intervals"
+            )
 
 
 def held_transfer(problem: Problem, deadline: Deadline, like: Transfer | None) -> Transfer:
@@ -239,6 +273,10 @@ def with_limits(
         part[steps, states] for part in dynamics.free(problem.x0, edges[-1] - edges[::-1], deadline)
     )
     limit = getattr(problem, kind.key)[states]
+    if dynamics.direct:
+        last, (effect, doubt) = (steps - 1, np.arange(len(steps))), dynamics.direct
+        values[last] += effect[states]
+        errors[last] += doubt[states] + ROUNDOFF * np.abs(values[last])
     target = statement_of(problem).target.value
     scale = np.abs(limit) + np.abs(free)
     columns, rhs = transfer.columns, transfer.rhs

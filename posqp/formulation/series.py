@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from fractions import Fraction
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from posqp.core.settings import OutOfTime
 from posqp.formulation.stepped import ConstraintRows
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
+from posqp.systems.continuous import ContinuousDynamics
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -36,16 +37,29 @@ def held_in_balls(problem: Problem) -> Callable[[Field], tuple[Array, Array]]:
     return cache(ConstraintRows(sampled, problem, problem.intervals).in_arithmetic)
 
 
-class _Exponential:
-    """A system of order 1, seen at the edges of equal intervals."""
+class _Sampled:
+    """A continuous system, seen at the edges of equal intervals."""
 
     def __init__(self, problem: Problem) -> None:
-        self.dynamics, self.tf = dynamics_of(problem.system), statement_of(problem).data["tf"]
+        self.dynamics = cast(ContinuousDynamics, dynamics_of(problem.system))
+        self.tf, self._lifted = statement_of(problem).data["tf"], cache(self.dynamics.lifted)
+
+    def _with_direct(self, field: Field, impulses: Array) -> Array:
+        if self.dynamics.with_E and self.dynamics.direct:
+            impulses[-1] += self.dynamics.with_E.reduction.lifted_direct(field)
+        return impulses
+
+
+class _Exponential(_Sampled):
+    """For order 1."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
         self._one_step = cache(self._sample)
 
     def impulses(self, field: Any, steps: int) -> Array:
         transition, gains = self._one_step(field, steps)
-        return np.asarray(field.powers(transition, gains.T, steps)[::-1])
+        return self._with_direct(field, field.powers(transition, gains.T, steps)[::-1])
 
     def free(self, field: Any, starts: Data, steps: int) -> Any:
         return field.powers(self._one_step(field, steps)[0], field.lift(starts), steps + 1)
@@ -57,7 +71,7 @@ class _Exponential:
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
         n, m, length = self.dynamics.n, self.dynamics.m, field.lift(self.tf).item() / steps
-        top = np.hstack([field.lift(self.dynamics.data[key]) for key in "AB"]) * length
+        top = np.hstack(self._lifted(field)) * length
         squarings = math.log2(2 + float(length) * np.abs(self.dynamics.A).sum(axis=1).max())
         products = min(squarings, 2000) + 2 * field.bits**0.5
         field.deadline.spend(products * (n + m) ** 3 * field.bits * _PRODUCT_SECONDS)
@@ -65,24 +79,16 @@ class _Exponential:
         return whole[:n, :n], whole[:n, n:]
 
 
-class _PowerSeries:
-    """A system of any orders, seen at the edges of equal intervals."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.data, self.n, self.tf = (
-            dynamics_of(problem.system).data,
-            problem.system.n,
-            statement_of(problem).data["tf"],
-        )
-        self.orders = np.broadcast_to(self.data["alpha"].fractions(), self.n)
+class _PowerSeries(_Sampled):
+    """For any orders."""
 
     def impulses(self, field: Any, steps: int) -> Array:
-        rise = self._step_response(field, field.lift(self.data["B"]).T, steps)
-        return np.diff(rise, axis=0)[::-1]
+        rise = self._step_response(field, self._lifted(field)[1].T, steps)
+        return self._with_direct(field, np.diff(rise, axis=0)[::-1])
 
     def free(self, field: Any, starts: Data, steps: int) -> Any:
         x0 = field.lift(starts)
-        return x0 + self._step_response(field, field.apply(field.lift(self.data["A"]), x0), steps)
+        return x0 + self._step_response(field, field.apply(self._lifted(field)[0], x0), steps)
 
     def _step_response(self, field: Field, drives: Array, steps: int) -> Array:
         """Σ T[γ] t^γ / Γ(γ + 1) at each edge, for each row of `drives`, with time in units of tf."""
@@ -90,12 +96,12 @@ class _PowerSeries:
 
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
-        tf = field.lift(self.tf).item()
-        stretch = np.array([tf ** field.number(order) for order in self.orders])
-        A = field.lift(self.data["A"]) * stretch[:, None]
+        tf, orders = field.lift(self.tf).item(), self.dynamics.exact_orders
+        stretch = np.array([tf ** field.number(order) for order in orders])
+        A = self._lifted(field)[0] * stretch[:, None]
         units = field.array(_natural_units(np.abs(to_floats(A)), np.abs(to_floats(drives)).max(axis=0)))
         A, drives = A * units / units[:, None], drives / units
-        least, groups = min(self.orders), {order: self.orders == order for order in set(self.orders)}
+        least, groups = min(orders), {order: orders == order for order in set(orders)}
         growth, zero = len(groups) * max(sum(abs(row)).upper() for row in A), field.number(0)
         pending = {order: np.where(mine, drives * stretch, zero) for order, mine in groups.items()}
         exponents: list[Fraction] = []
@@ -105,7 +111,7 @@ class _PowerSeries:
             exponent = min(pending)
             gamma = field.number(exponent + 1).gamma()
             # Past here each further product at least halves the terms, and every path has been walked.
-            if exponent > self.n + 1 and 2 * growth < field.number(exponent) ** field.number(least):
+            if exponent > len(A) + 1 and 2 * growth < field.number(exponent) ** field.number(least):
                 tail = (2 * sum(sum(abs(term).flat) for term in pending.values()) / gamma).upper()
                 if tail <= small:
                     break

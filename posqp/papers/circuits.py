@@ -16,9 +16,10 @@ from posqp.problem import Problem
 def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings) -> dict[str, Condition]:
     refuse_exact(settings)
     dynamics = continuous_dynamics(problem)
-    metzler = all_nonnegative({"A": dynamics.couplings}, "circuits paper, Theorem 2.2")
+    name, couplings = dynamics.with_E.couplings if dynamics.with_E else ("A", dynamics.couplings)
+    metzler = all_nonnegative({name: couplings}, "circuits paper, Theorem 2.2")
     if metzler:
-        metzler = replace(metzler, detail="A has no negative entry off its diagonal")
+        metzler = replace(metzler, detail=f"{name} has no negative entry off its diagonal")
     low = [
         f"{name} has order {a:g}"
         for name, a in zip(problem.system.state_names, dynamics.alpha, strict=True)
@@ -40,12 +41,15 @@ def _reachable(problem: Problem) -> Condition:
     if problem.yf is not None:
         analogue = "not in the circuits paper, whose Theorem 2.3 is about the whole state"
         return monomial_cover(dynamics.signs(True).T, system.output_names, "C Φ B", analogue)
+    if dynamics.index:
+        return monomial_cover(dynamics.signs(False).T, system.state_names, "Φ B", source)
+    A, B = ("(E⁻¹A)", "E⁻¹B") if dynamics.with_E else ("A", "B")
     for i, j in np.argwhere(dynamics.couplings):
         return Condition(
-            False, f"A is not diagonal: {entry_name('A', (i, j))} = {system.A[i, j]:.4g}", source
+            False, f"{A} is not diagonal: {entry_name(A, (i, j))} = {dynamics.A[i, j]:.4g}", source
         )
-    cover = monomial_cover(np.sign(system.B.T), system.state_names, "B", source)
-    return Condition(cover.holds, f"A is diagonal, {'and' if cover else 'but'} {cover.detail}", source)
+    cover = monomial_cover(np.sign(dynamics.B.T), system.state_names, B, source)
+    return Condition(cover.holds, f"{A} is diagonal, {'and' if cover else 'but'} {cover.detail}", source)
 
 
 PAPER = Paper(

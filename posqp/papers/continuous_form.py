@@ -8,7 +8,7 @@ import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.continuous.check_formula import check_formula
-from posqp.continuous.law import MANY_INPUTS, Law, is_ordinary
+from posqp.continuous.law import MANY_INPUTS, Law
 from posqp.continuous.structure import lacks_a_direction
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, Settings
@@ -125,7 +125,7 @@ def _sampled(problem: Problem, law: Law, deadline: Deadline) -> tuple[Floats, Fl
     """For display: the input's means on equal intervals, and the states that they give."""
     dynamics, edges = continuous_dynamics(problem), np.linspace(0, law.table.edges[-1], _SHOWN_INTERVALS + 1)
     u = law.table.integrals(edges)[::-1, 0] / edges[1]
-    if dynamics.m >= MANY_INPUTS and is_ordinary(dynamics) and edges[1] * dynamics.kernel.fastest < 1e3:
+    if dynamics.m >= MANY_INPUTS and dynamics.is_ordinary and edges[1] * dynamics.kernel.fastest < 1e3:
         x = _step_by_step(dynamics.A, dynamics.B, problem.x0, u, float(edges[1]))
     else:
         x = dynamics.run_evenly(u, problem.x0, float(edges[-1]), deadline)

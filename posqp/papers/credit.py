@@ -34,7 +34,7 @@ def _beyond_the_system(problem: Problem) -> list[str]:
     features = {
         "delays": dynamics_of(system).has_delays,
         "fractional difference": system.kind == "descriptor" and "alpha" in dynamics_of(system).data,
-        "matrix E": system.kind == "continuous" and getattr(system, "E", None) is not None,
+        "matrix E": system.kind == "continuous" and "E" in dynamics_of(system).arguments,
     }
     return [feature for feature, present in features.items() if present]
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.arithmetic.factors import cholesky, inverse_of
-from posqp.continuous.law import is_ordinary
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import ENERGY
@@ -32,7 +31,7 @@ class DirectGramian:
     def of(cls, problem: Problem, deadline: Deadline) -> DirectGramian | None:
         """None at a fractional order, and unless W is well conditioned."""
         dynamics, Q = continuous_dynamics(problem), statement_of(problem).weight.value
-        if problem.tf is None or not is_ordinary(dynamics):
+        if problem.tf is None or not dynamics.is_ordinary:
             return None
         weighed = dynamics.B.T / Q[:, None] if Q.ndim == 1 else np.linalg.solve(Q, dynamics.B.T)
         G = dynamics.B @ weighed

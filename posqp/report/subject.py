@@ -29,11 +29,13 @@ def subject(result: Result) -> list[str]:
         facts.append(counted(len(system.output_names), "output"))
     if isinstance(result, Comparison | Answer):  # a study may vary the rest
         facts += _horizon_and_limits(problem)
+    if system.kind == "continuous" and "E" in dynamics_of(system).arguments:
+        facts.append("a matrix E")
     for key, what in (("A_delayed", "states"), ("B_delayed", "inputs")):
         if key not in varied and (delays := getattr(system, key, None)):
             facts.append(f"{what} delayed by {listing(list(map(str, delays)))}")
     name, remarks = _name(system, varied), []
-    same_system = {"normalize", *dynamics_of(system).data}.isdisjoint(varied)
+    same_system = {"normalize", *dynamics_of(system).arguments}.isdisjoint(varied)
     if same_system and (test := system.positivity()).holds is False:
         name += ", not positive"
         remarks.append(f"Nonnegative inputs need not keep its states or outputs nonnegative ({test.detail}).")
@@ -52,7 +54,7 @@ def _name(system: System, varied: Collection[str]) -> str:
         name += f" of index {dynamics_of(system).lead}"
     if "alpha" not in dynamics_of(system).data or "alpha" in varied:
         return name
-    orders = dynamics_of(system).data["alpha"]
+    orders = dynamics_of(system).arguments["alpha"]
     spelt = dict(zip(orders.value.flat, np.array(orders.plain(), object).flat, strict=True))
     texts = [str(spelt[order]) for order in sorted(spelt)]
     if len(texts) == 1:

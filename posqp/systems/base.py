@@ -41,6 +41,7 @@ class Dynamics(ABC):
     keys: ClassVar[tuple[str, ...]] = ("A", "B")  # that a problem file must give for this kind
     optional_keys: ClassVar[tuple[str, ...]] = ("C", "D", "state_names", "input_names", "output_names")
     problem_keys: ClassVar[tuple[str, ...]]  # those of steps, tf, intervals and start that apply
+    refusal: str | None = None  # why it has no response, for a system that could be read all the same
 
     def __init__(self, data: dict[str, Data], labels: AxisNames, given_names: AxisNames) -> None:
         self.data, self.given_names, self.names = data, given_names, labels | given_names
@@ -59,6 +60,20 @@ class Dynamics(ABC):
     def lead(self) -> int:
         """How many inputs past the horizon the final state depends on."""
         return 0
+
+    @property
+    def index(self) -> int:
+        """Of the pencil: 0 unless E is singular."""
+        return self.lead
+
+    @property
+    def arguments(self) -> dict[str, Data]:
+        """The numbers as the user gave them. `data` may hold an equivalent system in their place."""
+        return self.data
+
+    def consistent_start(self, x0: Data) -> Data:
+        """The state from which the dynamics go on, where the equations do not allow every x0."""
+        return x0
 
     @property
     def has_delays(self) -> bool:
@@ -167,7 +182,7 @@ class System(Frozen, ABC):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed."""
-        arguments: dict[str, Any] = {**self._dynamics.data, **self._dynamics.given_names, **changes}
+        arguments: dict[str, Any] = {**self._dynamics.arguments, **self._dynamics.given_names, **changes}
         return type(self)(**arguments)
 
     def to_statespace(self, dt: object = None) -> Any:

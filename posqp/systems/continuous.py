@@ -1,26 +1,83 @@
-"""The continuous system of the circuits paper, with one order or an order for each state."""
+"""The continuous system of the circuits paper, with one order or one for each state, and perhaps an E."""
 
 from __future__ import annotations
 
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from posqp.core import limits
-from posqp.core.data import Array, Floats, describe, read, read_vector
+from posqp.core.data import Array, Data, Floats, describe, read, read_vector
 from posqp.core.errors import InputError
+from posqp.core.labels import names_in
 from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.witness import Condition, all_nonnegative, listing
-from posqp.systems.base import Dynamics, Names, System, Trajectory, read_orders
+from posqp.systems.base import Dynamics, Names, System, Trajectory, read_E, read_orders
 from posqp.systems.kernel.functions import Kernel
 from posqp.systems.kernel.table import Table
+
+if TYPE_CHECKING:
+    from posqp.arithmetic.precise import Field
+    from posqp.systems.with_e import WithE
 
 _DIRECT_CONVOLUTION = 4_000  # intervals. Beyond this the FFT's speed is worth its coarser rounding
 
 
 class ContinuousDynamics(Dynamics):
-    optional_keys = ("alpha", *Dynamics.optional_keys)
+    """D^α x = A x + B u. With an E, `data`, A and B are those of its reduction, and `direct`·u adds to x."""
+
+    optional_keys = ("alpha", "E", *Dynamics.optional_keys)
     problem_keys = ("tf", "intervals")
+    with_E: WithE | None = None
+    direct: tuple[Floats, Floats] | None = None  # an input's instant effect on the states, and its error
+    _arguments: dict[str, Data] | None = None
+
+    def take_E(self, E: Data) -> None:
+        """A pencil that cannot be reduced is refused when its response is needed, so that it still loads."""
+        from posqp.systems.pencil.form import TooClose
+        from posqp.systems.with_e import WithE, unreduced
+
+        self._arguments = {"E": E, **self.data}
+        try:
+            self.with_E = WithE(self._arguments, self.names)
+        except TooClose as error:
+            self.refusal = unreduced(E, self.data["A"], error)
+            return
+        self.refusal = self.with_E.refusal()
+        reduction = self.with_E.reduction
+        self.data = self.data | {"A": reduction.A, "B": reduction.B, "alpha": self.with_E.orders()}
+        self.A, self.B, self.direct = reduction.A.value, reduction.B.value, reduction.direct()
+
+    @property
+    def arguments(self) -> dict[str, Data]:
+        return self._arguments or self.data
+
+    @property
+    def index(self) -> int:
+        return self.with_E.reduction.index if self.with_E else 0
+
+    @property
+    def rational(self) -> bool:
+        """Whether `data` holds A and B exactly."""
+        return self.with_E is None or self.with_E.reduction.rational
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the system is x′ = A x + B u from any start, with A and B right to their last digit."""
+        return self.kernel.ordinary and (self.with_E is None or self.with_E.reduction.form is None)
+
+    def lifted(self, field: Field) -> tuple[Array, Array]:
+        """A and B in balls. Raises Ambiguous where they are known only to rounding."""
+        if self.with_E:
+            return self.with_E.reduction.lifted(field)
+        return field.lift(self.data["A"]), field.lift(self.data["B"])
+
+    def consistent_start(self, x0: Data) -> Data:
+        return self.with_E.slow_part(x0) if self.with_E and not self.refusal else x0
+
+    def read_start(self, x0: object) -> Floats:
+        return self.consistent_start(Data(super().read_start(x0))).value
 
     @property
     def alpha(self) -> Floats:
@@ -28,7 +85,9 @@ class ContinuousDynamics(Dynamics):
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.A, self.alpha)
+        if self.refusal:
+            raise InputError(self.refusal)
+        return self.with_E.kernel(self.alpha) if self.with_E else Kernel(self.A, self.alpha)
 
     @property
     def couplings(self) -> Floats:
@@ -61,12 +120,13 @@ class ContinuousDynamics(Dynamics):
 
         Starts in the place of B give the signs of their free responses.
         """
+        direct = self.direct[0] if self.direct and B is None else 0
         B = self.B if B is None else B
         paths = self.kernel.paths.astype(float)
         # Φ is positive along paths that pass no negative coupling, at any orders.
         doubtful = paths if self.kernel.metzler else paths @ (self.couplings < 0) @ paths
         C = self.C if outputs else np.eye(self.n)
-        up, down = paths @ (B > 0), paths @ (B < 0)
+        up, down = paths @ (B > 0) + (direct > 0), paths @ (B < 0) + (direct < 0)
         rising, falling = (C > 0) @ up + (C < 0) @ down > 0, (C > 0) @ down + (C < 0) @ up > 0
         unknown = rising & falling
         if not self.kernel.metzler:
@@ -75,9 +135,8 @@ class ContinuousDynamics(Dynamics):
 
     def run(self, u: Floats, x0: Floats, time_to_go: Floats, deadline: Deadline = UNLIMITED) -> Floats:
         tf = float(time_to_go[0])
-        return self.free(x0, tf - time_to_go, deadline)[0] + self.table(tf, deadline).forced(
-            time_to_go, u, deadline
-        )
+        free = self.free(x0, tf - time_to_go, deadline)[0]
+        return self._with_direct(free + self.table(tf, deadline).forced(time_to_go, u, deadline), u)
 
     def run_evenly(self, u: Floats, x0: Floats, tf: float, deadline: Deadline = UNLIMITED) -> Floats:
         times = np.linspace(0, tf, len(u) + 1)
@@ -89,6 +148,12 @@ class ContinuousDynamics(Dynamics):
         else:
             spectra = (np.fft.rfft(part, 2 * len(u), axis=0) for part in (by_lag, u))
             states[1:] += np.fft.irfft(np.einsum("knm,km->kn", *spectra), axis=0)[: len(u)]
+        return self._with_direct(states, u)
+
+    def _with_direct(self, states: Floats, u: Floats) -> Floats:
+        """The state at an edge is that at the end of the interval before it."""
+        if self.direct:
+            states[1:] += u @ self.direct[0].T
         return states
 
     def states(self, u: Floats, x0: Floats, tf: float | None) -> Floats:
@@ -97,7 +162,14 @@ class ContinuousDynamics(Dynamics):
 
 
 class ContinuousSystem(System):
-    """D^α x = A x + B u, with Caputo's derivative. `alpha` is one order in (0, 1], or one for each state."""
+    """D^α x = A x + B u, with Caputo's derivative. `alpha` is one order in (0, 1], or one for each state.
+
+    With `E` it is E D^α x = A x + B u. E may be singular, if no state follows a derivative of the input.
+
+    Example:
+        >>> posqp.ContinuousSystem(-2, 4, E=2).simulate([1], tf=50).x.round(9).tolist()
+        [[0.0], [2.0]]
+    """
 
     kind = "continuous"
     _dynamics_class = ContinuousDynamics
@@ -109,22 +181,33 @@ class ContinuousSystem(System):
         B: object,
         alpha: object = 1,
         *,
+        E: object = None,
         C: object = None,
         D: object = None,
         state_names: Names = None,
         input_names: Names = None,
         output_names: Names = None,
     ) -> None:
+        if state_names is None and E is not None and not names_in("A", A):
+            state_names = names_in("E", E)
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
         alpha = self._dynamics.matcher().by_name("alpha", alpha)
         self._dynamics.data["alpha"] = read_orders(1 if alpha is None else alpha, self.n)
+        if E is not None:
+            self._dynamics.take_E(read_E(E, self._dynamics))
+
+    @property
+    def E(self) -> Floats | None:
+        """None where it was left out."""
+        E = self._dynamics.arguments.get("E")
+        return None if E is None else E.value
 
     @property
     def alpha(self) -> Floats:
         """The order of each state."""
-        return self._dynamics.alpha
+        return np.broadcast_to(self._dynamics.arguments["alpha"].value, self.n)
 
     def transition(self, t: object) -> Floats:
         """Φ0(t), which takes x(0) to x(t) without input. A list of times gives a matrix for each."""
@@ -156,6 +239,12 @@ class ContinuousSystem(System):
         return self._dynamics.trajectory(self._dynamics.run(inputs, start, edges), inputs)
 
     def positivity(self) -> Condition:
+        if self._dynamics.with_E:
+            return self._dynamics.with_E.positivity(self._dynamics.output_matrices())
+        if self._dynamics.refusal:
+            return Condition(
+                None, "the pencil could not be split", "not in the circuits paper, which has no matrix E"
+            )
         matrices = {"A": self._dynamics.couplings, "B": self.B, **self._dynamics.output_matrices()}
         found = all_nonnegative(matrices, "circuits paper, Theorem 2.2")
         detail = f"A is Metzler, with no negative entry in {listing(list(matrices)[1:])}"
@@ -170,7 +259,10 @@ class ContinuousSystem(System):
             expected = "above 0, since Φ(0) is infinite below order 1" if singular else "of 0 or more"
             raise InputError(f"t: found {times.min():g}, expected a time {expected}")
         limits.require_at_most("t", 4 * times.size * self.A.size, limits.MAX_ENTRIES, "entries to work on")
-        values = self._dynamics.kernel.apply(np.eye(self.n), times.ravel(), free=free)[0]
+        with_E, vectors = self._dynamics.with_E, np.eye(self.n)
+        if with_E:
+            vectors = with_E.projector if free else with_E.reduction.entry
+        values = self._dynamics.kernel.apply(vectors, times.ravel(), free=free)[0]
         return values.reshape(*times.shape, self.n, self.n)
 
 

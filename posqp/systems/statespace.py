@@ -35,20 +35,23 @@ def to_statespace(system: System, dt: object) -> Any:
 
 
 def _explicit_form(system: System) -> tuple[Floats, Floats]:
-    A, B, data = system.A, system.B, dynamics_of(system).data
+    dynamics = dynamics_of(system)
+    A, B, data = dynamics.A, dynamics.B, dynamics.data
     if "alpha" in data and any(order != 1 for order in data["alpha"].fractions().flat):
         raise InputError(
             f"to_statespace: found the order {data['alpha'].value.min():g}, expected 1: a fractional system "
             "remembers its whole past, which no StateSpace does"
         )
-    if dynamics_of(system).has_delays:
+    if dynamics.has_delays:
         raise InputError(
             "to_statespace: found delays, expected none, since a StateSpace has only the present state"
         )
-    if dynamics_of(system).lead:
+    if dynamics.refusal:
+        raise InputError(dynamics.refusal)
+    if dynamics.index:
         raise InputError(
             "to_statespace: found a singular E, expected an invertible one, since a StateSpace has no "
-            "algebraic states; decompose() gives the slow subsystem A1, B1"
+            "algebraic states; a DescriptorSystem's decompose() gives the slow subsystem A1, B1"
         )
     if "E" in data:
         A, B = np.hsplit(np.linalg.solve(data["E"].value, np.hstack([A, B])), [system.n])

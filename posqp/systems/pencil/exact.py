@@ -7,6 +7,7 @@ import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, to_fraction
 from posqp.arithmetic.ratios import Ratio, field_of
+from posqp.arithmetic.residues import Residues
 from posqp.core import limits
 from posqp.core.data import Array, Data, nearest_float
 from posqp.core.errors import Error, InputError
@@ -33,7 +34,7 @@ def exact_form(E_data: Data, A_data: Data, B_data: Data, like: Form | None = Non
     blocks, coupling = assemble(field, partial(_inverse, field), (E, A, B), slow, fast, len(nullities))
     if coupling.astype(bool).any():
         raise Error("the exact form of the pencil failed its own check, which is a bug in posqp")
-    P1, P2, inverse, A1, B1, N, B2, ahead = map(_to_data, blocks)
+    P1, P2, inverse, A1, B1, N, B2, ahead = map(to_data, blocks)
     return Form(P1, P2, inverse, A1, B1, N, B2, ahead, nullities, slow_pivots, fast_pivots)
 
 
@@ -65,18 +66,24 @@ def _ahead(field: Field, fast_columns: Array, N: Array, B2: Array, index: int) -
 
 def exact_ahead(fast_columns: Data, N: Data, B2: Data, index: int) -> Data:
     lift = _FRACTIONS.lift
-    return _to_data(_ahead(_FRACTIONS, lift(fast_columns), lift(N), lift(B2), index))
+    return to_data(_ahead(_FRACTIONS, lift(fast_columns), lift(N), lift(B2), index))
 
 
 def exact_inverse(matrix: Data) -> Data | None:
     try:
-        return _to_data(_inverse(_FRACTIONS, _FRACTIONS.lift(matrix)))
+        return to_data(_inverse(_FRACTIONS, _FRACTIONS.lift(matrix)))
     except Ambiguous:
         return None
 
 
 def exact_product(matrix: Data, vector: Data) -> Data:
-    return _to_data(_FRACTIONS.apply(_FRACTIONS.lift(matrix), _FRACTIONS.lift(vector)))
+    return to_data(_FRACTIONS.apply(_FRACTIONS.lift(matrix), _FRACTIONS.lift(vector)))
+
+
+def index_as_written(E: Data, A: Data) -> int:
+    """From ranks modulo a large prime, which are all but surely the true ones. It only serves a message."""
+    residues = Residues(None, UNLIMITED)
+    return len(_wong_limit(residues, residues.lift(E), residues.lift(A))[2])
 
 
 def _wong_limit(field: Field, E: Array, A: Array) -> tuple[Array, Array, tuple[int, ...]]:
@@ -125,7 +132,7 @@ def _identity(field: Field, n: int) -> Array:
     return identity
 
 
-def _to_data(array: Array) -> Data:
+def to_data(array: Array) -> Data:
     entries, largest = np.full(array.shape, 0.0, dtype=object), 10.0**limits.MAX_EXPONENT
     for at in zip(*np.nonzero(array), strict=True):
         entries[at] = array[at].traced() if isinstance(array[at], Ratio) else to_fraction(array[at])

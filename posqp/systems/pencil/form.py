@@ -111,6 +111,10 @@ class Blocks(NamedTuple):
     ahead: Array
 
 
+class TooClose(InputError):
+    """Doubles cannot tell the ranks of a pencil."""
+
+
 def singular_pencil(qualifier: str = "") -> InputError:
     return InputError(
         f"E, A: found a singular pencil{qualifier}, expected det(zE − A) ≠ 0 for some z. "

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from posqp.core.data import Data, Floats
-from posqp.core.errors import InputError
 from posqp.core.tolerances import ROUNDOFF, TIE
-from posqp.systems.pencil.form import Form, Rounding, singular_pencil
+from posqp.systems.pencil.form import Form, Rounding, TooClose, singular_pencil
 from posqp.systems.pencil.noise import sensitivities
 
 # Relative singular values. Zero is at most TIE on the first stair. Each stair amplifies the rounding, so on
@@ -35,7 +34,7 @@ class _Staircase:
 
 
 def rounded_form(E: Floats, A: Floats, B: Floats) -> Form:
-    rows, units = _balance(E, A)
+    rows, units = balance(E, A)
     E, A, B = rows[:, None] * E * units, rows[:, None] * A * units, rows[:, None] * B
     right, left = _staircase(E, A), _staircase(E.T, A.T)
     if right.nullities != left.nullities:
@@ -87,14 +86,14 @@ def scatter(value: Floats, twins: Sequence[Floats], units: Floats | float = 1.0)
     return _SAFETY * np.broadcast_to(largest * units, value.shape)
 
 
-def _too_close(why: str) -> InputError:
-    return InputError(
+def _too_close(why: str) -> TooClose:
+    return TooClose(
         f"E, A: found a pencil too close to call ({why}), expected ranks that rounding cannot change. "
         "Rescale the states, set negligible entries to 0, or give a small system as exact fractions"
     )
 
 
-def _balance(E: Floats, A: Floats) -> tuple[Floats, Floats]:
+def balance(E: Floats, A: Floats) -> tuple[Floats, Floats]:
     """Powers of two for the rows and the columns that even out |E| + |A|, whatever the units."""
     sizes = [np.abs(M) for M in (E, A) if M.any()]
     pattern = (E != 0) | (A != 0)
