@@ -13,6 +13,7 @@ from posqp.continuous import grid, structure
 from posqp.continuous.dual import Dual
 from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats, binary_fractions, nearest_floats
+from posqp.core.limits import MAX_EXACT_STATES
 from posqp.formulation.response import Response, continuous_dynamics, target_margins
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
@@ -63,7 +64,7 @@ def _state_weights(response: Response, y: Floats) -> Array | None:
     dynamics = continuous_dynamics(response.problem)
     if dynamics.direct or not dynamics.rational:
         return None
-    if dynamics.n > structure.MAX_EXACT_STATES or len(set(dynamics.exact_orders)) > 1:
+    if dynamics.n > MAX_EXACT_STATES or len(set(dynamics.exact_orders)) > 1:
         return None
     return np.asarray(binary_fractions(y) @ structure.exact_outputs(response.problem))
 

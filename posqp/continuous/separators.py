@@ -11,6 +11,7 @@ from posqp.arithmetic.precise import Field, to_fractions
 from posqp.continuous import structure
 from posqp.continuous.grid import merged, split
 from posqp.core.data import Array, Floats
+from posqp.core.limits import MAX_EXACT_STATES
 from posqp.formulation.response import Response, continuous_dynamics, target_margins
 from posqp.problem import statement_of
 from posqp.qp.propose import cone
@@ -34,7 +35,7 @@ def widest(response: Response, edges: Floats, hint: Floats | None) -> Floats | N
 def beside_impulses(response: Response) -> Iterator[Floats]:
     """Directions in whole numbers that neither an impulse nor the target has any part of."""
     problem = response.problem
-    if problem.x0.any() or problem.system.n > structure.MAX_EXACT_STATES:
+    if problem.x0.any() or problem.system.n > MAX_EXACT_STATES:
         return
     field, B = Field(None, response.deadline), continuous_dynamics(problem).data["B"].fractions()
     impulses = structure.exact_outputs(problem) @ B[:, response.on]

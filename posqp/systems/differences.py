@@ -82,5 +82,5 @@ def _series_in_doubles(exponent: Fraction, count: int) -> Ball:
     radius: Floats | None = None
     faint = np.minimum.accumulate(np.abs(mid)) < FAINT
     if rest and faint.any():  # the later factors are at most 1 in size, but for the first β/2 of them
-        radius = faint * (FAINT * 2.0 ** min(math.ceil(exponent) + 1, 1000))
+        radius = np.where(faint, FAINT * 2.0 ** min(math.ceil(exponent) + 1, 1000), 0.0)
     return Ball(mid, relative, radius)

@@ -60,7 +60,7 @@ class WithE:
         given, form = self.arguments["alpha"], self._form
         if form is None or not given.shape:
             return given
-        differentiated, orders = self.arguments["E"].value.any(axis=0), given.fractions()
+        differentiated, orders = np.asarray(self.arguments["E"].value.any(axis=0)), given.fractions()
         if len(set(orders[differentiated])) <= 1:
             return given.rearranged(lambda a: a[[differentiated.argmax()]].reshape(()))
         sets, slow = form.slow_columns.value != 0, np.array(form.slow_pivots, int)

@@ -48,7 +48,7 @@ def _head(matrix: Floats, axis: int) -> Floats:
     """So few leading bits of each row or column that the product of two such matrices is exact."""
     bits = (53 - matrix.shape[axis].bit_length()) // 2
     shift = bits - np.frexp(np.abs(matrix).max(axis=axis, keepdims=True))[1]
-    return np.ldexp(np.round(np.ldexp(matrix, shift)), -shift)
+    return np.asarray(np.ldexp(np.round(np.ldexp(matrix, shift)), -shift))
 
 
 def _unspelt(data: Data) -> Floats:

@@ -116,9 +116,9 @@ def _of_form(form: Form) -> Reduction:
         return _spread(np.matmul, *blocks, each.slow_pivots, shift)
 
     if rounding is None or n <= limits.MAX_EXACT_STATES:  # in fractions, x̃ stays exactly within the span of S
-        blocks = map(_FRACTIONS.lift, (form.slow_columns, form.A1, form.B1))
+        S, A1, B1 = map(_FRACTIONS.lift, (form.slow_columns, form.A1, form.B1))
         exact_shift = _FRACTIONS.lift(Data(np.array(shift))).item()
-        A, B = map(to_data, _spread(_FRACTIONS.dot, *blocks, form.slow_pivots, exact_shift))
+        A, B = map(to_data, _spread(_FRACTIONS.dot, S, A1, B1, form.slow_pivots, exact_shift))
     else:
         A, B = map(Data, in_doubles(form))
     if rounding is None:
