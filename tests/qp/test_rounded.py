@@ -79,3 +79,32 @@ def test_computed_matrices_keep_their_exact_mode(seed):
     problem = posqp.Problem(mixed(seed, np.diag([1, 0]), np.diag([0.5, -1]), [1, 0]), [1, 0], 2)
     report = posqp.compare(problem, exact=True)
     assert float(report.qp.energy_exact) == pytest.approx(0.8) and posqp.verify(report).ok
+
+
+@pytest.mark.parametrize("solver", ["auto", "osqp"])
+def test_a_weak_direction_that_the_solvers_drop_still_separates(solver):
+    E = np.array(
+        [
+            [1.3868373641255805, -0.3812555596784106, 0.19728218688847768, 0.0],
+            [-1.0256782677118663, 0.9918990153841338, 0.07112009365056962, 0.0],
+            [2.273979132927665, -1.0206669691452177, 1.1621771205667633, 0.0],
+            [-0.4236959158493843, 0.23025436700509738, -0.02372448707926947, 0.0],
+        ]
+    )
+    A = np.array(
+        [
+            [0.6599803856000864, 0.1547994887807289, 0.006860434731009557, 0.08044978384698273],
+            [1.1772657155741144, -0.5796141696532628, 0.5586343004576024, 0.13342665684372104],
+            [0.005250662216280538, 0.018873611131830087, -0.0006466024886933111, -0.057250663057311524],
+            [3.1942868748457793, -1.1658436690368776, 1.1319002566838743, 1.049288304713543],
+        ]
+    )
+    B, xf = (
+        np.array([[0.890270113041221], [-0.547139054900786], [0.29934104967389197], [-3.385468800611654]]),
+        [0.2, 1.3, 1.2, 1.7],
+    )
+    # With w·A = 0 and w·B = 0, every later state has w·E x = 0, and the target does not.
+    w = np.linalg.svd(A)[0][:, -1]
+    assert np.abs(w @ np.hstack([A, B])).max() < 1e-12 and abs(w @ E @ xf) > 1e-3
+    problem = posqp.Problem(posqp.DescriptorSystem(E, A, B), xf, 4, Q=10, start="slow")
+    assert posqp.solve(problem, solver).reason == "outside_range"

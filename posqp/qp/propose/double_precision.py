@@ -117,7 +117,7 @@ class DoubleSolver:
             singular = Gram(self.equalities).whole_cholesky is None
             if converged or (self._simple and (singular or (uncapped and self.program.V.size < _SHORT_PATH))):
                 return  # the ridge path is the better next try
-        if not self._meets_equalities:
+        if self.program.equalities and not (self._meets_equalities and self._is_steady):
             yield from (proposal for proposal in self.on_range() if proposal.separator is not None)
         yield from self._by_interior_points()
 
@@ -147,6 +147,11 @@ class DoubleSolver:
         return self.program.coupling is None and self.program is self.equalities
 
     @property
+    def _is_steady(self) -> bool:
+        """Otherwise the solvers drop weak directions of the equalities, and may converge without them."""
+        return Gram(self.equalities).steady_cholesky is not None
+
+    @property
     def _is_target(self) -> Array:
         return self.reduction.kept < self.transfer.targets
 
@@ -155,7 +160,7 @@ class DoubleSolver:
         program = self.equalities
         if not (self.settings.by_newton and len(program.d)) or self.settings.exact:
             return False
-        return Gram(program).steady_cholesky is None or (program.d.min() < 0 and program.columns.nonnegative)
+        return not self._is_steady or (program.d.min() < 0 and program.columns.nonnegative)
 
     def _off_cone(self, leading: Program) -> Iterator[Proposal]:
         with self.log.stage("least squares") as run:
