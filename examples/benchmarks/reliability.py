@@ -31,12 +31,12 @@ from functools import partial
 import numpy as np
 from reliability_parts import continuous, discrete
 from reliability_parts.case import OUTCOMES, Finding, unjudged, wrong
-from reliability_parts.draw import FAMILIES, draw, family_of, numbers_in
+from reliability_parts.families import FAMILIES, draw, family_of, numbers_in
 from threadpoolctl import threadpool_limits
 
 import posqp
 
-SYSTEM_KEYS = ("E", "A", "B", "alpha", "C")
+SYSTEM_KEYS = ("E", "A", "B", "alpha", "C", "A_delayed", "B_delayed")
 REFEREE_SECONDS = 3
 
 

@@ -91,6 +91,7 @@ class Case:
     tf: float | None = None
     intervals: int | None = None
     units: np.ndarray | None = None  # of the states, where they differ widely
+    direct: np.ndarray | None = None  # in continuous time, an input's instant effect on the states
     hopeless: bool = False  # it is known that no horizon will do
     label: str = ""
 
@@ -123,7 +124,7 @@ class Case:
         keys |= {"xf" if self.C is None else "yf": self.target}
         for name in ("x0", "Q", "U", "x_max", "strict", "start", "steps", "tf", "intervals"):
             keys[name] = getattr(self, name)
-        return {name: _written(value) for name, value in keys.items() if value is not None}
+        return {name: written(value) for name, value in keys.items() if value is not None}
 
     def _descriptor_matrices(self):
         pencil, n = self.pencil, len(self.A)
@@ -135,11 +136,11 @@ class Case:
         return {name: pencil.mixing @ matrix for name, matrix in form.items()}
 
 
-def _written(value):
+def written(value):
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list):
-        return [_written(entry) for entry in value]
+        return [written(entry) for entry in value]
     if value is None:
         return "inf"
     if not isinstance(value, fmpq):

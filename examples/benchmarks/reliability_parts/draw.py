@@ -342,21 +342,3 @@ FAMILIES = {
     "continuous-limits": (2, continuous_limits),
     "least-time": (2, least_time),
 }
-_TURNS = [name for name, (share, _) in FAMILIES.items() for _ in range(share)]
-
-
-def family_of(number):
-    return _TURNS[number * 37 % len(_TURNS)]  # the stride spreads each family over a short run
-
-
-def numbers_in(families):
-    """The problems of these families, in order and without end. A number means the same in every run."""
-    number = 0
-    while True:
-        if family_of(number) in families:
-            yield number
-        number += 1
-
-
-def draw(seed, number):
-    return FAMILIES[family_of(number)][1](np.random.default_rng([seed, number]))

@@ -37,6 +37,7 @@ class Response:
         self.A = doubles(case.A) / self.units[:, None] * self.units
         self.B, self.x0 = doubles(case.B) / self.units[:, None], doubles(case.x0) / self.units
         self.alpha, self.longest = doubles(case.alpha), longest
+        self.direct = 0 if case.direct is None else doubles(case.direct)
         self.ordinary = all(self.alpha == 1)
         # Pivoting leaves noise in states that nothing reaches. These factors restore units and zeros.
         paths = np.linalg.matrix_power(np.eye(len(self.A), dtype=bool) | (self.A != 0), len(self.A))
@@ -75,7 +76,7 @@ class Response:
             result[on] = self._exponential(times[on])[1]
         else:
             result[on] = self._inverted(times[on], lambda s, _: self.B / s[..., None, None])
-        return result * self._forced
+        return result * self._forced + on[:, None, None] * self.direct
 
     def kernel(self, times):
         if self.ordinary:

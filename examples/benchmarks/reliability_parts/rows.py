@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from flint import fmpq
 
-from .case import TIE, zeros
+from .case import TIE, exact, zeros
 from .exact_qp import Program
 
 ROUNDED_PENCIL = fmpq(1, 10**9)  # docs/descriptor.md: the answers hold for a pencil this near
@@ -13,6 +13,8 @@ ROUNDED_PENCIL = fmpq(1, 10**9)  # docs/descriptor.md: the answers hold for a pe
 
 def simulate(case, u, x0):
     """The states 0..q for q + index rows of inputs."""
+    if hasattr(case, "own_states"):
+        return case.own_states(u, x0)
     pencil, n, steps = case.pencil, len(case.A), len(u) - case.index
     z = zeros(steps + 1, n)
     z[0] = (pencil.T_inverse @ x0)[:n] if pencil else x0
@@ -63,7 +65,13 @@ def rows_of(case, steps):
     responses = np.stack([simulate(case, pulse, zeros(states)) for pulse in pulses], axis=2)
     largest = case.largest
 
+    if hasattr(case, "own_states"):  # its response need not depend on the lag alone
+        units = exact(np.eye(count * m, dtype=int)).reshape(-1, count, m)
+        effects = np.stack([simulate(case, unit, case.x0) - free for unit in units], axis=2)
+
     def effect(k):
+        if hasattr(case, "own_states"):
+            return effects[k]
         return np.hstack([responses[max(k - j + index, 0)] for j in range(count)])
 
     def row(group, effect, free, low, high, size):
