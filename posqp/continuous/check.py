@@ -7,7 +7,7 @@ that the kernel's table is within its stated error. Every test is written so tha
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import ParamSpec
@@ -16,7 +16,7 @@ import numpy as np
 
 from posqp.continuous import grid, structure
 from posqp.continuous.dual import Dual
-from posqp.continuous.peaks import Crossings, Limit, held_crossings, near_limits
+from posqp.continuous.peaks import Crossings, Limit, held_crossings, near_limits, state_bounds
 from posqp.continuous.rates import needs_impulse, nonpositive_until
 from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats
@@ -37,6 +37,8 @@ from posqp.problem import Problem
 FACTOR = 1e-5  # how far bound_needed may lie from the factor that its separator proves
 MISS_COST = REFINED_ENERGY / 10  # the share of the energy that the miss of the target may be worth
 _WIDEST_TOUCH = 1e-9  # of the reach: no separator, however it cancels, earns a wider tie
+_SHORTEST_MEAN = 1e-9  # of tf: over a shorter time, rounding hides a state's mean
+_LONG_ARC = 100  # terms
 _MAX_REFINEMENTS = 12
 _MAX_INTERVALS = 50_000
 
@@ -54,6 +56,7 @@ class Finding:
     miss: float | None = None  # of the target, as a share of the row's scale
     touches: bool = False  # whether the optimum that the multiplier describes meets U
     conflict: tuple[str, ...] = ()  # the keys of the constraints on which a separator rests
+    margin: float = -math.inf  # the lower bound less the energy, before it is cut off at 0
     # For a search: each interval's share of energy − lower, once the inputs are known to meet the target,
     # and for each limit that is passed, where and with what allowance.
     gaps: Floats | None = None
@@ -75,12 +78,15 @@ def failing_safe(check: Callable[P, Finding]) -> Callable[P, Finding]:
 
 
 @failing_safe
-def check_optimum(problem: Problem, time_to_go: Floats, u: Floats, dual: Dual, deadline: Deadline) -> Finding:
+def check_optimum(
+    problem: Problem, time_to_go: Floats, u: Floats, dual: Dual, deadline: Deadline, *, hasty: bool = False
+) -> Finding:
     """That u, held between `time_to_go`, is admissible and within REFINED_ENERGY of the least energy.
 
     By weak duality every admissible input has at least 2·level − ∫ max(2zᵀv − vᵀQv), over u_min ≤ v ≤ U.
     With s = level − ∫ zᵀu, that is the energy of u, plus 2s, less the gaps. A positive s is what u saves by
-    missing the target, to first order. It must be negligible, or a tie could buy a pulse.
+    missing the target, to first order. It must be negligible, or a tie could buy a pulse. With `hasty`,
+    a reading of the multiplier that is unlikely to hold is not tried.
     """
     if fault := _malformed(problem, time_to_go) or dual.fault(problem):
         return Finding(False, fault)
@@ -104,23 +110,62 @@ def check_optimum(problem: Problem, time_to_go: Floats, u: Floats, dual: Dual, d
         spent, size = np.diff(edges) @ held, np.diff(edges) @ np.abs(held)
         if not np.all(spent <= problem.budget + REFINED_TARGET * size):
             return replace(found, holds=False, reason="an input exceeds its budget")
-    lower, touches = 0.0, False
+    found = replace(found, holds=True, lower=0.0)
     if u.any():
-        switching, (level, error, _) = Switching(response, edges, dual), dual.level(response)
-        saved = level - float(np.sum(switching.totals * held))
-        doubt = error + float(np.sum(switching.doubt * np.abs(held)))
-        if not saved + doubt <= MISS_COST * energy:
-            holds = False if saved - doubt > MISS_COST * energy else None
-            return replace(
-                found, holds=holds, reason="closing the last miss of the target may cost much energy"
-            )
-        gaps = switching.energy_gaps(held, problem.Q).clip(0)
-        lower = float(np.nan_to_num(energy + 2 * (saved - doubt) - gaps.sum()).clip(0, energy))
-        if not energy - lower <= REFINED_ENERGY * lower:
-            reason = "the multiplier does not show that the energy is the least"
-            return replace(found, reason=reason, lower=lower, gaps=gaps)
-        touches = switching.touches(problem.Q)
-    return _within_limits(response, time_to_go, u, replace(found, lower=lower, touches=touches))
+        tries = []
+        for reading in _readings(response, edges, dual, hasty):
+            tries.append(_least(response, edges, held, reading, found))
+            if tries[-1].holds:
+                break
+        found = max(
+            tries, key=lambda each: (bool(each.holds), each.gaps is not None, each.holds is None, each.margin)
+        )
+    return _within_limits(response, time_to_go, u, found) if found.holds else found
+
+
+def _readings(response: Response, edges: Floats, dual: Dual, hasty: bool) -> Iterator[Dual]:
+    """Any weights give a bound. On a singular kernel, those at points give a poor one, so they are spread."""
+    series = continuous_dynamics(response.problem).table(response.tf, response.deadline).series
+    spread = dual.spread(edges, series.terms[series.exponents < 1].any(axis=(0, 2)))
+    if spread.widths.any():
+        yield spread
+    if not (hasty and np.count_nonzero(spread.widths) > _LONG_ARC):
+        yield dual
+
+
+def _least(response: Response, edges: Floats, held: Floats, dual: Dual, found: Finding) -> Finding:
+    """The test of weak duality."""
+    Q, energy = response.problem.Q, found.energy
+    assert energy is not None
+    switching, (level, error, _) = Switching(response, edges, dual), dual.level(response)
+    saved = level - float(np.sum(switching.totals * held))
+    doubt = error + float(np.sum(switching.doubt * np.abs(held)))
+    if not saved + doubt <= MISS_COST * energy:
+        holds = False if saved - doubt > MISS_COST * energy else None
+        reason = "closing the last miss of the target may cost much energy"
+        return replace(found, holds=holds, reason=reason, lower=None)
+    gaps = switching.energy_gaps(held, Q).clip(0)
+    bound = float(np.nan_to_num(energy + 2 * (saved - doubt) - gaps.sum(), nan=-np.inf, neginf=-np.inf))
+    found = replace(found, lower=min(max(bound, 0), energy), margin=bound - energy)
+    if energy - bound <= REFINED_ENERGY * bound:
+        return replace(found, touches=switching.touches(Q))
+    reason = "the multiplier does not show that the energy is the least"
+    return replace(found, holds=None, reason=reason, gaps=gaps + 2 * _slack(response, edges, held, dual))
+
+
+def _slack(response: Response, edges: Floats, held: Floats, dual: Dual) -> Floats:
+    """For a search: on each interval, the spread weight times the state's mean distance from its limit."""
+    problem, widths, slack = response.problem, np.diff(edges), np.zeros(len(held))
+    spread = dual.widths > _SHORTEST_MEAN * response.tf
+    drives = np.column_stack([held[::-1], np.ones(len(held))])
+    for state in np.unique(dual.states[spread]).tolist():
+        areas = (
+            state_bounds(response, state).table.integrated().forced(edges[::-1], drives, response.deadline)
+        )
+        means, own = problem.x0[state] + np.diff(areas[:, 0])[::-1] / widths, spread & (dual.states == state)
+        intervals = np.searchsorted(edges, dual.times[own])
+        slack[intervals] += np.abs(dual.weights[own] * (dual.limits(problem)[own] - means[intervals]))
+    return slack
 
 
 def _miss(response: Response, edges: Floats, held: Floats) -> tuple[float, float]:

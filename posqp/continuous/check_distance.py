@@ -16,14 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from posqp.continuous.dual import Dual
-from posqp.continuous.peaks import Limit, held_crossings, near_limits, state_bounds, state_limits
+from posqp.continuous.peaks import Limit, held_crossings, near_limits, state_limits
 from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF
 from posqp.formulation.response import Response
 from posqp.qp.prove.nearby import length
-
-_SAMPLES = 32  # of the free response on each interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,35 +39,18 @@ def least_distance(response: Response, edges: Floats, y: Floats, budget: Floats,
     """
     limits, size = state_limits(response.problem), length(np.abs(y))
     sides, states = np.array([(limit.side, limit.state) for limit in limits], int).reshape(-1, 2).T
-    final = np.flatnonzero(weights[:, 0])
-    dual = Dual(y, np.zeros(len(final)), states[final], -sides[final] * weights[final, 0], budget)
+    own, marks = np.nonzero(weights)
+    dual = Dual(y, edges[marks], states[own], -sides[own] * weights[own, marks], budget)
+    dual = dual.spread(edges, np.ones(response.problem.system.n, bool))
     if dual.fault(response.problem) or not (y.any() and np.all((weights >= 0) & (weights < np.inf))):
         return Bound(0.0, np.zeros(len(edges) - 1))
-    (level, error, _), densities = dual.level(response), []
-    for limit, row in zip(limits, weights, strict=True):
-        if row[1:].any():
-            density = np.append(0, row[1:] / np.diff(edges)[1:])
-            level -= float(density @ _room(response, edges, limit))
-            densities.append((limit.state, -limit.side * density))
-    z, bounds = Switching(response, edges, dual, densities), (response.u_min, response.U)
+    level, error, _ = dual.level(response)
+    z, bounds = Switching(response, edges, dual), (response.u_min, response.U)
     reach, wrong = z.reach(*bounds), z.escapes(*bounds)
     error += (len(edges) + len(response.U)) * ROUNDOFF * float(np.abs(reach.held).sum() + reach.gaps.sum())
     least = (level - error - float(reach.held.sum() + reach.gaps.sum())) / size * (1 - 8 * ROUNDOFF)
     holds = 0 < least < math.inf and not wrong.any()
     return Bound(least if holds else 0.0, np.where(wrong, np.inf, reach.gaps / size))
-
-
-def _room(response: Response, edges: Floats, limit: Limit) -> Floats:
-    """For each interval, the most that ∫ (level − side·free response) can be."""
-    bounds, shares = state_bounds(response, limit.state), np.arange(_SAMPLES + 1) / _SAMPLES
-    start, widths = response.problem.x0[limit.state], np.diff(edges)
-    times = (response.tf - edges[1:, None] + widths[:, None] * shares).clip(0, response.tf)
-    change = bounds.table.step_response(times.ravel())[:, 0, -1].reshape(times.shape)
-    low, high = times[:, :-1].ravel(), times[:, 1:].ravel()
-    doubt = (bounds.step_sag(low, high, high - low) + bounds.step_error(high))[:, -1].reshape(len(widths), -1)
-    chords = (change[:, :-1] + change[:, 1:]) / 2
-    doubt += (len(edges) + _SAMPLES) * ROUNDOFF * (abs(limit.level) + abs(start) + np.abs(chords))
-    return np.asarray(widths * (limit.level - limit.side * (start + chords) + doubt).mean(axis=1))
 
 
 def past_limits(response: Response, edges: Floats, u: Floats) -> dict[Limit, Array]:

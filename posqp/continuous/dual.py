@@ -7,12 +7,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from posqp.continuous.peaks import state_bounds
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
 from posqp.formulation.constraints import BUDGET, TARGET, X_MAX, X_MIN, Kind
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer, pressed_margins, tie_of
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
+from posqp.systems.kernel.bounds import Bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class Dual:
     """Its switching function is z(τ) = K(τ)ᵀ·target + Σ weight·K_state(τ − time)ᵀ − budget.
 
     Each term of the sum starts at its time to go. A weight above 0 presses on x_min, and one below on x_max.
+    A term with an end beyond its time is spread evenly from the one to the other.
     Every input that meets the constraints has ∫ zᵀu ≥ `level`.
     """
 
@@ -28,6 +31,7 @@ class Dual:
     states: Array = field(default_factory=lambda: np.zeros(0, int))
     weights: Floats = field(default_factory=lambda: np.zeros(0))
     budget: Floats = field(default_factory=lambda: np.zeros(1))  # one for each input, or one 0 for all
+    ends: Floats | None = None
 
     @classmethod
     def of_fields(cls, y: Floats, time_to_go: Floats | None, read: Callable[[Kind], Floats | None]) -> Dual:
@@ -62,6 +66,35 @@ class Dual:
         if (budgets := transfer.group(BUDGET)) is not None:
             rows.append(budgets.from_field(np.broadcast_to(self.budget, len(budgets.names))))
         return transfer, np.concatenate(rows)
+
+    def near_rows(self, transfer: Transfer, time_to_go: Floats) -> Floats:
+        """A start for another grid. A row of a limit takes the weight from its time up to the next row's."""
+        rows = [self.target]
+        for group in transfer.groups[1:]:
+            if group.steps is None:
+                rows.append(group.from_field(np.broadcast_to(self.budget, len(group.names))))
+                continue
+            rows.append(np.zeros(group.size))
+            for state in np.unique(group.entries):
+                mine, own = (
+                    group.entries == state,
+                    (self.states == state) & (self.weights * group.kind.sign > 0),
+                )
+                times = time_to_go[group.steps[mine]]  # falling
+                shares = (times[:, None] - self.times[own]) / np.maximum(self.widths[own], 1e-300)
+                rows[-1][mine] = -np.diff(
+                    shares.clip(0, 1) @ self.weights[own], prepend=self.weights[own].sum()
+                )
+        return np.concatenate(rows)
+
+    def spread(self, edges: Floats, states: Array) -> Dual:
+        """With each term on these states spread over the interval that it ends, but not at the final time."""
+        following = edges[np.searchsorted(edges, self.times, "right").clip(max=len(edges) - 1)]
+        return replace(self, ends=np.where(states[self.states] & (self.times > 0), following, self.times))
+
+    @property
+    def widths(self) -> Floats:
+        return np.zeros(len(self.times)) if self.ends is None else self.ends - self.times
 
     @property
     def kinds(self) -> list[Kind]:
@@ -102,10 +135,7 @@ class Dual:
         sides, errors = [response.sides(self.target)[pressed]], [response.d_error[pressed]]
         ties = [response.tie[pressed]]
         if len(self.times):
-            assert self.times.max() <= response.tf
-            times, places = np.unique(response.tf - self.times, return_inverse=True)
-            found = continuous_dynamics(problem).free(problem.x0, times, response.deadline)
-            (free, error), limit = (part[places, self.states] for part in found), self.limits(problem)
+            (free, error), limit = self._free(response), self.limits(problem)
             sides.append(limit - free)
             errors.append(2 * (error + ROUNDOFF * (np.abs(limit) + np.abs(free))))
             ties.append(tie_of(problem, limit, free))
@@ -113,3 +143,23 @@ class Dual:
         error = np.concatenate([*errors, 0 * spent]) + (len(weights) + 2) * ROUNDOFF * np.abs(levels)
         tie = np.concatenate([*ties, TIE * np.abs(spent)])
         return float(weights @ levels), float(sizes @ error), float(sizes @ tie)
+
+    def _free(self, response: Response) -> tuple[Floats, Floats]:
+        """Each term's free response, or its mean where the term is spread, and the error."""
+        problem, dynamics, widths = response.problem, continuous_dynamics(response.problem), self.widths
+        assert np.all(self.times <= response.tf) and np.all(widths >= 0)
+        times, places = np.unique(response.tf - self.times, return_inverse=True)
+        free, error = (
+            part[places, self.states] for part in dynamics.free(problem.x0, times, response.deadline)
+        )
+        for state in np.unique(self.states[widths > 0]).tolist() if problem.x0.any() else ():
+            own, rate = (self.states == state) & (widths > 0), state_bounds(response, state)
+            late = response.tf - self.times[own]
+            early, change = (late - widths[own]).clip(0), Bounds(rate.table.integrated())
+            ends = [change.table.step_response(time)[:, 0, -1] for time in (early, late)]
+            mean, doubt = (ends[1] - ends[0]) / widths[own], 4 * change.step_error(late)[:, -1] / widths[own]
+            # Over a very short time, the value at its end is the better estimate.
+            moved = rate.mass(early, late)[:, -1] + error[own]
+            free[own] = np.where(doubt < moved, problem.x0[state] + mean, free[own])
+            error[own] = np.fmin(doubt, moved)
+        return free, error

@@ -144,36 +144,39 @@ def held_crossings(
     allowed = limit.allowance(problem, abs(start) + swings(response, u)[limit.state])
     level = limit.level + allowed
     jumps = np.diff(drives, axis=0, prepend=0)
-    moves = np.flatnonzero(jumps.any(axis=1))
+    moves, moved = np.flatnonzero(jumps.any(axis=1)), np.cumsum(np.abs(jumps), axis=0)
 
-    def summed(intervals: Array, term: Callable[[Array, Floats, Floats], Floats], count: int) -> Floats:
+    # Where the bulges' constant part would show, each pair also gets the bound that has none.
+    rough = not moved[-1] @ bounds.step_bulges(*np.zeros((3, 1)))[0][0] < allowed / 100
+
+    def summed(intervals: Array, term: Callable[[Array, Floats, Floats], Floats]) -> Floats:
         """For each time, the sum over earlier jumps of term(time's number, lag at its interval, jump)."""
-        sums = np.zeros((count, len(intervals)))
+        sums = np.zeros(len(intervals))
         at_once = max(1, _ENTRIES_AT_ONCE // (len(moves) * jumps.shape[1]))
         for first in range(0, len(intervals), at_once):
             response.deadline.spend()
             points, earlier = np.nonzero(intervals[first : first + at_once, None] >= moves)
             points, earlier = points + first, moves[earlier]
             terms = term(points, time_to_go[earlier] - time_to_go[intervals[points]], jumps[earlier])
-            sums += [np.bincount(points, part, len(intervals)) for part in terms.sum(axis=2)]
+            sums += np.bincount(points, terms.sum(axis=1), len(intervals))
         return sums
 
     def at(intervals: Array, places: Floats) -> tuple[Floats, Floats]:
         def term(points: Array, lags: Floats, jump: Floats) -> Floats:
-            lags = lags + places[points]
-            return np.array(
-                [bounds.table.step_response(lags)[:, 0] * jump, bounds.step_error(lags) * abs(jump)]
-            )
+            return np.asarray(bounds.table.step_response(lags + places[points])[:, 0] * jump)
 
-        values, errors = summed(intervals, term, 2)
-        return start + values, errors
+        errors = bounds.step_error(time_to_go[0] - time_to_go[intervals] + places) * moved[intervals]
+        return start + summed(intervals, term), errors.sum(axis=1)
 
     def sag(intervals: Array, low: Floats, high: Floats) -> Floats:
         def term(points: Array, lags: Floats, jump: Floats) -> Floats:
-            sags = bounds.step_sag(lags + low[points], lags + high[points], (high - low)[points])
-            return np.asarray(sags * abs(jump))[None]
+            stretch = lags + low[points], lags + high[points], (high - low)[points]
+            sags = np.where(jump > 0, *bounds.step_bulges(*stretch))
+            steep = ~(stretch[0] > stretch[2]) | rough
+            sags[steep] = np.fmin(sags[steep], bounds.step_sag(*(part[steep] for part in stretch)))
+            return np.asarray(sags * abs(jump))
 
-        return np.asarray(summed(intervals, term, 1)[0])
+        return summed(intervals, term)
 
     cells = np.arange(len(u)), np.zeros(len(u)), widths
     return crossings(Curve(at, sag), level, *cells, response.deadline), allowed

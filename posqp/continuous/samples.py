@@ -8,7 +8,7 @@ import numpy as np
 
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline
-from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.core.tolerances import TIE
 from posqp.systems.kernel.bounds import Bounds
 from posqp.systems.kernel.series import Series
 from posqp.systems.kernel.table import Table
@@ -76,31 +76,6 @@ class Samples:
         begun = np.cumsum(np.bincount(marks, np.abs(weights), count))[:, None]
         self.doubt += 2 * begun * bounds.step_error((edges[1:] - edges[marks.min()]).clip(0))
         self._add_far(coarse, margins)
-
-    def add_density(self, kernel: Table, density: Floats) -> None:
-        """Add ∫ density(σ)·K(τ − σ) dσ, which is a step response for each change of the density."""
-        assert not density[0]
-        bounds, jumps, count = Bounds(kernel), np.diff(density, prepend=0), len(self._starts)
-        marks, values, margins = (
-            np.flatnonzero(jumps),
-            np.zeros(self.values.shape),
-            np.zeros(self.margins.shape),
-        )
-        firsts = np.searchsorted(self.owners, marks)
-        for terms, pieces in later_pairs(firsts, count, SAMPLES * margins.shape[1], self.deadline):
-            jump, lags = jumps[marks[terms], None], self._times[pieces] - self.edges[marks[terms], None]
-            rises = kernel.step_response(lags.ravel()).reshape(*lags.shape, -1)
-            low, high = lags[:, 0], lags[:, -1]
-            doubt = bounds.step_sag(low, high, self._steps[pieces]) + bounds.step_error(high)
-            doubt += (len(marks) + SAMPLES) * ROUNDOFF * np.abs(rises).max(axis=1)
-            values += _sums(pieces, jump[:, None] * rises, count)
-            margins += _sums(pieces, np.abs(jump) * doubt, count)
-        self.values += values
-        self.margins += margins
-        self.totals += self.by_interval(
-            (values[:, 1:] + values[:, :-1]).sum(axis=1) * self._steps[:, None] / 2
-        )
-        self.doubt += self.by_interval(margins * (self._ends - self._starts)[:, None])
 
     def _add_near(self, bounds: Bounds, signs: Floats, pieces: Array, start: Floats, weight: Floats) -> None:
         kernel, count = bounds.table, len(self._starts)

@@ -10,7 +10,7 @@ import numpy as np
 from posqp.continuous import grid, separators, structure
 from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
 from posqp.continuous.dual import Dual
-from posqp.continuous.peaks import Limit, near_limits, state_limits
+from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
 from posqp.continuous.switching import Switching
 from posqp.core import limits
@@ -26,6 +26,7 @@ from posqp.qp.outcome import Log, Outcome
 
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
+_WORTH_EXPLAINING = 300_000  # entries of a grid, up to which an earlier reason is sought
 _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
@@ -44,7 +45,7 @@ class Search:
         self.energy = 0.0
         self.x: Floats | None = None
         self._watched: set[tuple[float, Limit]] = set()  # the limits that have a row, with its time to go
-        self._guess: Floats | None = None
+        self._last: Dual | None = None  # the multiplier of the last optimum, spread over its grid
         self._open = Outcome("undecided")  # the best that is proved so far
         self._open_grid = self.edges, self.transfer  # whose rows its separator has
         self._doubts: list[str] = []  # why grids gave nothing to refine by
@@ -65,7 +66,7 @@ class Search:
             for _ in range(_MAX_ROUNDS):
                 self.deadline.spend()
                 self._pose()
-                outcome = decide(self.transfer, self.settings, self.log, self._guess)
+                outcome = decide(self.transfer, self.settings, self.log, self._guess())
                 watched = len(self._watched)
                 judge = self._optimum if outcome.status == "optimal" else self._obstacle
                 if (answer := judge(outcome)) is not None:
@@ -102,9 +103,19 @@ class Search:
         return count > _MAX_INTERVALS or too_many or variables * limited > limits.MAX_LIMIT_ENTRIES
 
     def _pose(self) -> None:
+        """A limit that was watched at both ends of an interval is watched between them."""
+        after = np.searchsorted(self.edges, self._next)
+        ends = self._next.tolist(), self.edges[(after - 1).clip(0)].tolist(), self.edges[after].tolist()
+        for limit in {limit for _, limit in self._watched}:
+            self._watched |= {
+                (time, limit)
+                for time, first, last in zip(*ends, strict=True)
+                if {(first, limit), (last, limit)} <= self._watched
+            }
         self.edges, self.transfer = self._next, self._transfer(self._next, self._watched)
-        if self._watched:
-            self._guess = None
+
+    def _guess(self) -> Floats | None:
+        return None if self._last is None else self._last.near_rows(self.transfer, self.time_to_go)
 
     def _transfer(self, edges: Floats, watched: set[tuple[float, Limit]]) -> Transfer:
         places = {}
@@ -129,9 +140,10 @@ class Search:
         response, u, rows = self.response, outcome.u.reshape(-1, self.dynamics.m), outcome.multiplier
         if proof := self._past_limit():
             return proof
+        self._last = self._dual(rows).spread(self.edges, np.ones(self.dynamics.n, bool))
         if self._watch_edges(u):
             return None
-        found = check_optimum(self.problem, self.time_to_go, u, self._dual(rows), self.deadline)
+        found = check_optimum(self.problem, self.time_to_go, u, self._dual(rows), self.deadline, hasty=True)
         if found.holds:
             assert found.energy is not None
             self.energy, self.x = found.energy, self._states(u)
@@ -150,10 +162,7 @@ class Search:
             pulsed = len(free_pulses(response)) and self._first_time("pulses")
             if pulsed and (pulses := needed_pulses(response, u, self._optimum_of)):
                 return pulses
-            self._guess, self._next = (
-                rows,
-                grid.refined(response, self.edges, found.gaps, _AIMED * found.energy),
-            )
+            self._next = grid.refined(response, self.edges, found.gaps, _AIMED * found.energy)
         return None
 
     def _states(self, u: Floats) -> Floats:
@@ -181,9 +190,12 @@ class Search:
         """Limits join the QP only at the points where an optimum breaks them."""
         if not (near := near_limits(self.response, u)):
             return False
-        x, count = self._states(u), len(self._watched)
+        count, drives = len(self._watched), np.column_stack([u, np.ones(len(u))])
         for limit in near:
-            path = limit.side * x[:, limit.state]
+            change = state_bounds(self.response, limit.state).table.forced(
+                self.time_to_go, drives, self.deadline
+            )
+            path = limit.side * (self.problem.x0[limit.state] + change[:, 0])
             over = path[1:] - limit.level > limit.allowance(self.problem, np.abs(path).max()) / 200
             self._watched |= {(time, limit) for time in self.time_to_go[1:][over].tolist()}
         return len(self._watched) > count
@@ -234,6 +246,11 @@ class Search:
             return None
         if proof := self._separated([y], "outside_cone"):
             return proof
+        if self._open.status == "undecided" and (proof := self._beyond_this_bound(y)):
+            self._open, self._open_grid = proof, (self.edges, self.transfer)
+        if self._open.status == "infeasible" and self.transfer.columns.mid.size > _WORTH_EXPLAINING:
+            self.edges, self.transfer = self._open_grid
+            return self._open
         # The grid's separator is wrong where z asks for more than any bound. The grid lacks those directions.
         z = Switching(response, self.edges, self._dual(y))
         wrong = z.escapes(response.u_min, np.where(response.on, np.inf, 0))
@@ -256,6 +273,13 @@ class Search:
             or self._separated([separators.widest(response, self.edges, hint)], "outside_cone")
             or self._needs_impulse()
         )
+
+    def _beyond_this_bound(self, y: Floats) -> Outcome | None:
+        """Taller and briefer pulses than the grid has might arrive. Then U may still rule them out."""
+        if np.isinf(self.response.U).all():
+            return None
+        proof = self._separated([y], "bound_too_low")
+        return proof and replace(proof, first_reason=False)
 
     def _beyond_bounds(self, outcome: Outcome, separator: Floats) -> Outcome | None:
         assert outcome.reason is not None

@@ -9,7 +9,6 @@ lower one.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +25,7 @@ from posqp.systems.kernel.table import NODES, Table
 SIDES = (1, -1)
 _SWEEPS = 60  # of coordinate descent for a full Q. The bound holds however few they are
 _UNSAMPLED = 1e-9  # the share of z's integral that is left to the power bound next to τ = 0
-_NEAR_LIMIT = 1e-6  # the share of an interval that is left unsampled next to a state limit
+_NEAR_POINT, _NEAR_RAMP = 1e-6, 0.02  # the shares of an interval that are left unsampled next to a term
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,29 +40,23 @@ class Reach:
 class Switching:
     """`edges` are rising times to go, among which are those of the dual's terms.
 
-    Each of the `densities` is a state, with further terms that are spread evenly: a weight per unit of time
-    for each interval, 0 on the first. Samples are scaled by the roots of their weights, which keeps them
-    finite toward τ = 0.
+    Samples are scaled by the roots of their weights, which keeps them finite toward τ = 0.
     """
 
-    def __init__(
-        self, response: Response, edges: Floats, dual: Dual, densities: Sequence[tuple[int, Floats]] = ()
-    ) -> None:
+    def __init__(self, response: Response, edges: Floats, dual: Dual) -> None:
         self.response, self.edges, self._dynamics = response, edges, continuous_dynamics(response.problem)
-        self._takes = {side: takes | bool(densities) for side, takes in self._signs_taken(dual).items()}
+        self._takes = self._signs_taken(dual)
         whole = self._dynamics.table(response.tf, response.deadline)
         self._table, self._radius = self._tabulate(whole, dual)
-        inner = (dual.times > 0) & (dual.times < edges[-1])
-        marks = np.searchsorted(edges, dual.times[inner])
-        assert np.array_equal(edges[marks], dual.times[inner])
-        changes = [np.flatnonzero(np.diff(density)) + 1 for _, density in densities]
-        cuts = self._cuts(np.unique(np.concatenate([marks, *changes])))
+        points, ramps = _inner_terms(dual, edges)
+        cuts = self._cuts(*(np.unique(np.nonzero(weights)[0]) for weights in (points, ramps)))
         self._samples = samples = Samples(self._table, self._radius, edges, cuts, response.deadline)
-        for state in np.unique(dual.states[inner]).tolist():
-            own, kernel = dual.states[inner] == state, whole.combined(np.eye(1, self._dynamics.n, state))
-            samples.add_terms(kernel, self._state_signs[state], marks[own], dual.weights[inner][own])
-        for state, density in densities:
-            samples.add_density(whole.combined(np.eye(1, self._dynamics.n, state)), density)
+        for state in np.unique(dual.states).tolist():
+            kernel = whole.combined(np.eye(1, self._dynamics.n, state))
+            for weights in (points, ramps):
+                if len(marks := np.flatnonzero(weights[:, state])):
+                    table = kernel if weights is points else kernel.integrated()
+                    samples.add_terms(table, self._state_signs[state], marks, weights[marks, state])
         self.totals, self.doubt = samples.totals, samples.doubt  # ∫ z over each interval, and its error
         self._bound_tip(float(cuts[0]))
         trapezoid = np.r_[0.5, np.ones(SAMPLES - 1), 0.5] / SAMPLES
@@ -175,13 +168,16 @@ class Switching:
             return table.plus(-dual.budget), radius.plus(4 * ROUNDOFF * dual.budget)
         return table, radius
 
-    def _cuts(self, sharp: Array) -> Floats:
-        """Pieces that lie within one panel and one interval, and that shrink toward each singularity."""
+    def _cuts(self, points: Array, ramps: Array) -> Floats:
+        """Pieces that lie within one panel and one interval, and that shrink toward each edge with a term."""
         edges, floor, tf = self.edges, self._table.floor, self.response.tf
-        cuts = [edges, self._table.edges]
-        spans = np.diff(edges[sharp], append=tf)
-        for edge, span, width in zip(edges[sharp], spans, np.diff(edges)[sharp], strict=True):
-            finest = width * _NEAR_LIMIT if floor else span / max(1, span * self._dynamics.kernel.fastest)
+        cuts, sharp = [edges, self._table.edges], np.union1d(points, ramps)
+        spans, shares = (
+            np.diff(edges[sharp], append=tf),
+            np.where(np.isin(sharp, points), _NEAR_POINT, _NEAR_RAMP),
+        )
+        for edge, span, near in zip(edges[sharp], spans, np.diff(edges)[sharp] * shares, strict=True):
+            finest = near if floor else span / max(1, span * self._dynamics.kernel.fastest)
             cuts.append(edge + span * 4.0 ** -np.arange(1, math.log(span / finest, 4) + 1))
         if not floor:
             return np.unique(np.concatenate(cuts))
@@ -218,6 +214,24 @@ class Switching:
                 wanted = best[..., j] + (self._z[..., j] - best @ row) / row[j]
                 best[..., j] = wanted.clip(lower[..., j], upper[..., j])
         return lower, upper, best
+
+
+def _inner_terms(dual: Dual, edges: Floats) -> tuple[Floats, Floats]:
+    """For the start of each interval and each state, the weight on K and that on its step response.
+
+    A term that is spread is a step response from its time on, less one from its end on.
+    """
+    points, ramps = np.zeros((2, len(edges), dual.states.max(initial=0) + 1))
+    ends, spread = dual.times if dual.ends is None else dual.ends, dual.widths > 0
+    marks, last = (np.searchsorted(edges, times).clip(max=len(edges) - 1) for times in (dual.times, ends))
+    assert np.array_equal(edges[[marks, last]], np.minimum([dual.times, ends], edges[-1]))
+    np.add.at(points, (marks[~spread], dual.states[~spread]), dual.weights[~spread])
+    densities = dual.weights[spread] / dual.widths[spread]
+    np.add.at(ramps, (marks[spread], dual.states[spread]), densities)
+    np.add.at(ramps, (last[spread], dual.states[spread]), -densities)
+    points[0] = 0  # these are in the table
+    assert not ramps[0].any()
+    return points[:-1], ramps[:-1]
 
 
 def _weighed(inputs: Floats, Q: Floats) -> Floats:

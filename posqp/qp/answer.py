@@ -48,8 +48,7 @@ def describe(
         reason=outcome.reason,
         bound_needed=outcome.bound_needed,
         first_reason=outcome.first_reason,
-        # A separator may do without a bound on a grid, and need it between the edges.
-        conflict=outcome.conflict if problem.steps or problem.intervals else (),
+        conflict=outcome.conflict,
         tie=outcome.tie,
         steps=problem.steps,
         certificate=_certificate(transfer, outcome),

@@ -191,6 +191,11 @@ class DoubleSolver:
                 self._meets_equalities |= point.converged
                 return point
             guess = start.multiplier if start else guess
+        if guess is not None and not (self._simple or program.differences):
+            point = self._polish(np.clip(program.gains(guess), program.lower, program.upper), guess)
+            if point.converged:
+                self._meets_equalities = True
+                return point
         if program.equalities:
             start = self._newton(guess if self._simple else None, hasty)
         else:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from posqp.core.data import Floats
+from posqp.core.tolerances import ROUNDOFF
 from posqp.systems.kernel.contour import gauss
 from posqp.systems.kernel.series import Series
 from posqp.systems.kernel.table import NODES, Table
@@ -86,6 +87,26 @@ class Bounds:
         steep = ~(low > width)
         sag[steep] = np.fmin(sag[steep], self.mass(low[steep], high[steep]))
         return np.asarray(sag)
+
+    def step_bulges(self, low: Floats, high: Floats, width: Floats) -> tuple[Floats, Floats]:
+        """How far the step response can rise above its chord, by width²·(−K′)⁺ / 8, and how far fall below.
+
+        The stretch below the floor, the joints of the panels and the table's error add a little to both.
+        """
+        bends, rest = self._bends
+        found = self._over(bends, low, high) * (width**2 / 8 / self._tf)[:, None] + np.tile(rest, 2)
+        return found[:, : len(rest)], found[:, len(rest) :]
+
+    @cached_property
+    def _bends(self) -> tuple[Floats, Floats]:
+        table, shape = self.table, self._errors.shape
+        slopes = _on_cells(1)[:, :1] @ table.coefficients[:, None, :, 0]
+        means = (slopes[:, :, 0] * (2 * self._tf / np.diff(table.edges)[:, None, None])).reshape(shape)
+        spread = self._largest[1] * (1 + NODES * ROUNDOFF) - np.abs(means)
+        floor, ends = table.edges[:1], table.edges[1:]
+        early = self._sizes.integrals(floor)[0] + floor * self._largest[0][0]
+        rest = 2 * early + 8 * ends @ table.errors[1:, 0] + 2 * floor * table.errors[0, 0]
+        return np.hstack([spread - means, spread + means]).clip(0), rest
 
     def _cell(self, times: Floats, *, ending: bool = False) -> Floats:
         places = np.searchsorted(self._edges, times, "left" if ending else "right")

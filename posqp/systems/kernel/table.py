@@ -25,7 +25,7 @@ _LEAST_RESOLVED = 1e-280
 _MAX_PANELS = 4_000
 _MAX_ENTRIES = 60_000_000
 _ENTRIES_AT_ONCE = 4_000_000
-_TIMES_AT_ONCE = 4_000  # whose basis fits a processor's cache
+_TIMES_AT_ONCE = 4_000  # from which on a recurrence is faster than a basis, and which still fit a cache
 _NARROW = 12  # entries, up to which copying a panel's coefficients for each time beats a loop over panels
 _ENTRY_SECONDS = 2e-8  # the least that a batch of panels takes for each entry
 _FEWEST_AT_ONCE = 6  # panels, which is how many one contour serves
@@ -73,6 +73,14 @@ class Table:
         coefficients[:, 0] += constant
         return Table(self.edges, coefficients, errors, self.series.plus(constant))
 
+    def integrated(self) -> Table:
+        """The table of the step response. Below the floor that counts as 0, with all of it as its error."""
+        steps, widths = self._steps, np.diff(self.edges)[:, None, None]
+        sizes = Series(self.series.exponents, np.abs(self.series.terms)).integrals(self.edges[:1])
+        errors = np.cumsum(np.concatenate([self.errors[:1] * self.floor, self.errors[1:] * widths]), axis=0)
+        errors += np.concatenate([sizes, np.abs(steps[:, -1]) + NODES * ROUNDOFF * np.abs(steps).sum(axis=1)])
+        return Table(self.edges, steps[:, :-1], errors, Series(np.ones(1), 0 * self.series.terms[:1]))
+
     def with_idle_input(self) -> Table:
         """With a last column of zeros."""
         parts = (self.coefficients, self.errors, self.series.terms)
@@ -88,10 +96,12 @@ class Table:
 
     def _evaluate(self, coefficients: Floats, below: Callable[[Floats], Floats], times: Floats) -> Floats:
         panels, values = self.panels(times), np.empty((len(times), *self.errors.shape[1:]))
-        for first in range(0, len(times), _TIMES_AT_ONCE):
-            some = slice(first, first + _TIMES_AT_ONCE)
-            basis = legendre.legvander(self._local(panels[some], times[some]), coefficients.shape[1] - 1)
-            _expand(basis, coefficients, panels[some], values[some])
+        places = self._local(panels, times)
+        if len(times) >= _TIMES_AT_ONCE and values[0].size <= _NARROW:
+            for row, column in np.ndindex(values.shape[1:]):
+                values[:, row, column] = _clenshaw(coefficients[:, :, row, column], panels, places)
+        elif len(times):
+            _expand(legendre.legvander(places, coefficients.shape[1] - 1), coefficients, panels, values)
         if (early := panels < 0).any():
             values[early] = below(times[early])
         return values
@@ -138,9 +148,19 @@ class Table:
     def forced(self, time_to_go: Floats, u: Floats, deadline: Deadline = UNLIMITED) -> Floats:
         """The response from rest, at each edge, to inputs that are held between the falling edges."""
         jumps, states = np.diff(u, axis=0, prepend=0), np.zeros((len(time_to_go), self.errors.shape[1]))
-        for k in range(1, len(time_to_go)):
+        moves = np.flatnonzero(jumps.any(axis=1))
+        if self.errors[0].size > _NARROW:
+            for k in range(1, len(time_to_go)):
+                deadline.spend()
+                states[k] = self._superpose(time_to_go[:k] - time_to_go[k], jumps[:k])
+            return states
+        at_once = max(1, 16 * _TIMES_AT_ONCE // len(time_to_go))
+        for first in range(0, len(moves), at_once):
             deadline.spend()
-            states[k] = self._superpose(time_to_go[:k] - time_to_go[k], jumps[:k])
+            some = moves[first : first + at_once]
+            lags = (time_to_go[some, None] - time_to_go[some[0] :]).clip(0)
+            rises = self.step_response(lags.ravel()).reshape(*lags.shape, *self.errors.shape[1:])
+            states[some[0] :] += np.einsum("jk,jkrm,jm->kr", lags > 0, rises, jumps[some])
         return states
 
     def step_response(self, times: Floats) -> Floats:
@@ -183,6 +203,24 @@ def _expand(basis: Array, coefficients: Floats, panels: Array, out: Floats) -> N
     order = np.argsort(panels, kind="stable")
     for chosen in np.split(order, np.flatnonzero(np.diff(panels[order])) + 1):
         out[chosen] = np.tensordot(basis[chosen], coefficients[panels[chosen[0]]], 1)
+
+
+def _clenshaw(coefficients: Floats, panels: Array, places: Floats) -> Floats:
+    """At many times. Legendre's P[k] is leads[k]·p[k], with p[k + 1] = x·p[k] − k²/(4k² − 1)·p[k − 1]."""
+    values, degrees = np.zeros(len(places)), np.arange(1, coefficients.shape[1])
+    leads = np.cumprod(np.append(1, 2 - 1 / degrees))
+    rows, ratios = np.ascontiguousarray((coefficients * leads).T), degrees**2 / (4 * degrees**2 - 1)
+    for first in range(0, len(places) if rows.any() else 0, 2 * _TIMES_AT_ONCE):
+        some = slice(first, first + 2 * _TIMES_AT_ONCE)
+        x, own = places[some], panels[some]
+        later, last = np.zeros(len(x)), rows[-1].take(own, mode="wrap")
+        for row, ratio in zip(rows[-2::-1], ratios[::-1], strict=True):
+            later *= -ratio
+            later += row.take(own, mode="wrap")
+            later += x * last
+            later, last = last, later
+        values[some] = last
+    return values
 
 
 def _run_sums(values: Floats, bounds: Array) -> Floats:
