@@ -124,9 +124,9 @@ def check_optimum(
 
 
 def _readings(response: Response, edges: Floats, dual: Dual, hasty: bool) -> Iterator[Dual]:
-    """Any weights give a bound. On a singular kernel, those at points give a poor one, so they are spread."""
+    """Any weights give a bound. Where a kernel starts with a jump or a spike, spread ones give the better."""
     series = continuous_dynamics(response.problem).table(response.tf, response.deadline).series
-    spread = dual.spread(edges, series.terms[series.exponents < 1].any(axis=(0, 2)))
+    spread = dual.spread(edges, series.terms.any(axis=(0, 2)))
     if spread.widths.any():
         yield spread
     if not (hasty and np.count_nonzero(spread.widths) > _LONG_ARC):
@@ -137,7 +137,9 @@ def _least(response: Response, edges: Floats, held: Floats, dual: Dual, found: F
     """The test of weak duality."""
     Q, energy = response.problem.Q, found.energy
     assert energy is not None
-    switching, (level, error, _) = Switching(response, edges, dual), dual.level(response)
+    fine = dual.with_marks(edges)
+    owners = np.searchsorted(edges, fine[:-1], "right") - 1
+    switching, (level, error, _), held = Switching(response, fine, dual), dual.level(response), held[owners]
     saved = level - float(np.sum(switching.totals * held))
     doubt = error + float(np.sum(switching.doubt * np.abs(held)))
     if not saved + doubt <= MISS_COST * energy:
@@ -150,21 +152,27 @@ def _least(response: Response, edges: Floats, held: Floats, dual: Dual, found: F
     if energy - bound <= REFINED_ENERGY * bound:
         return replace(found, touches=switching.touches(Q))
     reason = "the multiplier does not show that the energy is the least"
-    return replace(found, holds=None, reason=reason, gaps=gaps + 2 * _slack(response, edges, held, dual))
+    return replace(
+        found,
+        holds=None,
+        reason=reason,
+        gaps=np.bincount(owners, gaps + 2 * _slack(response, fine, held, dual)).astype(float),
+    )
 
 
 def _slack(response: Response, edges: Floats, held: Floats, dual: Dual) -> Floats:
     """For a search: on each interval, the spread weight times the state's mean distance from its limit."""
-    problem, widths, slack = response.problem, np.diff(edges), np.zeros(len(held))
-    spread = dual.widths > _SHORTEST_MEAN * response.tf
+    problem, slack = response.problem, np.zeros(len(held))
     drives = np.column_stack([held[::-1], np.ones(len(held))])
+    spread = dual.widths > _SHORTEST_MEAN * response.tf
     for state in np.unique(dual.states[spread]).tolist():
-        areas = (
-            state_bounds(response, state).table.integrated().forced(edges[::-1], drives, response.deadline)
-        )
-        means, own = problem.x0[state] + np.diff(areas[:, 0])[::-1] / widths, spread & (dual.states == state)
-        intervals = np.searchsorted(edges, dual.times[own])
-        slack[intervals] += np.abs(dual.weights[own] * (dual.limits(problem)[own] - means[intervals]))
+        table, own = state_bounds(response, state).table.integrated(), spread & (dual.states == state)
+        areas = table.forced(edges[::-1], drives, response.deadline)[::-1, 0]
+        first, last = np.searchsorted(edges, [dual.times[own], dual.ends[own]])
+        for intervals in (first, last - 1):
+            widths = np.diff(edges)[intervals]
+            room = (dual.limits(problem)[own] - problem.x0[state]) * widths + np.diff(areas)[intervals]
+            slack[intervals] += np.abs(room * dual.weights[own] / dual.widths[own])
     return slack
 
 
@@ -218,7 +226,7 @@ def check_separator(
     if reason != "touches_bound" and any(kind.reason in later for kind in dual.kinds):
         return Finding(False, f"it uses limits that have no part in {reason}")
     response, y = Response.of(problem, deadline), dual.target
-    if dual.times.max(initial=0) > response.tf:
+    if dual.ends.max(initial=0) > response.tf:
         return Finding(False, "it uses limits before the start")
     if reason == "outside_range":
         return _outside_range(response, y)
@@ -240,7 +248,7 @@ def _beyond_reach(response: Response, dual: Dual, U: Floats, reason: str, needed
 
     Raising each U by (f − 1)·|U| adds (f − 1)·∫ |U|ᵀz⁺ to the reach, which gives the factor f that is needed.
     """
-    edges, lower = np.union1d(dual.times, grid.split(grid.first_grid(response), 2)), response.u_min
+    edges, lower = dual.with_marks(grid.split(grid.first_grid(response), 2)), response.u_min
     found = Finding(None, "rounding hides whether inputs can go as far along the separator as the target")
     (level, error, tie), sizes = dual.level(response), np.where(np.isinf(U), 0, np.abs(U))
     for _ in range(_MAX_REFINEMENTS):

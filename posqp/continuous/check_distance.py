@@ -40,8 +40,8 @@ def least_distance(response: Response, edges: Floats, y: Floats, budget: Floats,
     limits, size = state_limits(response.problem), length(np.abs(y))
     sides, states = np.array([(limit.side, limit.state) for limit in limits], int).reshape(-1, 2).T
     own, marks = np.nonzero(weights)
-    dual = Dual(y, edges[marks], states[own], -sides[own] * weights[own, marks], budget)
-    dual = dual.spread(edges, np.ones(response.problem.system.n, bool))
+    ends = np.where(marks > 0, edges[marks + 1], 0)
+    dual = Dual(y, edges[marks], states[own], -sides[own] * weights[own, marks], budget, ends)
     if dual.fault(response.problem) or not (y.any() and np.all((weights >= 0) & (weights < np.inf))):
         return Bound(0.0, np.zeros(len(edges) - 1))
     level, error, _ = dual.level(response)

@@ -73,7 +73,11 @@ def check_too_early(problem: Problem, dual: Dual, start: float, end: float, dead
         # No time after a sample that may be in reach can be ruled out, so the work stays before it.
         stop = edges[~(at_edges > 0) & (edges >= start)].min(initial=end)
         unsettled &= (edges[:-1] < stop) & (np.diff(edges) > _SHARPNESS * edges[1:])
-        if not unsettled.any() or len(edges) > _MAX_INTERVALS:
+        if (
+            not unsettled.any()
+            or len(edges) > _MAX_INTERVALS
+            or len(edges) * len(dual.times) > 4 * _MAX_PAIRS
+        ):
             break
         edges = grid.split(edges, np.where(unsettled, max(2, min(64, 512 // int(unsettled.sum()))), 1))
     return Finding(None, "inputs may go as far along the separator as the target", lower)
@@ -82,7 +86,7 @@ def check_too_early(problem: Problem, dual: Dual, start: float, end: float, dead
 def _fitted_grid(response: Response, dual: Dual) -> Floats:
     """Finest where z changes sign, since only there does a held input lose against a free one."""
     edges = grid.split(grid.merged(np.zeros(1), response.table.edges), 2)
-    edges = np.union1d(edges, dual.times[dual.times < response.tf])
+    edges = dual.with_marks(edges)
     for _ in range(4):
         reach = Switching(response, edges, dual).reach(response.u_min, response.U)
         sizes = np.abs(reach.held)
@@ -123,20 +127,32 @@ def _shortfalls(response: Response, edges: Floats, dual: Dual, start: float) -> 
 
 def _limit_levels(response: Response, edges: Floats, dual: Dual) -> Floats:
     """For each interval, the ends of a line below what the state limits add to the level."""
-    problem, count = response.problem, len(edges) - 1
-    limits, x0, marks = dual.limits(problem), problem.x0[dual.states], np.searchsorted(edges, dual.times)
+    problem = response.problem
+    limits, x0, spread = dual.limits(problem), problem.x0[dual.states], dual.widths > 0
     ties = 2 * TIE * (np.abs(limits) + np.abs(x0)) + TIE * largest_datum(problem) * problem.x0.any()
-    levels = np.bincount(marks, dual.weights * (limits - x0) - np.abs(dual.weights) * ties, count)
-    ends = np.tile(np.cumsum(levels[:count], dtype=float), (2, 1))
+    # The share of each term that lies within the horizon, which is linear on each interval.
+    shares = np.where(spread, (edges[:, None] - dual.times) / dual.widths, 1).clip(0, 1)
+    begun, levels = edges[:-1, None] >= dual.times, dual.weights * (limits - x0) - np.abs(dual.weights) * ties
+    ends = np.array([(begun * shares[:-1]) @ levels, (begun * shares[1:]) @ levels])
     for state in np.unique(dual.states).tolist() if problem.x0.any() else ():
-        bounds, own = state_bounds(response, state), np.flatnonzero(dual.states == state)
-        for terms, intervals in later_pairs(marks[own], count, problem.system.m, response.deadline):
-            weights, times = dual.weights[own[terms]], dual.times[own[terms]]
-            low, high = edges[intervals] - times, edges[intervals + 1] - times
-            doubt = (bounds.step_sag(low, high, high - low) + bounds.step_error(high))[:, -1]
-            for end, lags in zip(ends, (low, high), strict=True):
-                moved = weights * bounds.table.step_response(lags)[:, 0, -1]
-                end -= np.bincount(intervals, moved + np.abs(weights) * doubt, count)
+        bounds, own = state_bounds(response, state), dual.states == state
+        point, density = own & ~spread, (dual.weights / dual.widths)[own & spread]
+        ramps = np.append(dual.times[own & spread], dual.ends[own & spread]), np.append(density, -density)
+        ends -= _drift(response, bounds, edges, dual.times[point], dual.weights[point])
+        ends -= _drift(response, Bounds(bounds.table.integrated()), edges, *ramps)
+    return ends
+
+
+def _drift(response: Response, bounds: Bounds, edges: Floats, times: Floats, weights: Floats) -> Floats:
+    """For each interval, the ends of a line above Σ weight·S(t − time), with S the last step response."""
+    count, (times, places) = len(edges) - 1, np.unique(times, return_inverse=True)
+    ends, weights = np.zeros((2, count)), np.bincount(places, weights, len(times)).astype(float)
+    for terms, intervals in later_pairs(np.searchsorted(edges, times), count, 1, response.deadline):
+        low, high = edges[intervals] - times[terms], edges[intervals + 1] - times[terms]
+        doubt = (bounds.step_sag(low, high, high - low) + bounds.step_error(high))[:, -1]
+        for end, lags in zip(ends, (low, high), strict=True):
+            moved = weights[terms] * bounds.table.step_response(lags)[:, 0, -1]
+            end += np.bincount(intervals, moved + np.abs(weights[terms]) * doubt, count)
     return ends
 
 
@@ -176,7 +192,7 @@ def _levels_off(problem: Problem, dual: Dual, deadline: Deadline) -> bool:
     dynamics, horizon = continuous_dynamics(problem), time_scale(problem)
     on_states = dual.target if problem.yf is None else dual.target @ dynamics.C
     weights, states = np.append(on_states, dual.weights), np.append(np.arange(dynamics.n), dual.states)
-    times, places = np.unique(np.append(np.zeros(dynamics.n), dual.times), return_inverse=True)
+    times, places = np.unique(np.append(np.zeros(dynamics.n), dual.ends), return_inverse=True)
     while horizon <= times[-1]:
         horizon *= GROWTH
     for _ in range(MAX_GROWTHS):

@@ -22,7 +22,7 @@ class Dual:
     """Its switching function is z(τ) = K(τ)ᵀ·target + Σ weight·K_state(τ − time)ᵀ − budget.
 
     Each term of the sum starts at its time to go. A weight above 0 presses on x_min, and one below on x_max.
-    A term with an end beyond its time is spread evenly from the one to the other.
+    A term whose `spread_to` lies beyond its time is spread evenly from the one to the other.
     Every input that meets the constraints has ∫ zᵀu ≥ `level`.
     """
 
@@ -31,7 +31,7 @@ class Dual:
     states: Array = field(default_factory=lambda: np.zeros(0, int))
     weights: Floats = field(default_factory=lambda: np.zeros(0))
     budget: Floats = field(default_factory=lambda: np.zeros(1))  # one for each input, or one 0 for all
-    ends: Floats | None = None
+    spread_to: Floats | None = None
 
     @classmethod
     def of_fields(cls, y: Floats, time_to_go: Floats | None, read: Callable[[Kind], Floats | None]) -> Dual:
@@ -57,7 +57,7 @@ class Dual:
         return cls.of_fields(fields[TARGET], time_to_go, fields.get)
 
     def on_grid(self, response: Response, edges: Floats) -> tuple[Transfer, Floats]:
-        """The transfer on these rising edges with the limits on which it presses, and its entry for each row."""
+        """The transfer on these rising edges with the limits that it presses on, and its rows' entries."""
         pressed = {X_MAX: self.weights < 0, X_MIN: self.weights > 0}
         transfer = grid_transfer(
             response, edges, {kind: (self.times[own], self.states[own]) for kind, own in pressed.items()}
@@ -68,7 +68,7 @@ class Dual:
         return transfer, np.concatenate(rows)
 
     def near_rows(self, transfer: Transfer, time_to_go: Floats) -> Floats:
-        """A start for another grid. A row of a limit takes the weight from its time up to the next row's."""
+        """A start for another grid. A row of a limit takes the weight that lies nearest to it."""
         rows = [self.target]
         for group in transfer.groups[1:]:
             if group.steps is None:
@@ -81,20 +81,35 @@ class Dual:
                     (self.states == state) & (self.weights * group.kind.sign > 0),
                 )
                 times = time_to_go[group.steps[mine]]  # falling
-                shares = (times[:, None] - self.times[own]) / np.maximum(self.widths[own], 1e-300)
-                rows[-1][mine] = -np.diff(
-                    shares.clip(0, 1) @ self.weights[own], prepend=self.weights[own].sum()
-                )
+                borders = np.concatenate([[np.inf], (times[:-1] + times[1:]) / 2, [-np.inf]])
+                shares = (borders[:, None] - self.times[own]) / np.maximum(self.widths[own], 1e-300)
+                rows[-1][mine] = -np.diff(shares.clip(0, 1) @ self.weights[own])
         return np.concatenate(rows)
 
-    def spread(self, edges: Floats, states: Array) -> Dual:
-        """With each term on these states spread over the interval that it ends, but not at the final time."""
-        following = edges[np.searchsorted(edges, self.times, "right").clip(max=len(edges) - 1)]
-        return replace(self, ends=np.where(states[self.states] & (self.times > 0), following, self.times))
+    def spread(self, edges: Floats, states: Array | None = None) -> Dual:
+        """With its terms, or those on these states, spread to the middles of the intervals on either side.
+
+        Then z has no jumps or spikes for a free input to use. A term at the final time stays a point.
+        """
+        marks, middles = np.searchsorted(edges, self.times), edges[:-1] + np.diff(edges) / 2
+        chosen = (marks > 0) & (marks < len(middles)) & (True if states is None else states[self.states])
+        first, last = (
+            np.where(chosen, middles.take(at, mode="clip"), self.times) for at in (marks - 1, marks)
+        )
+        return replace(self, times=first, spread_to=last)
+
+    @property
+    def ends(self) -> Floats:
+        return self.times if self.spread_to is None else self.spread_to
 
     @property
     def widths(self) -> Floats:
-        return np.zeros(len(self.times)) if self.ends is None else self.ends - self.times
+        return self.ends - self.times
+
+    def with_marks(self, edges: Floats) -> Floats:
+        """The edges, and the times between them at which a term starts or ends."""
+        marks = np.append(self.times, self.ends)
+        return np.union1d(edges, marks[marks < edges[-1]])
 
     @property
     def kinds(self) -> list[Kind]:
@@ -147,7 +162,7 @@ class Dual:
     def _free(self, response: Response) -> tuple[Floats, Floats]:
         """Each term's free response, or its mean where the term is spread, and the error."""
         problem, dynamics, widths = response.problem, continuous_dynamics(response.problem), self.widths
-        assert np.all(self.times <= response.tf) and np.all(widths >= 0)
+        assert np.all(self.ends <= response.tf) and np.all(widths >= 0)
         times, places = np.unique(response.tf - self.times, return_inverse=True)
         free, error = (
             part[places, self.states] for part in dynamics.free(problem.x0, times, response.deadline)

@@ -56,11 +56,6 @@ class Search:
         return self.edges[::-1].copy()
 
     def run(self, *, with_factor: bool = True) -> Outcome | Pulses:
-        """Without `with_factor`, a separator needs no `bound_needed`, but should reach far beyond this tf."""
-        if not with_factor:
-            self._watched = {
-                (time, limit) for time in self.edges[:-1].tolist() for limit in state_limits(self.problem)
-            }
         obstacle = "refining the grid did not close the gap between held inputs and all inputs"
         try:
             for _ in range(_MAX_ROUNDS):
@@ -140,7 +135,7 @@ class Search:
         response, u, rows = self.response, outcome.u.reshape(-1, self.dynamics.m), outcome.multiplier
         if proof := self._past_limit():
             return proof
-        self._last = self._dual(rows).spread(self.edges, np.ones(self.dynamics.n, bool))
+        self._last = self._dual(rows).spread(self.edges)
         if self._watch_edges(u):
             return None
         found = check_optimum(self.problem, self.time_to_go, u, self._dual(rows), self.deadline, hasty=True)

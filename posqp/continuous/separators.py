@@ -9,15 +9,22 @@ import numpy as np
 
 from posqp.arithmetic.precise import Field, to_fractions
 from posqp.continuous import structure
-from posqp.continuous.grid import merged, split
+from posqp.continuous.dual import Dual
+from posqp.continuous.grid import first_grid, merged, refined, split
+from posqp.continuous.peaks import state_limits
+from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats
 from posqp.core.limits import MAX_EXACT_STATES
-from posqp.formulation.response import Response, continuous_dynamics, target_margins
+from posqp.formulation.further import with_further_keys
+from posqp.formulation.response import Response, continuous_dynamics, target_margins, transfer_on
 from posqp.problem import statement_of
 from posqp.qp.propose import cone
+from posqp.qp.propose.least_squares import LeastSquares
 
 _MAX_SAMPLED_ENTRIES = 8_000_000
 _MAX_IMPULSE_NORMALS = 4
+_ROUNDS, _MAX_ENTRIES = 6, 1_000_000  # of the grids for the nearest end
+_RIDGE, _TRACE = 1e-11, 1e-13
 _LEANS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1)
 
 
@@ -30,6 +37,40 @@ def widest(response: Response, edges: Floats, hint: Floats | None) -> Floats | N
     floor = np.where(np.isinf(response.u_min), 0, response.u_min)
     left = response.sides(hint) - response.table.integrals(edges[[0, -1]])[0] @ floor
     return _inward(response, edges, response.on, hint, left)
+
+
+def deepest(response: Response) -> Dual | None:
+    """For bounded inputs: from the end that comes nearest toward the target. None where a grid gets there."""
+    limits, edges = state_limits(response.problem), first_grid(response)
+    edges = split(edges, 3 if limits else 1)
+    for _ in range(_ROUNDS):
+        if (
+            len(edges) * response.problem.system.m * (len(response.d) + len(edges) * len(limits))
+            > _MAX_ENTRIES
+        ):
+            break
+        transfer = with_further_keys(response.problem, transfer_on(response, edges))
+        rows = LeastSquares(transfer, response.deadline).closest(_RIDGE)[1]
+        if not 0 < (size := np.abs(rows).max()) < np.inf:
+            break
+        dual = Dual.of_rows(transfer, edges[::-1], np.where(np.abs(rows) > _TRACE * size, rows / size, 0))
+        readings = [dual, dual.spread(edges)] if dual.times.any() else [dual]
+        margins, losses = zip(*(_margin(response, edges, reading) for reading in readings), strict=True)
+        best = int(np.argmax([margin - loss.sum() for margin, loss in zip(margins, losses, strict=True)]))
+        if not margins[0] > 0:
+            break
+        if margins[best] - losses[best].sum() > margins[0] / 2:
+            return readings[best]
+        edges = refined(response, edges, losses[best], max(margins[0] / 4, losses[best].sum() / 50))
+    return None
+
+
+def _margin(response: Response, edges: Floats, dual: Dual) -> tuple[float, Floats]:
+    """By how much held inputs fall short, and what free ones gain on each interval."""
+    fine = dual.with_marks(edges)
+    reach = Switching(response, fine, dual).reach(response.u_min, response.U)
+    gaps = np.add.reduceat(reach.gaps, np.searchsorted(fine, edges[:-1]))
+    return float(dual.level(response)[0] - reach.held.sum()), gaps
 
 
 def beside_impulses(response: Response) -> Iterator[Floats]:

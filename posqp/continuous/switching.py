@@ -222,7 +222,7 @@ def _inner_terms(dual: Dual, edges: Floats) -> tuple[Floats, Floats]:
     A term that is spread is a step response from its time on, less one from its end on.
     """
     points, ramps = np.zeros((2, len(edges), dual.states.max(initial=0) + 1))
-    ends, spread = dual.times if dual.ends is None else dual.ends, dual.widths > 0
+    ends, spread = dual.ends, dual.widths > 0
     marks, last = (np.searchsorted(edges, times).clip(max=len(edges) - 1) for times in (dual.times, ends))
     assert np.array_equal(edges[[marks, last]], np.minimum([dual.times, ends], edges[-1]))
     np.add.at(points, (marks[~spread], dual.states[~spread]), dual.weights[~spread])

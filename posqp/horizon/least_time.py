@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from posqp.continuous import structure
+from posqp.continuous import separators, structure
+from posqp.continuous.check import check_separator
 from posqp.continuous.check_times import (
     GROWTH,
     MAX_GROWTHS,
@@ -20,6 +21,7 @@ from posqp.continuous.refine import solve_refined
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.errors import InputError
 from posqp.core.settings import Settings
+from posqp.formulation.constraints import REASONS
 from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact, target_margins
 from posqp.problem import Problem, refuse_rate, statement_of
 from posqp.results import Horizon, Solution
@@ -88,13 +90,19 @@ class _March:
                 return self.gave_up(
                     "Just after that, the target lies too near the edge of reach.", "undecided"
                 )
-            tried, solution = self._try(margins)
-            if solution.status == "optimal":
-                message = f"The least tf is {rounded_up(tried)}. {self._before()}"
-                return Horizon(status="found", message=message, tf=tried, solution=solution, problem=problem)
-            if solution.certificate is None or solution.certificate.separator is None:
-                return self.gave_up(f"Just after that: {solution.message}", "undecided")
-            dual = _separator(solution)
+            tried = self.excluded * (1 + margins[0])
+            if (deep := self._out_of_reach(tried)) is not None:
+                dual = deep
+            else:
+                tried, solution = self._try(margins)
+                if solution.status == "optimal":
+                    message = f"The least tf is {rounded_up(tried)}. {self._before()}"
+                    return Horizon(
+                        status="found", message=message, tf=tried, solution=solution, problem=problem
+                    )
+                if solution.certificate is None or solution.certificate.separator is None:
+                    return self.gave_up(f"Just after that: {solution.message}", "undecided")
+                dual = _separator(solution)
             if can_wait(problem):
                 self.excluded = tried  # an input may wait, so what is out of reach now was so before
         return self.gave_up("The search made too little headway there.", "undecided")
@@ -114,6 +122,12 @@ class _March:
             return True
         terms = np.abs(problem.system.C) @ np.abs(problem.x0)
         return bool(np.all((terms > 0) | ~((problem.system.C != 0) @ (problem.x0 != 0))))
+
+    def _out_of_reach(self, tf: float) -> Dual | None:
+        """A separator with a wide margin, which rules out a long stretch."""
+        problem = self.problem.replace(tf=tf)
+        dual = separators.deepest(Response.of(problem, self.deadline))
+        return dual if dual and check_separator(problem, dual, REASONS[-1], self.deadline).holds else None
 
     def _try(self, margins: tuple[float, ...]) -> tuple[float, Solution]:
         for margin in margins:

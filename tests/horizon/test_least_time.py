@@ -73,6 +73,9 @@ LEAK = ContinuousSystem(-1, 1)
     ("problem", "least"),
     [
         (Problem(CART, [0, 0], x0=[-1, 0], u_min=-1, U=1), 2),
+        # Half a second up to the top speed, a second and a half at it, and half a second to stop.
+        (Problem(CART, [1, 0], u_min=-1, U=1, x_max=[np.inf, 0.5]), 2.5),
+        (Problem(CART, [0, 0], x0=[1, 0], u_min=-1, U=1, x_min=[-np.inf, -0.5]), 2.5),
         # All of the budget at once, and then coasting.
         (Problem(CART, [1, 0], tolerance=[0, np.inf], U=1, budget=0.5), 2.25),
         (Problem(LEAK, [1.2], tolerance=0.2, U=2), math.log(2)),
