@@ -90,8 +90,7 @@ def _start(search: Search, settings: Settings) -> str | None:
     if search.miss is not None:
         return None
     if isinstance(judge, GridJudge):
-        # With the target at x0, and no weight on it, a proof is about the other constraints alone.
-        aimless = judge.problem.replace(xf=judge.problem.x0, tolerance=None, aim=None)
+        aimless = judge.problem.replace(tolerance=np.inf)  # so that a proof is about the rest alone
         if past := end_past_limit(aimless):
             return f"x0 itself has {aimless.system.state_names[past[1].state]} beyond {past[1].kind.key}"
         transfer = with_further_keys(aimless, transfer_on(Response.of(aimless, judge.deadline), judge.edges))
@@ -105,7 +104,7 @@ def _start(search: Search, settings: Settings) -> str | None:
     if isinstance(judge, GridJudge):
         rows = np.pad(outcome.multiplier, (0, len(transfer.scale) - len(outcome.multiplier)))
         dual = Dual.of_rows(transfer, judge.time_to_go, rows)
-        if dual.target.any() or not check_separator(aimless, dual, outcome.reason, judge.deadline).holds:
+        if not check_separator(aimless, dual, outcome.reason, judge.deadline).holds:
             return None
     keys = [key for key in outcome.conflict if key != TARGET.key]
     if len(keys) == 1:

@@ -64,6 +64,11 @@ class GridJudge(Judge):
         self.past = check_distance.past_limits(self.response, self.edges, u.reshape(len(self.gaps), -1))
         return replace(miss, admissible=not self.past)
 
+    def evident_bound(self) -> float:
+        if not np.isinf(self.response.u_min).any():
+            return super().evident_bound()
+        return max(super().evident_bound(), check_distance.from_range(self.response))
+
     def bound(self, y: Floats) -> float:
         target, budget, weights = np.split(y, self.transfer.targets + np.array([0, self.problem.system.m]))
         weights = weights.reshape(len(self.limits), len(self.gaps))
@@ -157,7 +162,7 @@ class GridSearch(Search):
         """Without a margin, nothing holds between the edges."""
 
     def _variants(self, u: Floats) -> Iterator[Floats]:
-        yield u
+        yield next(super()._variants(u))
         self.past = self.past or self.judge.past
         if self.watched and self.judge.past and self.miss is None:
             yield from (u + share * (self.solver.rest - u) for share in _RETREATS)

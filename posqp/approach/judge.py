@@ -12,7 +12,7 @@ import numpy as np
 from posqp.arithmetic.signs import precisions
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, OutOfTime
-from posqp.core.tolerances import DISTANCE
+from posqp.core.tolerances import DISTANCE, ROUNDOFF
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.qp.prove.distance import Miss, least_distance, measure
@@ -58,6 +58,18 @@ class Judge:
             if found.error <= DISTANCE / 10 * self.size:
                 break
         return found
+
+    def evident_bound(self) -> float:
+        """One that needs no direction: the end obeys the state limits, so it misses what lies beyond them."""
+        problem, count = self.problem, self.transfer.targets
+        if problem.xf is None:
+            return 0.0
+        (below, above), beyond = self.transfer.margins, np.zeros(count)
+        for limit, side, margin in ((problem.x_max, 1, below[:count]), (problem.x_min, -1, above[:count])):
+            if limit is not None:
+                rounding = 8 * ROUNDOFF * (np.abs(problem.xf) + np.abs(limit) + margin)
+                beyond = np.fmax(beyond, side * (problem.xf - limit) - margin - rounding)
+        return math.hypot(*beyond) * (1 - 4 * ROUNDOFF)
 
     def bound(self, y: Floats) -> float:
         """In doubles. Where no finer response exists, an effect within its rounding counts as none."""

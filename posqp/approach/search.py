@@ -37,7 +37,7 @@ class Search:
         self.u: Floats | None = None
         self.miss: Miss | None = None
         self.sharpest: Floats | None = None  # the input that goes with the last direction
-        self.lower, self.direction = 0.0, np.zeros(judge.multipliers)
+        self.lower, self.direction = judge.evident_bound(), np.zeros(judge.multipliers)
         self.least_ridge = LEAST_RIDGES[0]
         self._proposed: list[Floats] = []
 
@@ -65,7 +65,7 @@ class Search:
 
     def try_optimum(self, settings: Settings) -> None:
         """Where doubles are too short for this search, `decide` may still find the target within reach."""
-        if self.gap > AIMED_GAP and not self.lower:
+        if self.gap > AIMED_GAP and self.lower == 0:
             outcome = decide(self.judge.transfer, settings.within(settings.deadline.left / 2), Log())
             if outcome.u is not None:
                 self.offer(outcome.u)

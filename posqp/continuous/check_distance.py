@@ -17,10 +17,11 @@ import numpy as np
 
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, held_crossings, near_limits, state_limits
+from posqp.continuous.structure import outside_range
 from posqp.continuous.switching import Switching
 from posqp.core.data import Array, Floats
-from posqp.core.tolerances import ROUNDOFF
-from posqp.formulation.response import Response
+from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.formulation.response import Response, target_margins
 from posqp.qp.prove.nearby import length
 
 
@@ -51,6 +52,20 @@ def least_distance(response: Response, edges: Floats, y: Floats, budget: Floats,
     least = (level - error - float(reach.held.sum() + reach.gaps.sum())) / size * (1 - 8 * ROUNDOFF)
     holds = 0 < least < math.inf and not wrong.any()
     return Bound(least if holds else 0.0, np.where(wrong, np.inf, reach.gaps / size))
+
+
+def from_range(response: Response) -> float:
+    """The bound from a direction with z = 0, which inputs of any sign need. Only structure can show that."""
+    dead = np.all(response.signs == 0, axis=1)
+    below, above = target_margins(response.problem)
+    unmet = np.where(dead, response.d - np.clip(response.d, -above, below), 0.0)
+    bounds = [0.0]
+    for y in (unmet, outside_range(response)):
+        if y is not None and y.any():
+            y = y / np.abs(y).max()
+            # A normal from exact arithmetic was rounded, for which `outside_range` keeps the same margin.
+            bounds.append((response.asked(y) - 64 * TIE * np.abs(y) @ response.scale) / length(np.abs(y)))
+    return float(np.nanmax(bounds))
 
 
 def past_limits(response: Response, edges: Floats, u: Floats) -> dict[Limit, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from posqp.results import Answer, ClosedForm, Nearest, Solution
 _MOST_INPUT_LINES = 4
 _MOST_MARKERS = 30
 _SAMPLES = 240
+_MEANS = 32
 _DECADES = 6  # of time to go that a logarithmic axis shows
 
 
@@ -42,6 +43,8 @@ def panels(problem: Problem, optimum: Solution | Nearest | None, formula: Closed
     if problem.system.m <= _MOST_INPUT_LINES:
         found = [Panel("Inputs", partial(_input_lines, problem, signals))]
     else:
+        if isinstance(results[0], Nearest) and problem.tf and not (problem.intervals or _singular(problem)):
+            signals[0] = _even_means(signals[0])
         found = [Panel(f"Inputs: {s.name}", partial(_input_heat, problem, s, signals)) for s in signals]
         if signals[-1].broken.sum() > _MOST_MARKERS:
             found.append(Panel("Violations: closed form", partial(_violation_map, problem, signals[-1])))
@@ -87,6 +90,15 @@ def _signal(result: Answer) -> _Signal:
         if "bound" in result.violations and problem.U is not None:
             broken |= u >= problem.U * (1 - TIE) if problem.strict else u > problem.U * (1 + TIE)
     return _Signal(side_name(result), u, edges, broken, held, isinstance(result, ClosedForm))
+
+
+def _even_means(signal: _Signal) -> _Signal:
+    """The nearest input has pulses too brief to show in a heat map."""
+    edges = np.linspace(signal.edges[0], signal.edges[-1], _MEANS + 1)
+    doses = np.pad(np.cumsum(signal.u * np.diff(signal.edges)[:, None], axis=0), ((1, 0), (0, 0)))
+    means = np.diff([np.interp(edges, signal.edges, dose) for dose in doses.T]).T / np.diff(edges)[:, None]
+    broken = np.zeros(means.shape, bool)
+    return replace(signal, name=f"{signal.name}, averaged", u=means, edges=edges, broken=broken)
 
 
 def _middles(edges: Floats, logarithmic: bool) -> Floats:

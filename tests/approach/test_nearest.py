@@ -6,10 +6,12 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import posqp
 from posqp import ContinuousSystem, DescriptorSystem, DiscreteSystem, FractionalSystem, Problem
 from posqp.cli import main
+from posqp.report.plots import panels
 
 SHORT = Problem(DiscreteSystem([[0.5, 0], [1, 0.5]], [1, 0], state_names=["gut", "blood"]), [1, 9], 2, U=1)
 
@@ -130,6 +132,34 @@ def test_a_state_limit_holds_between_the_edges():
 def test_inputs_of_any_sign_leave_what_is_outside_the_range():
     problem = Problem(DiscreteSystem(np.eye(2) / 2, [1, 1]), [1, -3], 4, u_min=-math.inf)
     holds(problem, math.sqrt(8))
+
+
+def test_free_inputs_of_any_sign_leave_what_is_outside_the_range():
+    holds(Problem(ContinuousSystem(-np.eye(2), [1, 1]), [1, -3], tf=1, u_min=-math.inf), math.sqrt(8))
+
+
+@pytest.mark.parametrize("intervals", [None, 5])
+def test_a_target_beyond_the_state_limit(intervals):
+    holds(Problem(ContinuousSystem(-1, 1), [2], tf=1, intervals=intervals, x_max=1.5, u_min=-math.inf), 0.5)
+
+
+def test_a_delayed_input():
+    # x[2] = 2 u[0] + u[1] + u[0], which is 4 at the most.
+    holds(Problem(DiscreteSystem(2, 1, B_delayed={1: 1}), [5], 2, U=1), 1)
+
+
+def test_a_continuous_system_with_a_mass():
+    holds(Problem(ContinuousSystem(0, 1, E=2), [3], tf=1, U=1), 2.5)
+
+
+@pytest.mark.parametrize("horizon", [{"intervals": 3}, {}])
+def test_the_plot_has_the_miss(horizon, tmp_path):
+    near = posqp.nearest(Problem(ContinuousSystem(-np.eye(5), np.eye(5)), [1, 1, 1, 1, -2], tf=1, **horizon))
+    miss = panels(near)[-1]
+    miss.draw(axes := Figure().add_subplot())
+    assert axes.get_yticklabels()[0].get_text() == "x5"
+    assert [line.get_xdata()[0] for line in axes.lines] == pytest.approx([-2, 0])
+    near.save(tmp_path / "near.png")
 
 
 def test_a_descriptor_start_is_kept():

@@ -39,7 +39,8 @@ def check_nearest(problem: Problem, saved: Fields, deadline: Deadline, found: Fi
         same = np.abs(saved.doubles("x", x.shape, finite=False) - x).max() <= DISTANCE * np.abs(x).max()
         found.checks.append(agreement("x", bool(same), "u"))
     y, wanted = saved.doubles("direction", (judge.multipliers,)), lower - TIE * size
-    holds = judge.bound(y) >= wanted or judge.finer_bound(y, wanted, deadline) >= wanted
+    holds = max(judge.evident_bound(), judge.bound(y)) >= wanted
+    holds = holds or judge.finer_bound(y, wanted, deadline) >= wanted
     shows = "shows" if holds else "does not show"
     found.add("lower_bound", holds, f"the direction {shows} that no input ends nearer than {lower:.6g}")
     if saved.get("status") == "found":
