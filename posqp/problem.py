@@ -281,7 +281,16 @@ class Problem(Frozen):
         }
 
     def to_cvxpy(self) -> CvxpyModel:
-        """The same problem as cvxpy objects, to which constraints or another cost can be added."""
+        """The same problem as cvxpy objects, to which constraints or another cost can be added.
+
+        Linear constraints and a strictly convex quadratic cost are proved. It needs `steps` or `intervals`.
+
+        Example:
+            >>> model = posqp.Problem(posqp.DiscreteSystem(1, 1), xf=[4], steps=2).to_cvxpy()
+            >>> model.constraints.append(model.u[0] >= 3 * model.u[1])
+            >>> model.solve().u.round(6).tolist()
+            [[3.0], [1.0]]
+        """
         from posqp.cvxpy_model import CvxpyModel
 
         return CvxpyModel(self)

@@ -17,6 +17,9 @@ from posqp.core.version import FORMAT
 from posqp.core.witness import Condition
 from posqp.problem import Problem
 
+# Keys that end so are left out when they are null.
+_OPTIONAL = ("_exact", "nearest", "cost", "additions", "added_multiplier")
+
 
 def plain(value: Any) -> Any:
     """Standard JSON: fractions become text such as "20/333", and what is not finite becomes null."""
@@ -32,8 +35,7 @@ def plain(value: Any) -> Any:
             if f.name not in ("problem", "family") and not f.name.startswith("_")
         ]
         entries = {name: getattr(value, name) for name in names}
-        optional = ("_exact", "nearest")
-        return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith(optional)}
+        return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith(_OPTIONAL)}
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -151,7 +153,8 @@ class Stage:
 class Certificate:
     """The proof. With z the sum of the rows, each times its multiplier, u minimises uᵀHu − 2zᵀu.
 
-    Those of `limit_multiplier`, `budget_multiplier` and `rate_multiplier` count with a minus sign.
+    Those of `limit_multiplier`, `budget_multiplier`, `rate_multiplier` and `added_multiplier` count with a
+    minus sign. Under a cost of your own, it takes the place of uᵀHu, and `lower_bound` is a bound on it.
 
     An infeasible problem has `separator` in place of `multiplier`. The `_exact` fields hold fractions, in
     exact mode and wherever doubles were too short for the proof.
@@ -176,6 +179,8 @@ class Certificate:
     x_min_multiplier_exact: Array | None = None
     budget_multiplier_exact: Array | None = None
     rate_multiplier_exact: Array | None = None
+    added_multiplier: Floats | None = None
+    added_multiplier_exact: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,6 +239,7 @@ class Solution(Result):
         certificate, stages: The proof, and each solver that ran.
         energy_exact, bound_needed_exact, u_exact: Fractions, with `exact=True`.
         nearest: What `posqp.nearest` gives. Only the commands fill it in, where there is no optimum.
+        cost, additions: From a cvxpy model, the cost of `u`, and the rows and the cost that were proved.
 
     Example:
         >>> solution = posqp.solve(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2), exact=True)
@@ -261,6 +267,8 @@ class Solution(Result):
     bound_needed_exact: Fraction | None = None
     u_exact: Array | None = None
     nearest: Nearest | None = None
+    cost: float | None = None
+    additions: Mapping[str, Any] | None = None
     problem: Problem
 
 
@@ -268,7 +276,7 @@ def energy_bounds(solution: Solution) -> tuple[float, float]:
     """The proved lower bound and the energy of `u`, in order: the least energy lies between them."""
     assert solution.energy is not None
     lower = None if solution.certificate is None else solution.certificate.lower_bound
-    if lower is None or solution.energy_exact is not None:
+    if lower is None or solution.energy_exact is not None or "cost" in (solution.additions or {}):
         return solution.energy, solution.energy
     return min(lower, solution.energy), max(lower, solution.energy)
 

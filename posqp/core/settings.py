@@ -90,6 +90,14 @@ class Settings:
         """For a part of the work, which may take at most this much of the time left."""
         return replace(self, deadline=Deadline.after(min(seconds, self.deadline.left)))
 
+    def sparing(self, share: float) -> Settings:
+        """For a part of the work, which must leave this share of the time that is left."""
+        if math.isinf(left := self.deadline.left):
+            return self
+        return replace(
+            self, deadline=replace(self.deadline, began=self.deadline.began - share * max(left, 0))
+        )
+
     @classmethod
     def read(
         cls, solver: str = "auto", exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT

@@ -26,6 +26,7 @@ _VECTORS = (
     "miss",
     "start_multiplier",
     "budget_multiplier",
+    "added_multiplier",
     "violations",
     "conflict",
 )
@@ -41,7 +42,9 @@ def read_saved(path: Path) -> dict[str, Any] | None:
             saved = json.loads(read_text(path))
     elif suffix in (".npz", ".mat") and (arrays := _arrays(path)):
         with reading(path, "a saved result"):
-            saved = {"problem": json.loads(arrays.pop("problem").item())}
+            saved = {
+                key: json.loads(arrays.pop(key).item()) for key in ("problem", "additions") if key in arrays
+            }
             for name, array in arrays.items():
                 _place(saved, name, array)
     else:

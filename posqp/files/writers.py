@@ -121,6 +121,8 @@ def _result_arrays(result: Result) -> dict[str, Array]:
         fields.update(
             problem=json.dumps(problem), state_names=system.state_names, input_names=system.input_names
         )
+    if "additions" in fields:
+        fields["additions"] = json.dumps(fields["additions"])
     return dict(_flattened("", fields))
 
 

@@ -22,6 +22,7 @@ REASONS = (
     "touches_bound",
     "state_limit",
     "input_limit",
+    "added_constraint",
 )
 
 
@@ -86,8 +87,18 @@ BUDGET = Kind(
 RATE = Kind(
     "rate", "rate", "input_limit", "changes faster than rate", "passes rate", "rate", "rate_multiplier", -1
 )
+ADDED = Kind(
+    "added",
+    "added",
+    "added_constraint",
+    "breaks an added constraint",
+    "is broken",
+    "added rows",
+    "added_multiplier",
+    -1,
+)
 
-KINDS = (NEGATIVE, U_MIN, BOUND, TARGET, START, X_MAX, X_MIN, BUDGET, RATE)
+KINDS = (NEGATIVE, U_MIN, BOUND, TARGET, START, X_MAX, X_MIN, BUDGET, RATE, ADDED)
 BY_VIOLATION = {kind.violation: kind for kind in KINDS}
 
 

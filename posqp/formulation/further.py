@@ -16,7 +16,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 
 # For rows on the inputs alone. Their terms cannot hide a miss, so no other number need cap it.
-_NO_CAP = 1e290
+NO_CAP = 1e290
 _EQUAL = 1e-15  # of tf: what the rounding of their edges makes equal intervals differ by
 
 
@@ -68,7 +68,7 @@ def _with_forced_sizes(problem: Problem, transfer: Transfer) -> Transfer:
     forced = max(float(transfer.lower.max()), -float(transfer.upper.min()), 0.0)
     if problem.budget is not None:
         forced = max(forced, -float(problem.budget.min() / transfer.step_weights.sum()))
-    effects = np.nan_to_num(forced * transfer.columns.size.max(axis=0)).clip(max=_NO_CAP)
+    effects = np.nan_to_num(forced * transfer.columns.size.max(axis=0)).clip(max=NO_CAP)
     return replace(transfer, largest=np.where(transfer.largest > 0, transfer.largest, effects))
 
 
@@ -92,7 +92,7 @@ def _with_budget(problem: Problem, transfer: Transfer) -> Transfer:
         return arithmetic.array(members) * each, arithmetic.lift(totals)
 
     group = Group(BUDGET, problem.system.input_names, inputs, below=math.inf)
-    return transfer.with_rows(group, rows, np.abs(totals.value), np.full(len(inputs), _NO_CAP))
+    return transfer.with_rows(group, rows, np.abs(totals.value), np.full(len(inputs), NO_CAP))
 
 
 def _with_rate(problem: Problem, transfer: Transfer) -> Transfer:
@@ -103,6 +103,6 @@ def _with_rate(problem: Problem, transfer: Transfer) -> Transfer:
         Group(RATE, problem.system.input_names, entries, steps, margin, margin),
         lambda arithmetic: (None, arithmetic.zeros(later.shape)),
         margin.value,
-        np.full(len(later), _NO_CAP),
+        np.full(len(later), NO_CAP),
         pairs=np.array([later - m, later]),
     )

@@ -52,6 +52,8 @@ class Transfer:
     series: Callable[[Field], tuple[Array, Array]] | None = None
     # Whether `series` is exact for matrices that were computed, and so shows their rounding as an effect.
     computed: bool = False
+    # A full weight that was computed, in any arithmetic. `weight` then holds its rounding.
+    enclosed_weight: Callable[[Any], Any] | None = None
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.
     shared: dict[str, Any] = field(default_factory=dict)
 
@@ -214,6 +216,9 @@ class Transfer:
 
     # The energy
 
+    def weight_in(self, arithmetic: Arithmetic) -> Any:
+        return self.enclosed_weight(arithmetic) if self.enclosed_weight else arithmetic.lift(self.weight)
+
     @property
     def step_weights(self) -> Floats:
         """The factor on Q for each step."""
@@ -239,6 +244,10 @@ class Transfer:
             each = np.sqrt(Q.diagonal())
             values = np.linalg.eigvalsh(Q / each / each[:, None])
             error = 16 * len(Q) * ROUNDOFF * max(values[-1], len(Q) ** 0.5)
+            if self.enclosed_weight:  # no row sum is below the norm of a symmetric error
+                error += (
+                    1.01 * (self.enclosed_weight(DOUBLES).error() / each / each[:, None]).sum(axis=1).max()
+                )
             self.shared["spectrum"] = max(float(values[0] - error), 0.0), float(values[-1] + error)
         spectrum: tuple[float, float] = self.shared["spectrum"]
         return spectrum

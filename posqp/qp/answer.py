@@ -13,7 +13,7 @@ from posqp.core.data import Array, Floats
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.settings import Deadline
 from posqp.core.witness import counted, listing
-from posqp.formulation.constraints import START, TARGET, U_MIN, X_MAX, Group
+from posqp.formulation.constraints import ADDED, START, TARGET, U_MIN, X_MAX, Group
 from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, further_keys, statement_of
@@ -30,6 +30,7 @@ _EARLIER_REASON = {
     "bound_too_low": " Whether a larger U would reach it was not settled.",
     "state_limit": " Whether it is within reach without its state limits was not settled.",
     "input_limit": " Whether it is within reach without rate and budget was not settled.",
+    "added_constraint": " Whether it is within reach without the added constraints was not settled.",
 }
 
 
@@ -68,8 +69,8 @@ def describe(
     u = outcome.u.reshape(shape)
     with np.errstate(all="ignore"):
         x, prices = _states(problem, transfer, u, deadline), binding_of(transfer, outcome)
-    if further_keys(problem):
-        notes.insert(0, what_binds(prices))
+    if further_keys(problem) or transfer.group(ADDED):
+        notes.insert(0, what_binds(prices) if outcome.cost is None else what_binds(prices, "price"))
     if x is None:
         notes.append(
             " The states are left out: doubles lose them to rounding, and more precision ran out of time."
@@ -78,12 +79,14 @@ def describe(
         notes.insert(
             0, " It is only approached, since the optimum lies on the strict bound: u stays just below U."
         )
-    message = "".join([f"The least energy is {outcome.energy:.7g}.", *notes])
+    least = f"energy is {outcome.energy:.7g}" if outcome.cost is None else f"cost is {outcome.cost:.7g}"
+    message = "".join([f"The least {least}.", *notes])
     return replace(
         solution,
         message=message,
         binding=prices,
         energy=outcome.energy,
+        cost=outcome.cost,
         u=u,
         x=x,
         time_to_go=statement_of(problem).edges(),
@@ -93,14 +96,14 @@ def describe(
 def binding_of(transfer: Transfer, outcome: Outcome) -> tuple[Binding, ...]:
     if outcome.gradient is None or outcome.u is None or outcome.multiplier is None:
         return ()
-    return binding(transfer, outcome.u, outcome.multiplier, outcome.gradient)
+    return binding(transfer, outcome.u, outcome.multiplier, outcome.gradient, outcome.cost)
 
 
-def what_binds(prices: Sequence[Binding]) -> str:
+def what_binds(prices: Sequence[Binding], price: str = "energy that it costs") -> str:
     if not prices:
         return " No constraint binds."
     each = listing([f"{one.key} {one.price:.4g}" for one in prices], len(prices))
-    return f" What binds, with the energy that it costs per unit of its limit: {each}."
+    return f" What binds, with the {price} per unit of its limit: {each}."
 
 
 def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
@@ -162,9 +165,10 @@ def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
         return f"{goal} is met {within} only with some u = U. Raise U by any amount, or set strict = false."
     if outcome.reason == "bound_too_low":
         return f"{goal} cannot be met {within} with inputs this small. {_remedy(problem, outcome)}"
-    if not further_keys(problem):
+    if not (further_keys(problem) or ADDED in involved):
         return f"The target cannot be met {within} unless {listing(involved[X_MAX])} may pass x_max."
     parts = {kind.key: f"{kind.key} for {listing(each)}" for kind, each in involved.items() if each}
+    parts[ADDED.key] = f"the added {listing(involved.get(ADDED, []))}"
     if transfer.floor is None:
         parts[U_MIN.key] = "u ≥ 0"
     told = [parts.get(key, key) for key in outcome.conflict]
@@ -195,5 +199,5 @@ def _remedy(problem: Problem, outcome: Outcome) -> str:
 def _involved(group: Group, y: Array) -> list[str]:
     """The targets, states or inputs that have a part in the separator."""
     size = np.abs(y)
-    least = 0 if group.steps is not None else 1e-9 * size.max(initial=0)
-    return [group.names[i] for i in np.unique(group.entries[size > least])]
+    least = 0 if group.steps is not None or group.kind is ADDED else 1e-9 * size.max(initial=0)
+    return list(dict.fromkeys(group.names[i] for i in np.unique(group.entries[size > least])))

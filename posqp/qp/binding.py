@@ -19,8 +19,10 @@ _ON_LIMIT = 1e-6  # of its scale. An optimum may be proved at a point just insid
 _NOISE = 1e-11  # of the energy: a multiplier that is worth less is rounding
 
 
-def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Floats]) -> tuple[Binding, ...]:
-    """`gradient` is the checker's: bounds on H u − Rᵀy in the variables root·u."""
+def binding(
+    transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Floats], cost: float | None = None
+) -> tuple[Binding, ...]:
+    """`gradient` is the checker's: bounds on H u − Rᵀy in the variables root·u. `cost` is the user's."""
     found, pressed, m = [], y != 0, transfer.bound.shape[1]
 
     def add(key: str, entries: Array, multipliers: Floats, count: int) -> None:
@@ -31,10 +33,8 @@ def binding(transfer: Transfer, u: Floats, y: Floats, gradient: tuple[Floats, Fl
     if not transfer.only_equalities:
         over, (below, above) = transfer.values(u) - transfer.rhs.mid, transfer.margins
         slack = np.where(y > 0, over + below, above - over)
-        scales = transfer.row_scales(u)
-        is_idle = (slack > _ON_LIMIT * scales) | (
-            (np.abs(y) * scales < _NOISE * transfer.energy(u)) & (scales > 0)
-        )
+        scales, least = transfer.row_scales(u), transfer.energy(u) if cost is None else abs(cost)
+        is_idle = (slack > _ON_LIMIT * scales) | ((np.abs(y) * scales < _NOISE * least) & (scales > 0))
         pressed &= transfer.is_equality | ~is_idle
     for group, rows in transfer.by_group():
         if group.kind is not START:

@@ -24,6 +24,7 @@ class Outcome:
     u: Floats | None = None  # flat, and exactly within its bounds
     multiplier: Floats | None = None
     energy: float | None = None
+    cost: float | None = None  # where that is not the energy. `lower_bound` is then one on the cost
     gradient: tuple[Floats, Floats] | None = None  # as in `Optimum`
     lower_bound: float | None = None
     upper_bound: float | None = None  # when undecided: the energy of an input that seems to reach the target

@@ -119,7 +119,8 @@ def _unless_said(message: str, comparison: Comparison) -> str:
 
 def _solution(title: str, solution: Solution) -> Blocks:
     yield from _section(title, solution.message, solution.status)
-    yield from _facts({"energy": _energy(solution), **_proof(solution)})
+    cost = None if solution.cost in (None, solution.energy) else f"{solution.cost:.{_DIGITS}g}"
+    yield from _facts({"energy": _energy(solution), "cost": cost, **_proof(solution)})
     yield from _inputs({"optimum": solution}, {})
     yield from _nearest(solution.nearest)
 

@@ -18,7 +18,12 @@ from posqp.qp.propose.program import Point, Program
 
 _OSQP_WORK = 6e7  # matrix entries that its iterations may visit. Refinement is faster from there on
 _LONGEST_WAIT = 2.0  # seconds for which a solver may keep this process from seeing Ctrl-C
-_TIME_OPTIONS = {"clarabel": "time_limit", "scs": "time_limit_secs", "highs": "time_limit"}
+TIME_OPTIONS = {
+    "osqp": "time_limit",
+    "clarabel": "time_limit",
+    "scs": "time_limit_secs",
+    "highs": "time_limit",
+}
 _OSQP_LOCK = threading.RLock()  # two runs at once would leave OSQP's handler of Ctrl-C in place for good
 
 
@@ -150,7 +155,7 @@ def _cvxpy(solver: str, program: Program, run: Run, seconds: float) -> tuple[Flo
         constraints.append(v[capped] <= program.upper[capped])
     cost = cvxpy.Minimize(cvxpy.quad_form(v, _weight(program), assume_PSD=True) / 2)
     model = cvxpy.Problem(cost, constraints)
-    options = {_TIME_OPTIONS[solver]: seconds} if solver in _TIME_OPTIONS else {}
+    options = {TIME_OPTIONS[solver]: seconds} if solver in TIME_OPTIONS else {}
     try:
         with warnings.catch_warnings(action="ignore"):
             model.solve(solver=solver.upper(), **options)

@@ -100,7 +100,7 @@ class PreciseSolver:
             (lower, upper), transfer.exact_bounds(), (transfer.lower, transfer.upper), strict=True
         ):
             numbers[np.isfinite(double)] = field.array(exact[np.isfinite(double)])
-        Q, each_step = field.lift(transfer.weight), field.array(transfer.step_weights)
+        Q, each_step = transfer.weight_in(field), field.array(transfer.step_weights)
         weights = np.outer(each_step, Q.diagonal() if Q.ndim == 2 else Q).ravel()
         block = Q * each_step[0] if Q.ndim == 2 else None  # the intervals of a series are equal
         if tie:

@@ -147,7 +147,7 @@ class Rows:
     def weigh(self, u: Any) -> Any:
         """H u."""
         arithmetic, transfer = self.arithmetic, self.transfer
-        Q, steps = arithmetic.lift(transfer.weight), u.reshape(*transfer.bound.shape)
+        Q, steps = transfer.weight_in(arithmetic), u.reshape(*transfer.bound.shape)
         weighed = arithmetic.apply(Q, steps) if len(Q.shape) == 2 else steps * Q
         if transfer.durations is not None:
             weighed = weighed * arithmetic.array(transfer.durations[:, None])

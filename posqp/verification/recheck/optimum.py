@@ -51,7 +51,7 @@ class SavedOptimum(SavedClaim):
         u = self.saved.doubles("u", transfer.bound.shape)
         y, copies = by_row(self.certificate, "multiplier", transfer)
         found.checks += [*copies, bounds_check(problem, transfer, u, np.zeros(u.shape))]
-        self._check_energy(settle(transfer, self.deadline, partial(_energy, u.ravel())))
+        self._check_energy(settle(transfer, self.deadline, partial(energy_of, u.ravel())))
         rows, found.target_miss = row_checks(transfer, self.deadline, u, np.zeros(u.shape))
         found.checks += rows
         if self.certificate.has("target_miss"):
@@ -104,18 +104,19 @@ class SavedOptimum(SavedClaim):
 
     def _check_least(self, transfer: Transfer, u: Floats, y: Array, energy: float) -> None:
         found, claimed = self.found, self.certificate.number("lower_bound")
+        if self.saved.has("cost"):
+            found.checks.append(
+                agreement("cost", self.saved.number("cost") == self.saved.number("energy"), "energy")
+            )
         if claimed > energy * (1 + ENERGY):
             found.add("lower bound", False, f"the lower bound, {claimed:.10g}, lies above the energy")
             return
         tie = bool(self.saved.flag("tie"))
-        test: Callable[[Rows], Optimum | str | None] = partial(_least, u.ravel(), y, energy, claimed, tie)
+        test: Callable[[Rows], Optimum | str | None] = partial(
+            least_energy, u.ravel(), y, energy, claimed, tie
+        )
         proof = settle(transfer, self.deadline, test)
-        if (
-            proof is None
-            and tie
-            and transfer.precise is None
-            and is_plainly_degenerate(transfer, Proposal(u.ravel(), y))
-        ):
+        if proof is None and self._rests_on_rounding(transfer, u, y):
             proof = test(Rows.of(transfer, lenient=True))
         if isinstance(proof, str):
             found.add("lower bound", False, proof)
@@ -133,14 +134,25 @@ class SavedOptimum(SavedClaim):
             if not proof.inside and touches:
                 self._check_clearance(transfer, u.ravel())
 
+    def _rests_on_rounding(self, transfer: Transfer, u: Floats, y: Array) -> bool:
+        """Whether an effect within the response's rounding may count as none."""
+        is_rounded = bool(self.saved.flag("tie")) and transfer.precise is None
+        return is_rounded and is_plainly_degenerate(transfer, Proposal(u.ravel(), y))
+
     def _check_binding(
-        self, transfer: Transfer, u: Floats, y: Array, gradient: tuple[Floats, Floats], energy: float
+        self,
+        transfer: Transfer,
+        u: Floats,
+        y: Array,
+        gradient: tuple[Floats, Floats],
+        energy: float,
+        cost: float | None = None,
     ) -> None:
         """The price of a bound is a difference, which the rounding of u blurs."""
         if not isinstance(saved := self.saved.get("binding"), list):
             return
         y = nearest_floats(y) if y.dtype == object else y
-        true = {each.key: each.price for each in binding(transfer, u, y, gradient)}
+        true = {each.key: each.price for each in binding(transfer, u, y, gradient, cost)}
         entries = [Fields({"binding": each}).part("binding") for each in saved]
         stated = {str(each.get("key")): each.number("price") for each in entries if each.has("price")}
         noise = _PRICE_ERROR * energy / (np.abs(u).max() or 1)
@@ -247,13 +259,15 @@ def _near_rounded(stated: Floats, x: Floats) -> bool:
     return _near(stated, x, TARGET * sizes + TIE * sizes.max())
 
 
-def _energy(u: Floats, rows: Rows) -> tuple[float, float] | None:
+def energy_of(u: Floats, rows: Rows) -> tuple[float, float] | None:
     inputs = rows.arithmetic.array(u)
     low, high = (float(end[0]) for end in rows.arithmetic.bounds(rows.inner(inputs, rows.weigh(inputs))))
     return (low, high) if high <= low * (1 + ENERGY) < np.inf else None
 
 
-def _least(u: Floats, y: Array, energy: float, claimed: float, tie: bool, rows: Rows) -> Optimum | str | None:
+def least_energy(
+    u: Floats, y: Array, energy: float, claimed: float, tie: bool, rows: Rows
+) -> Optimum | str | None:
     """The proof that `energy` is the least and `claimed` a lower bound, or what is surely wrong."""
     proof = check_optimum(rows, u, y, tie)
     if proof is None and _most_shown(rows, u, y, tie) < energy * (1 - 2 * ENERGY):
@@ -292,7 +306,7 @@ def _implied(rows: Rows, u: Floats, y: Array) -> Array:
     field: Any = rows.arithmetic
     transfer, point = rows.transfer, clipped(rows.transfer, field, u)
     assert point is not None
-    shape, Q = transfer.bound.shape, field.lift(transfer.weight)
+    shape, Q = transfer.bound.shape, transfer.weight_in(field)
     switching = rows.gains(field.array(y)).reshape(shape) / field.array(transfer.step_weights)[:, None]
     if Q.ndim == 1:
         return to_fractions((switching / Q).ravel())

@@ -20,6 +20,7 @@ from posqp.files.problems import from_dict
 from posqp.files.text import require_file
 from posqp.formulation.constraints import REASONS
 from posqp.formulation.formulate import formulate
+from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.results import Result
 from posqp.solver import needs_grid
@@ -35,7 +36,11 @@ _HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution", "Neares
 JSON_ONLY = ("Pieces", "FormulaTargets", "Symbolic")  # an archive does not hold them whole
 _FOREIGN = {  # fields that only the other status has
     "optimal": ("reason", "bound_needed", "bound_needed_exact"),
-    "infeasible": ("energy", "energy_exact", "u", "u_exact", "x", "attained"),
+    "infeasible": ("energy", "energy_exact", "u", "u_exact", "x", "attained", "cost"),
+}
+_CLAIMS: dict[str, type[SavedOptimum | SavedSeparator]] = {
+    "optimal": SavedOptimum,
+    "infeasible": SavedSeparator,
 }
 
 
@@ -56,6 +61,8 @@ def recheck(given: object, settings: Settings) -> Verification:
         key, holding = ("tf", document) if problem.system.kind == "continuous" else ("steps", saved)
         problem = problem.replace(**{key: holding.get(key)})
     status, found = saved.get("status"), Findings()
+    if (document.has("additions") or saved.has("additions")) and (holder or searched):
+        raise InputError("additions: found in a comparison or a search, expected only in a model's solution")
     if searched and (proof := proof_of_never(problem, document)):
         if document.get("status") == "infeasible":
             _check_frame(problem, document, found)
@@ -78,8 +85,10 @@ def recheck(given: object, settings: Settings) -> Verification:
                 "that the response, known only to rounding, is within its estimated error"
             )
         _check_frame(problem, saved, found)
-        claim = SavedOptimum if status == "optimal" else SavedSeparator
-        claim(problem, saved, settings.deadline, found).check(transfer)
+        if saved.has("additions"):
+            _check_with_additions(problem, transfer, saved, settings, found)
+        else:
+            _CLAIMS[status](problem, saved, settings.deadline, found).check(transfer)
         if holder == "qp" and not found.failed:
             check_comparison(problem, document, settings, transfer, found)
         if saved.has("nearest") and saved.part("nearest").has("u"):
@@ -88,6 +97,25 @@ def recheck(given: object, settings: Settings) -> Verification:
     if searched:
         found.not_established.append("that no shorter horizon works")
     return _verdict(problem, saved, found)
+
+
+def _check_with_additions(
+    problem: Problem, transfer: Transfer | None, saved: Fields, settings: Settings, found: Findings
+) -> None:
+    from posqp.formulation.added import with_additions
+    from posqp.formulation.additions import Additions
+    from posqp.verification.recheck.cost import SavedCost
+
+    additions, status = Additions.read(problem, saved.get("additions")), saved.get("status")
+    assert transfer is not None
+    found.not_established.append("anything about a problem without the rows and cost in `additions`")
+    if status == "infeasible":
+        additions = replace(additions, cost=None)
+    transfer, bordered = with_additions(problem, transfer, additions, settings.deadline)
+    if additions.cost and bordered:
+        SavedCost(problem, saved, settings.deadline, found, additions.cost, bordered).check(transfer)
+    else:
+        _CLAIMS[status](problem, saved, settings.deadline, found).check(transfer)
 
 
 def _recheck_parameters(saved: Mapping[str, Any], settings: Settings) -> Verification:

@@ -27,6 +27,7 @@ _CLAIMS = {
     "touches_bound": "only inputs that sit on the strict bound go as far as the target",
     "state_limit": "every input that reaches the target passes a state limit",
     "input_limit": "every input that meets the other constraints passes its rate or its budget",
+    "added_constraint": "every input that meets the problem's own constraints breaks an added one",
 }
 
 
