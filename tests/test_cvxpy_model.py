@@ -309,7 +309,7 @@ def test_each_failure_has_its_own_cause():
         model.solve(max_itr=5)
     model.constraints.append(cp.norm(model.u[:2, 0]) <= 1)
     assert 'try solve("clarabel")' in model.solve("osqp").message
-    assert "'user_limit'" in model.solve("clarabel", max_iter=1).message
+    assert "limit on time or iterations" in model.solve("clarabel", max_iter=1).message
     assert "time limit" in model.solve(time_limit=1e-9).message
     model.constraints.append(cp.norm(model.u[2:, 0]) <= 1)
     found = model.solve()

@@ -24,9 +24,10 @@ from posqp.core.settings import Deadline
 from posqp.formulation.additions import ONE, AddedRow, Additions, Cost, Form, Term, U, X
 
 _MOST_PIECES = 1024  # of a sum of maxima, which has a piece for each choice among them
+_ENTRY_SECONDS = 3e-6
 _ENERGY: Term = ("energy", 0, 0)
 _PRODUCT = "product"
-_ONE, _MINUS_ONE = Fraction(1), Fraction(-1)
+_NOTHING, _ONE, _MINUS_ONE = Fraction(0), Fraction(1), Fraction(-1)
 # Atoms that only move entries about.
 _LAYOUTS = frozenset(
     [
@@ -68,7 +69,7 @@ class Entry:
     def number(self) -> Fraction:
         if self.form.keys() - {ONE}:
             raise Unreadable("multiplies or divides by a variable")
-        return self.form.get(ONE, Fraction(0))
+        return self.form.get(ONE, _NOTHING)
 
 
 _ZERO = Entry(({},))
@@ -142,7 +143,7 @@ class _Reader:
     def entries(self, expression: Any) -> Array:
         """An Entry for each entry of the expression."""
         if id(expression) not in self._read:
-            self.deadline.spend(expression.size * 2e-6)
+            self.deadline.spend(expression.size * _ENTRY_SECONDS)
             entries = np.asarray(self._entries(expression), object).reshape(expression.shape)
             self._read[id(expression)] = expression, entries
         return self._read[id(expression)][1]
@@ -196,7 +197,7 @@ class _Reader:
             return _each(elementwise[kind], *args)
         for kind in kinds & reducing.keys():
             return _along(node, args[0], reducing[kind])
-        if "MulExpression" in kinds and max(arg.ndim for arg in args) <= 2:
+        if "MulExpression" in kinds and all(arg.ndim in (1, 2) for arg in args):
             return self.matrix_product(*args)
         if "QuadForm" in kinds:
             vector = args[0].ravel().tolist()
@@ -264,6 +265,12 @@ class _Reader:
             places.append(self.factors.setdefault(frozenset(_finite(entry.form).items()), len(self.factors)))
         return Entry(({(_PRODUCT, places[0], places[1]): _ONE},))
 
+    def _weighed(self, left: Entry, right: Entry) -> tuple[Fraction, Entry]:
+        """Their product, as a term for `weighted`."""
+        if _is_number(left):
+            return left.pieces[0].get(ONE, _NOTHING), right
+        return _ONE, self.product(left, right)
+
     def sum_of_squares(self, entries: Array) -> Entry:
         return self.total(self.product(entry, entry) for entry in entries)
 
@@ -274,7 +281,7 @@ class _Reader:
             for side in (rows, columns)
         ]
         return [
-            self.total(self.product(row[k], column[k]) for k in sorted(in_row & in_column))
+            self.weighted(self._weighed(row[k], column[k]) for k in sorted(in_row & in_column))
             for row, in_row in zip(rows, present[0], strict=True)
             for column, in_column in zip(columns, present[1], strict=True)
         ]
@@ -299,7 +306,7 @@ def _is_number(entry: Entry) -> bool:
 def _add(total: Form, factor: Fraction, form: Form) -> None:
     for term, value in form.items():
         if factor is not _ONE:
-            value = value * factor
+            value = factor if value is _ONE else value * factor
         if term in total:
             value = value + total.pop(term)
         if value:

@@ -22,7 +22,10 @@ _OSQP_OPTIONS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000}
 _ROUNDS, _WELL_SCALED = 3, 30  # it is solved again while the inputs are this many times off their unit
 _SMALL_COST = 1e-3  # or while the cost is this small beside its unit
 _LEAST_SHARE = 1e-7  # of an argument's spread, down to which an earlier answer may size it
-_ENTRY_SECONDS = 1e-6  # for cvxpy to pass on one entry of a constant, which cannot be interrupted
+_ENTRY_SECONDS = (
+    2e-6  # for cvxpy and the solver to take in one entry of a constant, without a look at the clock
+)
+_SOLVER_SHARE = 0.7  # of the time then left, since a solver ends the iteration that it has begun
 
 
 def require_known_options(solver: str, options: Mapping[str, Any]) -> None:
@@ -76,7 +79,7 @@ def _run(problem: Any, solver: str, options: Mapping[str, Any], deadline: Deadli
     deadline.spend(entries * _ENTRY_SECONDS)
     defaults: dict[str, Any] = dict(_OSQP_OPTIONS) if solver == "osqp" else {}
     if solver in TIME_OPTIONS and deadline.left < 1e9:
-        defaults[TIME_OPTIONS[solver]] = max(deadline.left - entries * _ENTRY_SECONDS, 1e-3)
+        defaults[TIME_OPTIONS[solver]] = max(_SOLVER_SHARE * (deadline.left - entries * _ENTRY_SECONDS), 1e-3)
     for variable in problem.variables():
         variable.save_value(None)
     with log.stage(solver) as run, warnings.catch_warnings(action="ignore"):
@@ -95,6 +98,8 @@ def _run(problem: Any, solver: str, options: Mapping[str, Any], deadline: Deadli
                 else f"cvxpy refused it: {error}"
             )
         run.status, run.iterations = problem.status, problem.solver_stats.num_iters or 0
+    if run.status == cp.USER_LIMIT:
+        return f"{solver} stopped at its limit on time or iterations, so its input may be far off"
     return f"{solver} reports {run.status!r}"
 
 
