@@ -29,7 +29,7 @@ from posqp.qp.outcome import Log
 from posqp.results import Nearest
 from posqp.solver import needs_grid
 
-_MAX_GRIDS = 14
+_MAX_GRIDS = 20
 _SEARCH_SHARE = 0.7  # of the time, after which no finer grid is begun
 _MOST_NAMED = 4
 _MOST_OF_IT = 0.9  # of the squared distance, which the named states make up

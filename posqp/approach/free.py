@@ -28,7 +28,7 @@ _MAX_ENTRIES = 20_000_000
 _PARTS = 3  # of an interval on which the proof fails, and of each interval where state limits are posed
 _TIGHTER = 0.2 * DISTANCE_GAP  # the share of a limit that is kept free for what happens between its rows
 _UNEVEN = 0.25
-_RETREATS = (1e-3, 1e-2, 1e-1)  # shares of the input, given up where that did not suffice
+_RETREATS = (2e-4, 1e-3, 1e-2, 1e-1)  # shares of the input, given up where that did not suffice
 
 
 class GridJudge(Judge):
@@ -118,7 +118,8 @@ class GridSearch(Search):
         judge, system = self.judge, self.judge.problem.system
         if self.gap <= AIMED_GAP:
             return None
-        watched = list(dict.fromkeys([*self.watched, *self.past]))
+        fresh = [limit for limit in self.past if limit not in self.watched]
+        watched = self.watched + fresh[: max(1, len(self.watched))]  # the worst often keeps the others too
         edges = judge.edges if watched != self.watched else self._finer()
         variables, rows = len(edges) * system.m, _PARTS**2 * len(edges) * len(watched)
         if variables * system.n > _MAX_ENTRIES or variables * rows > limits.MAX_LIMIT_ENTRIES:
@@ -132,6 +133,8 @@ class GridSearch(Search):
     def _finer(self) -> Floats:
         judge, failed = self.judge, np.isinf(self.judge.gaps)
         allowed = 0.2 * DISTANCE_GAP * self.size
+        if self.watched:  # such a grid is dear, so it grows in small steps
+            allowed = max(allowed, judge.gaps[~failed].sum() / 4)
         edges = grid.refined(judge.response, judge.edges, np.where(failed, 0, judge.gaps), allowed)
         parts = np.where(failed, 2 if self.watched else _PARTS, 1)
         if self.watched and self.sharpest is not None:

@@ -12,17 +12,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, held_crossings, near_limits, state_limits
-from posqp.continuous.structure import outside_range
+from posqp.continuous.rates import nonpositive_until
+from posqp.continuous.structure import exact_outputs, outside_range
 from posqp.continuous.switching import Switching
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Data, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
-from posqp.formulation.response import Response, target_margins
+from posqp.formulation.response import Response, continuous_dynamics, input_bounds, target_margins
+from posqp.problem import Problem
 from posqp.qp.prove.nearby import length
+from posqp.systems.continuous import ContinuousSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +52,29 @@ def least_distance(response: Response, edges: Floats, y: Floats, budget: Floats,
     level, error, _ = dual.level(response)
     z, bounds = Switching(response, edges, dual), (response.u_min, response.U)
     reach, wrong = z.reach(*bounds), z.escapes(*bounds)
+    if wrong[0] and not (budget.any() or np.isinf(response.u_min).any()):
+        wrong[0] = not _starts_downward(response, edges, dual)
     error += (len(edges) + len(response.U)) * ROUNDOFF * float(np.abs(reach.held).sum() + reach.gaps.sum())
     least = (level - error - float(reach.held.sum() + reach.gaps.sum())) / size * (1 - 8 * ROUNDOFF)
     holds = 0 < least < math.inf and not wrong.any()
     return Bound(least if holds else 0.0, np.where(wrong, np.inf, reach.gaps / size))
+
+
+def _starts_downward(response: Response, edges: Floats, dual: Dual) -> bool:
+    """Whether z ≤ 0 on the first interval by its rates, as where C B = 0 starts it at exactly 0.
+
+    Only the weights at the final time act there, and they count as further outputs.
+    """
+    problem, final = response.problem, dual.times == 0
+    if "E" in (data := continuous_dynamics(problem).data):
+        return False
+    if final.any():
+        states = np.eye(problem.system.n, dtype=int)[dual.states[final]].astype(object) * Fraction(1)
+        C = Data.from_fractions(np.vstack([exact_outputs(problem), states]))
+        system = ContinuousSystem(data["A"], data["B"], data["alpha"], C=C)
+        response = Response.of(Problem(system, yf=np.zeros(C.shape[0]), tf=response.tf), response.deadline)
+    y = np.append(dual.target, dual.weights[final])
+    return bool(nonpositive_until(response, edges, y, np.isinf(input_bounds(problem)[1])) >= edges[1])
 
 
 def from_range(response: Response) -> float:
@@ -69,9 +92,20 @@ def from_range(response: Response) -> float:
 
 
 def past_limits(response: Response, edges: Floats, u: Floats) -> dict[Limit, Array]:
-    """The limits that u, in time order, may pass, each with those intervals by rising time to go."""
-    past = {}
-    for limit in near_limits(response, u):
+    """The limits that u, in time order, may pass, each with those intervals by rising time to go.
+
+    Plain breaches at the edges spare the search between them, and come worst first.
+    """
+    if not (limits := near_limits(response, u)):
+        return {}
+    problem, past = response.problem, {}
+    x = continuous_dynamics(problem).run(u, problem.x0, edges[::-1], response.deadline)[:0:-1]
+    over = {limit: limit.side * x[:, limit.state] - limit.level for limit in limits}
+    for limit in sorted(limits, key=lambda limit: -over[limit].max()):
+        allowed = limit.allowance(problem, np.abs(x[:, limit.state]).max())
+        if len(plain := np.flatnonzero(over[limit] > 100 * allowed)):
+            past[limit] = plain
+    for limit in [] if past else limits:
         found = held_crossings(response, edges[::-1], u, limit)[0]
         if not found.below:
             past[limit] = len(u) - 1 - (found.stretches if len(found.stretches) else np.arange(len(u)))

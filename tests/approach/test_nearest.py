@@ -129,6 +129,11 @@ def test_a_state_limit_holds_between_the_edges():
     holds(Problem(system, yf=[1], tf=2, x_max=[1, math.inf]), math.exp(-2))
 
 
+@pytest.mark.parametrize(("keys", "least"), [({"yf": [-1]}, 1), ({"yf": [3], "x_max": [math.inf, 2]}, 1)])
+def test_an_output_that_the_input_does_not_reach_at_once(keys, least):
+    holds(Problem(ContinuousSystem([[-1, 0], [1, -1]], [1, 0], C=[0, 1]), tf=2, **keys), least)
+
+
 def test_inputs_of_any_sign_leave_what_is_outside_the_range():
     problem = Problem(DiscreteSystem(np.eye(2) / 2, [1, 1]), [1, -3], 4, u_min=-math.inf)
     holds(problem, math.sqrt(8))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, afford
 from posqp.qp.propose.interior import longest_step
@@ -17,6 +18,23 @@ _MAX_ITERATIONS = 80
 _GAP = 1e-11  # beside the objective, or beside the square of a miss that would not show
 _MISS = 1e-12
 _BOLDNESS = 0.99
+
+
+class _ByVariables:
+    """As `StepEquations`, by a matrix of the variables, for rows that outnumber them and all give."""
+
+    def __init__(self, V: Floats, stiffness: Floats, give: Floats) -> None:
+        self.V, self.stiffness, self.give = V, stiffness, give
+        weighed = V / np.sqrt(give)
+        normal = weighed @ weighed.T
+        self.lower = damped_cholesky(normal, stiffness + 1e-15 * normal.diagonal())
+
+    def solve(self, force: Floats, miss: Floats) -> tuple[Floats, Floats]:
+        dv, dy = np.zeros(len(force)), miss / self.give
+        for _ in range(2):
+            step = solve_factored(self.lower, force + self.V @ dy - self.stiffness * dv)
+            dv, dy = dv + step, dy - step @ self.V / self.give
+        return dv, dy
 
 
 def minimise(program: Program, soft: int, ridge: Floats, deadline: Deadline) -> tuple[Floats, Floats]:
@@ -35,7 +53,9 @@ def minimise(program: Program, soft: int, ridge: Floats, deadline: Deadline) -> 
     below, above = floored / depth / sides, capped / room / sides
     best = np.inf, x[:count], y
     for _ in range(_MAX_ITERATIONS):
-        afford(deadline, (program.V.size + program.dense**2) * program.dense)
+        afford(
+            deadline, 2 * program.V.size * (program.dense if program.differences else min(program.V.shape))
+        )
         gradient = ridge * x - np.append(program.gains(y), y)
         residual = program.d - program.values(x[:count]) - x[count:] - is_soft * y
         gap, stray = float(depth @ below + room @ above), np.abs(is_open * (gradient - below + above)).max()
@@ -47,11 +67,17 @@ def minimise(program: Program, soft: int, ridge: Floats, deadline: Deadline) -> 
             break
         stiffness = np.where(is_open, below / depth + above / room + ridge, 1.0)
         give = is_open[count:] / stiffness[count:]
-        equations = StepEquations(program, is_open[:count], stiffness[:count], give + is_soft, curved=False)
+        equations: _ByVariables | StepEquations
+        if count < len(y) and not program.differences and np.all(is_open[count:] | is_soft):
+            equations = _ByVariables(program.V * is_open[:count, None], stiffness[:count], give + is_soft)
+        else:
+            equations = StepEquations(
+                program, is_open[:count], stiffness[:count], give + is_soft, curved=False
+            )
         aims = np.zeros((2, len(x)))
         for corrected in (False, True):
             force = aims[0] / depth - aims[1] / room - gradient
-            dv, dy = equations.solve(force[:count], residual - give * force[count:])
+            dv, dy = equations.solve(force[:count] * is_open[:count], residual - give * force[count:])
             dx = np.append(dv, give * (force[count:] + dy))
             d_depth, d_room = dx * floored, -dx * capped
             d_below = (aims[0] - below * d_depth) / depth - below
