@@ -249,8 +249,8 @@ def _check_keys(given: Mapping[str, Any], cls: type[System]) -> None:
             )
     elif cls.kind != "continuous":
         raise InputError(f"circuit: found on a {cls.kind} system, expected kind continuous")
-    elif "A" in given or "B" in given:
-        raise InputError("circuit: found beside A or B, expected it in their place")
+    elif given.keys() & {"A", "B", "E"}:
+        raise InputError("circuit: found beside A, B or E, expected it in their place")
 
 
 def _refuse_unknown(given: Mapping[str, Any], known: tuple[str, ...]) -> None:

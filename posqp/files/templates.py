@@ -8,6 +8,7 @@ _SYSTEMS = {
 # x[k+1] = A x[k] + B u[k]
 A = [[0, 3], [2, 0]]
 B = [[0], [1]]
+# A_delayed = { 2 = [[0.1, 0], [0, 0]] }   # adds this matrix times x[k-2]; B_delayed and x_past go with it
 
 xf = [1, 1]           # the target
 steps = 4             # leave out for the fewest steps
@@ -26,6 +27,7 @@ steps = 4             # leave out for the fewest steps
 E = [[1, 0], [0, 0]]
 A = [[0.5, 0], [0, -1]]
 B = [[1, 0], [0, 1]]
+# alpha = 0.5         # puts Δ^alpha x[k+1] in place of x[k+1]
 
 xf = [1, 1]           # the target
 steps = 4             # leave out for the fewest steps
@@ -35,6 +37,7 @@ steps = 4             # leave out for the fewest steps
 # D^alpha x = A x + B u. For a netlist, write circuit = "net.cir" in place of A and B.
 A = [[-1, 0], [0.5, -2]]
 B = [[1, 0], [0, 1]]
+# E = [[2, 0], [1, 2]]  # a mass matrix, on the left side
 # alpha = 0.8         # one order in (0, 1], or one for each state; 1 if left out
 
 xf = [0.5, 0.5]       # the target

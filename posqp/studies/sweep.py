@@ -25,6 +25,7 @@ from posqp.results import plain
 from posqp.studies.parallel import MAX_PROBLEMS, Study, Workers, progress_bar, tally
 from posqp.studies.sweep_table import Row, SweepTable
 from posqp.systems.base import dynamics_of, keys_of
+from posqp.systems.delays import DELAY_KEYS
 
 _WORD_KEYS = ("strict", "start", "aim", "normalize")  # whose values are not numbers
 
@@ -149,12 +150,14 @@ def _read_axis(key: str, given: Any, most: int) -> list[object]:
 
 def _spelling(key: str, value: object) -> Any:
     """A value as a problem file would hold it. Whether it suits the problem shows at its point."""
+    if key in DELAY_KEYS and isinstance(value, Mapping):
+        return {str(delay): read(key, matrix).plain() for delay, matrix in value.items()}
     return plain(value) if value is None or key in _WORD_KEYS else read(key, value, infinite=True).plain()
 
 
 def _cell(key: str, spelling: Any) -> object:
     """A value as a table shows it: "1/3" as a number, and a vector or matrix as text."""
-    if isinstance(spelling, list):
+    if isinstance(spelling, list | dict):
         return json.dumps(spelling)
     return (
         float(read_number(key, spelling)) if isinstance(spelling, str) and key not in _WORD_KEYS else spelling

@@ -21,7 +21,7 @@ from posqp.systems.delays import DELAY_KEYS, Delayed, read_delayed, read_past
 from posqp.systems.recursion import Recursion
 from posqp.systems.stepped import Recurrence, SteppedDynamics, SteppedSystem
 
-_MOST_STACKED = 600  # past states and inputs, up to which bounds for all horizons are sought in fractions
+_MOST_STACKED = 200  # past states and inputs, up to which bounds for all horizons are sought in fractions
 _SIGN_WORK = 2e9  # multiplications, for the signs of the response to a delayed input
 _SIGN_SECONDS = 2.0  # for those among them that only fractions can tell
 

@@ -6,16 +6,18 @@ The memory's weights c[j] are nonnegative for α in (0, 1], and at order 1 they 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from posqp.arithmetic.doubles import FAINT, Ball, least_nonzero, prefers_sparse, recursion_underflow
 from posqp.core.data import Floats
 from posqp.core.tolerances import ROUNDOFF
+
+_Product: TypeAlias = Callable[[Floats], Floats]
 
 _BLOCK = 32  # steps that advance together
 _DENSE_STATES = 16  # up to here, one matrix product solves a whole block
@@ -37,7 +39,8 @@ class Memory:
     def run(self, drive: Floats, count: int) -> Floats:
         """The first `count` states, for a drive of shape (steps, vectors, n) that is zero once it ends."""
         _, width, n = drive.shape
-        x = np.zeros((count if count <= 2 * _BLOCK else -(-count // _BLOCK) * _BLOCK, width, n))
+        # Filled from the back, so that the reversed array, which is in the inputs' time order, is contiguous.
+        x = np.zeros((count if count <= 2 * _BLOCK else -(-count // _BLOCK) * _BLOCK, width, n))[::-1]
         x[: len(drive)] = drive
         products = self._products(width, count)
         if count <= 2 * _BLOCK:
@@ -57,12 +60,12 @@ class Memory:
                 block += (spread @ (amounts * past)).reshape(block.shape)
             if remembers and index >= 1:
                 block += (recent @ blocks[index - 1].transpose(2, 0, 1)).transpose(1, 2, 0)
-            for lag, transposed in products.items():  # what the earlier blocks add to this one
+            for lag, product in products.items():  # what the earlier blocks add to this one
                 source = index * _BLOCK - lag
                 first, end = max(-source, 0), min(lag, _BLOCK)
                 if first < end:
                     earlier = x[source + first : source + end].reshape(-1, n)
-                    block[first:end] += (earlier @ transposed).reshape(-1, width, n)
+                    block[first:end] += product(earlier).reshape(-1, width, n)
             if n <= _DENSE_STATES:
                 solved = block.transpose(1, 0, 2).reshape(width, -1) @ self._block_solution
                 block[:] = solved.reshape(width, _BLOCK, n).transpose(1, 0, 2)
@@ -95,15 +98,9 @@ class Memory:
     def _unsigned(self) -> Memory:
         return replace(self, terms={lag: np.abs(matrix) for lag, matrix in self.terms.items()})
 
-    def _products(self, width: int, count: int) -> dict[int, Any]:
-        """The transpose of each term that acts within `count` steps, sparse where that is faster."""
-        products: dict[int, Any] = {lag: matrix.T for lag, matrix in self.terms.items() if lag < count}
-        for lag, matrix in products.items():
-            if prefers_sparse(matrix, width):
-                from scipy.sparse import csc_array
-
-                products[lag] = csc_array(matrix)
-        return products
+    def _products(self, width: int, count: int) -> dict[int, _Product]:
+        """For each term that acts within `count` steps, what applies it to rows of states."""
+        return {lag: _product(matrix, width) for lag, matrix in self.terms.items() if lag < count}
 
     def _underflow(self, states: Floats) -> Floats | None:
         count, n = len(states), len(self.orders)
@@ -162,12 +159,12 @@ class Memory:
     def _weights(self) -> Floats:
         return _weights(self.orders, self.complements, 2 * _BLOCK)
 
-    def _step_through(self, x: Floats, products: Mapping[int, Any]) -> Floats:
+    def _step_through(self, x: Floats, products: Mapping[int, _Product]) -> Floats:
         remembers = self.complements.any()
         for k in range(1, len(x)):
-            for lag, transposed in products.items():
+            for lag, product in products.items():
                 if lag <= k:
-                    x[k] += x[k - lag] @ transposed
+                    x[k] += product(x[k - lag])
             if remembers and k > 1:
                 x[k] += np.einsum("jn,jvn->vn", self._weights[k:1:-1], x[: k - 1])
         return x
@@ -188,6 +185,15 @@ class Memory:
         rates = np.exp(math.log(48 / _BLOCK) - _SPACING * np.arange(math.ceil(-lowest / _SPACING) + 3))
         sine = np.sin(np.pi * np.minimum(self.orders, self.complements))
         return rates, _SPACING * rates[:, None] * np.expm1(rates)[:, None] ** self.orders * sine / np.pi
+
+
+def _product(matrix: Floats, width: int) -> _Product:
+    if not prefers_sparse(matrix, width):
+        return lambda rows: rows @ matrix.T
+    from scipy.sparse import csr_array
+
+    sparse = csr_array(matrix)
+    return lambda rows: np.asarray(sparse @ rows.T).T
 
 
 def _weights(orders: Floats, complements: Floats, count: int) -> Floats:

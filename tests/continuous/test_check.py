@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+import posqp
 from posqp import ContinuousSystem, Problem, solve
 from posqp.continuous.check import check_optimum, check_separator
 from posqp.continuous.check_times import check_never, check_too_early
@@ -87,3 +88,10 @@ def test_claims_about_many_horizons():
 def test_no_time_means_unknown():
     problem = Problem(ContinuousSystem(-1, 1, 0.7), [1], tf=1, U=1)
     assert check_separator(problem, Dual(np.ones(1)), "bound_too_low", Deadline.after(0)).holds is None
+
+
+def test_a_target_that_needs_a_switched_off_input_is_confirmed():
+    system = posqp.ContinuousSystem(np.diag([-1.55, -2, -1.7]), np.eye(3), 0.7)
+    problem = posqp.Problem(system, [1.6, 1.1, 2.3], Q=[1, 0.01, 100], U=[0, 1, 2.5], strict=False, tf=1)
+    found = posqp.solve(problem)
+    assert found.reason == "bound_too_low" and posqp.verify(found).ok

@@ -159,6 +159,23 @@ def test_bad_input_is_named(keys, words):
         from_dict({"kind": "discrete", "A": np.eye(2), "B": [1, 0], "xf": [1, 1]} | keys)
 
 
+def test_a_large_sparse_network_follows_the_recursion():
+    rng = np.random.default_rng(0)
+    A, late = rng.random((2, 300, 300)) * (rng.random((2, 300, 300)) < 0.005) / 2
+    u, x = rng.random((70, 300)), [np.zeros(300)] * 6
+    for now in u:
+        x.append(A @ x[-1] + late @ x[-6] + now)
+    system = posqp.DiscreteSystem(A, "identity", A_delayed={5: late})
+    assert system.simulate(u).x == pytest.approx(np.array(x[5:]))
+
+
+def test_a_sweep_over_the_delay():
+    """The input must come at least a delay before the end, and then acts once or twice."""
+    problem = posqp.Problem(posqp.DiscreteSystem(1, 0), xf=2, steps=4)
+    rows = posqp.sweep(problem, B_delayed=[{delay: 1} for delay in (2, 3, 4)]).rows
+    assert [row["energy"] for row in rows] == [pytest.approx(2), pytest.approx(4), None]
+
+
 def test_no_state_space_drops_the_delays():
     with pytest.raises(posqp.InputError, match="found delays"):
         posqp.DiscreteSystem(1, 1, B_delayed={1: 1}).to_statespace()

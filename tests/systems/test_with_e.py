@@ -14,6 +14,7 @@ import posqp
 from posqp.arithmetic.precise import Field, to_floats
 from posqp.core.data import Data
 from posqp.core.settings import UNLIMITED
+from posqp.files.problems import from_dict
 from posqp.formulation.formulate import formulate
 from posqp.systems.pencil.quotient import quotient
 
@@ -174,6 +175,8 @@ def test_a_higher_index_is_refused_only_where_the_input_is_differentiated():
 
 
 def test_bad_input_is_named():
+    with pytest.raises(posqp.InputError, match="beside A, B or E"):
+        from_dict({"kind": "continuous", "circuit": ["V1 1 0", "R1 1 2 1", "C1 2 0 1"], "E": 2, "xf": 1})
     with pytest.raises(posqp.InputError, match="E: found a 3 by 3 matrix"):
         posqp.ContinuousSystem(A1, B1, E=np.eye(3))
     with pytest.raises(posqp.InputError, match="singular pencil"):
@@ -191,3 +194,13 @@ def test_files_hold_the_system_as_it_was_given(tmp_path):
     assert posqp.load(tmp_path / "rod.toml") == problem == problem.replace(alpha=1)
     assert problem.replace(E=None).system.E is None
     assert pytest.approx(np.linalg.solve(M, K)) == problem.system.to_statespace().A
+
+
+def test_a_pencil_that_is_too_close_to_call_loads_but_is_not_solved():
+    problem = posqp.Problem(
+        posqp.ContinuousSystem(A1, B1, E=[[1, 1], [1, 1 + math.pi * 1e-10]]), [1, 1], tf=1
+    )
+    assert problem.system.positivity().holds is None
+    for call in posqp.solve, posqp.compare, posqp.nearest, posqp.closed_form:
+        with pytest.raises(posqp.InputError, match="too close to call"):
+            call(problem)

@@ -141,6 +141,10 @@ class SavedSeparator(SavedClaim):
                 holds = check_separator(Rows.of(transfer, field), y).factor == exact.item()
         self.found.checks.append(agreement("bound_needed_exact", holds, "the separator"))
 
+    @property
+    def _switches_off(self) -> bool:
+        return self.problem.U is not None and not self.problem.U.all()
+
     def _check_free(self) -> None:
         from posqp.continuous import check
         from posqp.continuous.structure import end_past_limit
@@ -157,7 +161,8 @@ class SavedSeparator(SavedClaim):
             self.found.checks.append(agreement("conflict", holds, "the separator"))
         if finding.holds and not end_past_limit(self.problem):
             for earlier in self._earlier_reasons()[1:]:
-                if judge(earlier).holds:
+                # The test of outside_cone keeps an input switched off, which is the work of U.
+                if (earlier != "outside_cone" or not self._switches_off) and judge(earlier).holds:
                     self.found.add("reason", False, f"the separator shows {earlier}, which comes first")
                     break
 
