@@ -23,12 +23,14 @@ from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
 from posqp.formulation.constraints import BOUND, REASONS, TARGET, U_MIN
+from posqp.formulation.enclosed import residual
 from posqp.formulation.response import (
     UNCOMPUTABLE,
     Response,
     continuous_dynamics,
     explained,
     largest_datum,
+    pressed_margins,
     target_margins,
     tolerances,
 )
@@ -79,14 +81,23 @@ def failing_safe(check: Callable[P, Finding]) -> Callable[P, Finding]:
 
 @failing_safe
 def check_optimum(
-    problem: Problem, time_to_go: Floats, u: Floats, dual: Dual, deadline: Deadline, *, hasty: bool = False
+    problem: Problem,
+    time_to_go: Floats,
+    u: Floats,
+    dual: Dual,
+    deadline: Deadline,
+    *,
+    tie: bool = False,
+    hasty: bool = False,
 ) -> Finding:
     """That u, held between `time_to_go`, is admissible and within REFINED_ENERGY of the least energy.
 
     By weak duality every admissible input has at least 2·level − ∫ max(2zᵀv − vᵀQv), over u_min ≤ v ≤ U.
     With s = level − ∫ zᵀu, that is the energy of u, plus 2s, less the gaps. A positive s is what u saves by
-    missing the target, to first order. It must be negligible, or a tie could buy a pulse. With `hasty`,
-    a reading of the multiplier that is unlikely to hold is not tried.
+    missing the target, to first order. It must be negligible, or rounding could buy a pulse.
+
+    With `tie`, a multiplier in fractions may instead show the optimum for the target that u does reach, if
+    that lies within a tie. With `hasty`, a reading of the multiplier that is unlikely to hold is not tried.
     """
     if fault := _malformed(problem, time_to_go) or dual.fault(problem):
         return Finding(False, fault)
@@ -100,7 +111,19 @@ def check_optimum(
     energy = float(np.sum(held * np.diff(edges)[:, None] * (held @ problem.Q)))
     if u.any() and not 1e-305 < energy < math.inf:
         return Finding(None, "the energy lies beyond the range of doubles")
-    least, miss = _miss(response, edges, held)
+    if dual.exact is None:
+        table = response.table
+        over = np.einsum("krm,km->r", table.integrals(edges), held) - response.d
+        error = np.einsum("krm,km->r", table.integral_errors(edges), np.abs(held)) + response.d_error
+    else:
+        over, error = residual(problem, edges, u, deadline)
+    below, above = target_margins(problem)
+    missed = np.maximum(over - above, -over - below)
+    least, miss = _miss(response, edges, held, missed, error)
+    moved = tie and dual.exact is not None and bool(np.all(missed + error <= response.tie))
+    if moved:  # to where u ends, on the rows that it misses or that the multiplier presses on
+        slack = np.abs(over - pressed_margins(problem, dual.target)) + error
+        moved = bool(np.all((slack <= response.tie) | (dual.target == 0)))
     found = Finding(None, "", energy=energy, miss=miss)
     if least > REFINED_TARGET:
         return replace(found, holds=False, reason=f"the inputs miss the target by {least:.2g} of its scale")
@@ -114,7 +137,7 @@ def check_optimum(
     if u.any():
         tries = []
         for reading in _readings(response, edges, dual, hasty):
-            tries.append(_least(response, edges, held, reading, found))
+            tries.append(_least(response, edges, held, reading, found, moved))
             if tries[-1].holds:
                 break
         found = max(
@@ -133,8 +156,10 @@ def _readings(response: Response, edges: Floats, dual: Dual, hasty: bool) -> Ite
         yield dual
 
 
-def _least(response: Response, edges: Floats, held: Floats, dual: Dual, found: Finding) -> Finding:
-    """The test of weak duality."""
+def _least(
+    response: Response, edges: Floats, held: Floats, dual: Dual, found: Finding, moved: bool
+) -> Finding:
+    """The test of weak duality. If the target is `moved` to the end of u, only the budgets leave a slack."""
     Q, energy = response.problem.Q, found.energy
     assert energy is not None
     fine = dual.with_marks(edges)
@@ -142,6 +167,12 @@ def _least(response: Response, edges: Floats, held: Floats, dual: Dual, found: F
     switching, (level, error, _), held = Switching(response, fine, dual), dual.level(response), held[owners]
     saved = level - float(np.sum(switching.totals * held))
     doubt = error + float(np.sum(switching.doubt * np.abs(held)))
+    if moved:
+        spent = dual.budget * (np.diff(fine) @ held)
+        saved, doubt = (
+            float(spent.sum() - dual.budgets(response.problem).sum()),
+            TIE * float(np.abs(spent).sum()),
+        )
     if not saved + doubt <= MISS_COST * energy:
         holds = False if saved - doubt > MISS_COST * energy else None
         reason = "closing the last miss of the target may cost much energy"
@@ -176,13 +207,11 @@ def _slack(response: Response, edges: Floats, held: Floats, dual: Dual) -> Float
     return slack
 
 
-def _miss(response: Response, edges: Floats, held: Floats) -> tuple[float, float]:
+def _miss(
+    response: Response, edges: Floats, held: Floats, missed: Floats, error: Floats
+) -> tuple[float, float]:
     """The least and the most by which a row is missed, as a share of its terms or of the largest datum."""
-    problem, table = response.problem, response.table
-    over, size = np.einsum("krm,km->r", table.integrals(edges), held) - response.d, np.abs(held)
-    (below, above), widths = target_margins(problem), tolerances(problem)
-    missed = np.maximum(over - above, -over - below)
-    error = np.einsum("krm,km->r", table.integral_errors(edges), size) + response.d_error
+    problem, size, widths = response.problem, np.abs(held), tolerances(response.problem)
     whole = continuous_dynamics(problem).table(response.tf, response.deadline)
     terms = np.einsum("knm,km->n", np.abs(whole.integrals(edges)), size)
     terms = terms if problem.yf is None else np.abs(problem.system.C) @ terms

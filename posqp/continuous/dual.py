@@ -10,6 +10,7 @@ import numpy as np
 from posqp.continuous.peaks import state_bounds
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.formulation import enclosed
 from posqp.formulation.constraints import BUDGET, TARGET, X_MAX, X_MIN, Kind
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer, pressed_margins, tie_of
 from posqp.formulation.transfer import Transfer
@@ -32,6 +33,7 @@ class Dual:
     weights: Floats = field(default_factory=lambda: np.zeros(0))
     budget: Floats = field(default_factory=lambda: np.zeros(1))  # one for each input, or one 0 for all
     spread_to: Floats | None = None
+    exact: Array | None = None  # `target` in fractions, where its terms cancel too much for doubles
 
     @classmethod
     def of_fields(cls, y: Floats, time_to_go: Floats | None, read: Callable[[Kind], Floats | None]) -> Dual:
@@ -123,6 +125,8 @@ class Dual:
             return "the certificate has no finite entry for each row of the target"
         if np.isinf(pressed_margins(problem, self.target)).any():
             return "the certificate presses on a side that the target does not have"
+        if self.exact is not None and (len(self.times) or not enclosed.can_enclose(problem)):
+            return "a certificate in fractions needs order 1, and no state limit that binds"
         if not np.isfinite(self.weights * self.limits(problem)).all() or np.any(self.times < 0):
             return "the certificate presses on a state limit that the problem does not have"
         if not (np.all(self.budget >= 0) and np.isfinite(self.budgets(problem)).all()):
@@ -148,7 +152,10 @@ class Dual:
         spent = self.budgets(problem)
         weights = np.concatenate([self.target[pressed], self.weights, -np.ones(len(spent))])
         sides, errors = [response.sides(self.target)[pressed]], [response.d_error[pressed]]
-        ties = [response.tie[pressed]]
+        ties, level, doubt = [response.tie[pressed]], 0.0, 0.0
+        if self.exact is not None:
+            level, doubt = enclosed.level_along(problem, self.exact, response.deadline)
+            sides, errors = [pressed_margins(problem, self.target)[pressed]], [np.zeros(pressed.sum())]
         if len(self.times):
             (free, error), limit = self._free(response), self.limits(problem)
             sides.append(limit - free)
@@ -157,7 +164,7 @@ class Dual:
         levels, sizes = np.concatenate([*sides, spent]), np.abs(weights)
         error = np.concatenate([*errors, 0 * spent]) + (len(weights) + 2) * ROUNDOFF * np.abs(levels)
         tie = np.concatenate([*ties, TIE * np.abs(spent)])
-        return float(weights @ levels), float(sizes @ error), float(sizes @ tie)
+        return level + float(weights @ levels), doubt + float(sizes @ error), float(sizes @ tie)
 
     def _free(self, response: Response) -> tuple[Floats, Floats]:
         """Each term's free response, or its mean where the term is spread, and the error."""

@@ -52,8 +52,12 @@ def needs_impulse(response: Response, y: Floats) -> bool:
         return False
     states, rate = _of_states(response), w @ dynamics.data["A"].fractions()
     edges = grid.split(grid.first_grid(states), 8)
+    integrals = states.table.integrals(edges)[..., on]
     for shift in {0.0, *np.linalg.eigvals(dynamics.A).real}:
-        z = Switching(states, edges, Dual(_rounded(rate - Fraction(shift) * w)))
+        weights = _rounded(rate - Fraction(shift) * w)
+        if np.any(weights @ integrals > 1e-9 * np.abs(weights) @ np.abs(integrals)):
+            continue  # this only saves time
+        z = Switching(states, edges, Dual(weights))
         if not z.surplus(on).any() and np.all(np.any(z.totals + z.doubt < 0, axis=0)[on]):
             return True
     return False

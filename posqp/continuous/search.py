@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.continuous import grid, separators, structure
 from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
 from posqp.continuous.dual import Dual
@@ -14,10 +15,11 @@ from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limit
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
 from posqp.continuous.switching import Switching
 from posqp.core import limits
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Floats, binary_fractions
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import REFINED_ENERGY
 from posqp.formulation.constraints import X_MAX, X_MIN
+from posqp.formulation.enclosed import can_enclose, rows_in_balls
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
@@ -27,6 +29,7 @@ from posqp.qp.outcome import Log, Outcome
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
 _WORTH_EXPLAINING = 300_000  # entries of a grid, up to which an earlier reason is sought
+_BEYOND_DOUBLES = "doubles cannot hold the optimal input, whose rounding the system magnifies. Shorten tf"
 _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
@@ -50,6 +53,7 @@ class Search:
         self._open_grid = self.edges, self.transfer  # whose rows its separator has
         self._doubts: list[str] = []  # why grids gave nothing to refine by
         self._tried: set[str] = set()
+        self._in_balls = False  # whether grids may go on to higher precision
 
     @property
     def time_to_go(self) -> Floats:
@@ -84,6 +88,8 @@ class Search:
         if self.edges[1] < 4 * grid.SHORTEST:
             obstacle = "the optimal input is too brief a pulse for doubles to hold its grid"
         self.edges, self.transfer = self._open_grid
+        if obstacle == _BEYOND_DOUBLES:
+            return replace(self._open, obstacle=obstacle)
         remedy = "Set U, or intervals" if np.isinf(self.response.U).any() else "Set intervals"
         if np.isinf(self.response.u_min).any():
             remedy = "Bound the inputs on both sides, or set intervals"
@@ -119,7 +125,8 @@ class Search:
                 ((time, limit.state) for time, limit in watched if limit.kind is kind), reverse=True
             )
             places[kind] = np.array([time for time, _ in rows]), np.array([state for _, state in rows], int)
-        return grid_transfer(self.response, edges, places)
+        series = rows_in_balls(self.problem, edges) if self._in_balls else None
+        return grid_transfer(self.response, edges, places, series)
 
     def _first_time(self, test: str) -> bool:
         first = test not in self._tried
@@ -127,7 +134,10 @@ class Search:
         return first
 
     def _halve(self, doubt: str) -> None:
-        self._doubts.append(doubt)
+        if not (self._in_balls or self._watched) and can_enclose(self.problem):
+            self._in_balls = True
+        else:
+            self._doubts.append(doubt)
         self._next = grid.refined(self.response, self.edges, np.full(len(self.edges) - 1, np.inf), 1.0)
 
     def _optimum(self, outcome: Outcome) -> Outcome | Pulses | None:
@@ -138,7 +148,16 @@ class Search:
         self._last = self._dual(rows).spread(self.edges)
         if self._watch_edges(u):
             return None
-        found = check_optimum(self.problem, self.time_to_go, u, self._dual(rows), self.deadline, hasty=True)
+        dual = self._dual(rows)
+        if self.transfer.series is not None:
+            exact = binary_fractions(rows) if outcome.multiplier_exact is None else outcome.multiplier_exact
+            outcome, dual = (
+                replace(outcome, multiplier_exact=exact),
+                replace(dual, exact=exact[: len(dual.target)]),
+            )
+        found = check_optimum(
+            self.problem, self.time_to_go, u, dual, self.deadline, tie=outcome.tie, hasty=True
+        )
         if found.holds:
             assert found.energy is not None
             self.energy, self.x = found.energy, self._states(u)
@@ -231,7 +250,10 @@ class Search:
         return self._separated(separators.beside_impulses(self.response), "outside_cone")
 
     def _obstacle(self, outcome: Outcome) -> Outcome | None:
-        response, y = self.response, outcome.multiplier
+        response, y, outcome = self.response, outcome.multiplier, replace(outcome, multiplier_exact=None)
+        if outcome.status == "undecided" and outcome.arithmetic != DOUBLES.name:  # proved, but not in doubles
+            self._doubts += [_BEYOND_DOUBLES] * _MAX_UNDECIDED_GRIDS
+            return None
         if outcome.reason not in (None, "outside_range", "outside_cone") and y is not None:
             return self._beyond_bounds(outcome, y)
         if (proof := self._beyond_any_bound(outcome)) is not None:

@@ -18,6 +18,7 @@ from posqp.continuous.grid import SHORTEST
 from posqp.continuous.samples import SAMPLES, Samples
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
+from posqp.formulation.enclosed import table_along
 from posqp.formulation.response import Response, continuous_dynamics
 from posqp.systems.kernel.series import Series
 from posqp.systems.kernel.table import NODES, Table
@@ -153,7 +154,18 @@ class Switching:
         return {side: ~np.all(side * signs <= 0, axis=0) for side in SIDES}
 
     def _tabulate(self, whole: Table, dual: Dual) -> tuple[Table, Series]:
-        """The terms that start at τ = 0, and their series' rounding. What cancels is not taken for zero."""
+        """The terms that start at τ = 0, and their series' rounding."""
+        table, radius = self._in_doubles(whole, dual) if dual.exact is None else self._in_balls(dual.exact)
+        if dual.budget.any():
+            return table.plus(-dual.budget), radius.plus(4 * ROUNDOFF * dual.budget)
+        return table, radius
+
+    def _in_balls(self, y: Array) -> tuple[Table, Series]:
+        table = table_along(self.response.problem, y, self.response.table.edges, self.response.deadline)
+        return table, Series(table.series.exponents, table.errors[1])
+
+    def _in_doubles(self, whole: Table, dual: Dual) -> tuple[Table, Series]:
+        """What cancels in the series is not taken for zero."""
         table, weights = self.response.table, dual.target
         if (final := dual.times == 0).any():
             states = np.eye(self._dynamics.n)
@@ -163,10 +175,7 @@ class Switching:
         count, exponents = np.count_nonzero(weights), table.series.exponents
         radius = Series(exponents, (8 + count) * ROUNDOFF * np.abs(weights) @ np.abs(table.series.terms))
         series, table = Series(exponents, weights[None] @ table.series.terms), table.combined(weights[None])
-        table = replace(table, errors=table.errors * (1 + count / NODES), series=series)
-        if dual.budget.any():
-            return table.plus(-dual.budget), radius.plus(4 * ROUNDOFF * dual.budget)
-        return table, radius
+        return replace(table, errors=table.errors * (1 + count / NODES), series=series), radius
 
     def _cuts(self, points: Array, ramps: Array) -> Floats:
         """Pieces that lie within one panel and one interval, and that shrink toward each edge with a term."""

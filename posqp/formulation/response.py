@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -242,14 +242,22 @@ def transfer_on(response: Response, edges: Floats) -> Transfer:
 
 
 def grid_transfer(
-    response: Response, edges: Floats, watched: Mapping[Kind, tuple[Floats, Array]]
+    response: Response,
+    edges: Floats,
+    watched: Mapping[Kind, tuple[Floats, Array]],
+    series: Callable[[Any], tuple[Array, Array]] | None = None,
 ) -> Transfer:
-    """With all constraints, but state limits only at these edges, given as times to go, and states."""
-    problem, transfer = response.problem, response.held(edges)
+    """With all constraints, but state limits only at these edges, given as times to go, and states.
+
+    `series` gives the target's rows in balls, and serves only while no limit is watched.
+    """
+    problem, transfer = response.problem, replace(response.held(edges), series=series)
     for kind, (times, states) in watched.items():
         if len(times):
             places = np.column_stack([len(edges) - 1 - np.searchsorted(edges, times), states])
-            transfer = with_limits(problem, transfer, edges, places, response.deadline, kind)
+            transfer = with_limits(
+                problem, replace(transfer, series=None), edges, places, response.deadline, kind
+            )
     return with_further_keys(problem, transfer)
 
 

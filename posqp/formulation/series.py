@@ -6,7 +6,6 @@ bounded. That cancels badly, which more bits cure, so it is affordable only whil
 
 from __future__ import annotations
 
-import math
 from fractions import Fraction
 from functools import cache
 from typing import TYPE_CHECKING, Any, cast
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
 _MAX_TERMS = 20_000
-_PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
 
 
 def held_in_balls(problem: Problem) -> Callable[[Field], tuple[Array, Array]]:
@@ -66,16 +64,14 @@ class _Exponential(_Sampled):
 
     def _sample(self, field: Field, steps: int) -> tuple[Array, Array]:
         """The first rows of the exponential of [A, B; 0, 0] times an interval's length."""
-        from posqp.arithmetic.precise import Ambiguous, unpack
+        from posqp.arithmetic.precise import Ambiguous
+        from posqp.systems.kernel.flow import exponential
 
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
         n, m, length = self.dynamics.n, self.dynamics.m, field.lift(self.tf).item() / steps
         top = np.hstack(self._lifted(field)) * length
-        squarings = math.log2(2 + float(length) * np.abs(self.dynamics.A).sum(axis=1).max())
-        products = min(squarings, 2000) + 2 * field.bits**0.5
-        field.deadline.spend(products * (n + m) ** 3 * field.bits * _PRODUCT_SECONDS)
-        whole = unpack(field.matrix(np.vstack([top, field.zeros((m, n + m))])).exp())
+        whole = exponential(field, np.vstack([top, field.zeros((m, n + m))]))
         return whole[:n, :n], whole[:n, n:]
 
 

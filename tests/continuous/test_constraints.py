@@ -1,4 +1,4 @@
-"""Free continuous inputs under the further keys, against derivations and against a fine grid with Clarabel."""
+"""Free continuous inputs under the further keys, against derivations and a fine grid with Clarabel."""
 
 import math
 

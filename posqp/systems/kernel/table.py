@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 
 import numpy as np
@@ -31,6 +31,9 @@ _ENTRY_SECONDS = 2e-8  # the least that a batch of panels takes for each entry
 _FEWEST_AT_ONCE = 6  # panels, which is how many one contour serves
 
 
+Sampler = Callable[[Floats], tuple[Floats, Floats]]  # from times to values and their errors
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Below `edges[0]`, which is 0 at order 1, the series takes over."""
@@ -52,12 +55,21 @@ class Table:
             )
         edges: Floats = np.ldexp(tf, np.arange(-math.ceil(math.log2(tf) - math.log2(floor)), 1))
         edges, coefficients, errors = _fit(
-            kernel, B, np.append(0, edges) if kernel.ordinary else edges, deadline
+            partial(kernel.apply, B, deadline=deadline),
+            B.shape,
+            np.append(0, edges) if kernel.ordinary else edges,
+            deadline,
         )
         series, below = Series.expand(kernel.A, B, orders, deadline), np.zeros(B.shape)
         if not kernel.ordinary:
             below = np.abs(legendre.legval(-1, coefficients[0]) - series.at(edges[:1])[0]) + errors[0]
         return cls(edges, coefficients, np.concatenate([below[None], errors]), series)
+
+    @classmethod
+    def fitted(cls, sample: Sampler, series: Series, edges: Floats, deadline: Deadline) -> Table:
+        """Of a function that is smooth at 0, on these panels or finer ones."""
+        edges, coefficients, errors = _fit(sample, series.terms.shape[1:], edges, deadline)
+        return cls(edges, coefficients, np.concatenate([0 * errors[:1], errors]), series)
 
     @property
     def floor(self) -> float:
@@ -232,19 +244,21 @@ def _run_sums(values: Floats, bounds: Array) -> Floats:
     return np.asarray(sums)
 
 
-def _fit(kernel: Kernel, B: Floats, edges: Floats, deadline: Deadline) -> tuple[Floats, Floats, Floats]:
+def _fit(
+    sample: Sampler, shape: tuple[int, ...], edges: Floats, deadline: Deadline
+) -> tuple[Floats, Floats, Floats]:
     """Halve the panels until the last coefficients of each are lost in rounding."""
     starts, widths, tf = edges[:-1], np.diff(edges), edges[-1]
     kept: list[tuple[float, Floats, Floats]] = []
-    total = None
+    total, entries = None, math.prod(shape)
     while len(starts):
         count = len(starts) + len(kept)
-        if count > _MAX_PANELS or count * NODES * B.size > _MAX_ENTRIES:
+        if count > _MAX_PANELS or count * NODES * entries > _MAX_ENTRIES:
             raise Unresolved(
-                f"tf: found a response that needs over {count:,} panels of {B.size:,} entries up to {tf:g}, "
+                f"tf: found a response that needs over {count:,} panels of {entries:,} entries up to {tf:g}, "
                 "expected fewer oscillations, states or inputs"
             )
-        fitted, size, noise, tail = _sample(kernel, B, starts, widths, deadline)
+        fitted, size, noise, tail = _sample(sample, shape, starts, widths, deadline)
         total = np.tensordot(widths, size, 1) if total is None else total
         # An entry may stay rough where it adds nothing to its own integral, nor to its input's column.
         slight = np.minimum(total / widths[:, None, None] / 100, size.max(axis=1, keepdims=True))
@@ -257,21 +271,19 @@ def _fit(kernel: Kernel, B: Floats, edges: Floats, deadline: Deadline) -> tuple[
 
 
 def _sample(
-    kernel: Kernel, B: Floats, starts: Floats, widths: Floats, deadline: Deadline
+    sample: Sampler, shape: tuple[int, ...], starts: Floats, widths: Floats, deadline: Deadline
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For each panel: the coefficients, and each entry's largest value, error and last coefficient."""
-    nodes = gauss(NODES)[0]
+    nodes, entries = gauss(NODES)[0], math.prod(shape)
     analysis = np.linalg.inv(legendre.legvander(2 * nodes - 1, NODES - 1))
-    fitted, largest = np.empty((len(starts), NODES, B.size)), np.empty((3, len(starts), B.size))
-    at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (NODES * B.size))
+    fitted, largest = np.empty((len(starts), NODES, entries)), np.empty((3, len(starts), entries))
+    at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE // (NODES * entries))
     for end in range(len(starts), 0, -at_once):
         some = slice(max(end - at_once, 0), end)
         deadline.spend(_ENTRY_SECONDS * fitted[some].size)
         times = starts[some, None] + widths[some, None] * nodes
-        values, noise = (
-            part.reshape(*times.shape, -1) for part in kernel.apply(B, times.ravel(), deadline=deadline)
-        )
+        values, noise = (part.reshape(*times.shape, -1) for part in sample(times.ravel()))
         np.matmul(analysis, values, out=fitted[some])
         largest[:, some] = [np.abs(part).max(axis=1) for part in (values, noise, fitted[some, -3:])]
-    size, noise, tail = largest.reshape(3, -1, *B.shape)
-    return fitted.reshape(-1, NODES, *B.shape), size, noise, tail
+    size, noise, tail = largest.reshape(3, -1, *shape)
+    return fitted.reshape(-1, NODES, *shape), size, noise, tail

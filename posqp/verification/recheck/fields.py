@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -161,4 +161,9 @@ class SavedClaim:
         if edges is not None and not (edges[0] == self.problem.tf and np.all(np.diff(edges) < 0)):
             self.found.add(check, False, "time_to_go does not fall from tf")
             return None
-        return Dual.of_fields(y, edges, fields.get)
+        dual = Dual.of_fields(y, edges, fields.get)
+        if not certificate.has(f"{vector}_exact"):
+            return dual
+        exact = certificate.fractions(f"{vector}_exact", y.shape)
+        self.found.checks.append(agreement(vector, is_rounding_of(exact, y), f"{vector}_exact"))
+        return replace(dual, target=nearest_floats(exact), exact=exact)

@@ -212,7 +212,9 @@ class SavedOptimum(SavedClaim):
         u = self.saved.doubles("u", (len(edges) - 1, system.m))
         if (dual := self.free_dual("multiplier", "optimum")) is None:
             return
-        finding = check.check_optimum(problem, edges, u, dual, self.deadline)
+        finding = check.check_optimum(
+            problem, edges, u, dual, self.deadline, tie=bool(self.saved.flag("tie"))
+        )
         found.add("optimum", finding.holds, finding.reason)
         found.not_established.append(
             "more than 1e-4 of the energy and its lower bound, for inputs held on a grid"

@@ -1,0 +1,59 @@
+"""The matrix exponential in many-bit balls, applied to vectors at many times at once."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from posqp.arithmetic.precise import Field, unpack
+from posqp.core.data import Array, Floats
+
+_PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
+
+
+def exponential(field: Field, M: Array) -> Array:
+    assert field.bits is not None
+    products = math.log2(2 + min(_norm(field, M), 1e300)) + 2 * field.bits**0.5
+    field.deadline.spend(products * len(M) ** 3 * field.bits * _PRODUCT_SECONDS)
+    return unpack(field.matrix(M).exp())
+
+
+class Flow:
+    """A time is a remainder below `step`, for Taylor's series, and binary digits, for repeated squares."""
+
+    def __init__(self, field: Field, M: Array) -> None:
+        self.M, self.step = M, 2.0 ** -math.ceil(math.log2(max(2 * _norm(field, M), 1e-300)))
+        self._squares = [exponential(field, M * field.number(self.step))]
+
+    def apply(self, field: Field, vectors: Array, times: Floats, *, transposed: bool = False) -> Array:
+        """exp(M·t), or its transpose, times each row of `vectors`: an array of times by rows by entries."""
+        counts, rests = np.divmod(times, self.step)
+        rows = self._briefly(field, vectors, rests, transposed)
+        for level in range(int(counts.max()).bit_length()):
+            if level == len(self._squares):
+                self._squares.append(field.dot(self._squares[-1], self._squares[-1]))
+            counts, odd, square = counts // 2, counts % 2 == 1, self._squares[level]
+            rows[odd] = field.apply(square.T if transposed else square, rows[odd])
+        return rows
+
+    def _briefly(self, field: Field, vectors: Array, times: Floats, transposed: bool) -> Array:
+        """Both norms of M·step are at most 1/2, so the series' tail is at most twice its first term."""
+        assert field.bits is not None
+        count = next(k for k in range(1, field.bits + 2) if k + math.lgamma(k + 1) / math.log(2) > field.bits)
+        small, linked = (part.T if transposed else part for part in (self.M, self._squares[0]))
+        terms = field.powers(small * field.number(self.step), vectors, count)
+        shares, weights = field.array(times) / field.number(self.step), [field.array(np.ones(len(times)))]
+        for k in range(1, count):
+            weights.append(weights[-1] * shares / k)
+        rows = field.dot(np.array(weights).T, terms.reshape(count, -1)).reshape(len(times), *vectors.shape)
+        tail = (2 * sum(abs(vectors).flat) / 2**count / math.factorial(count)).upper()
+        moved = ~(vectors == 0).astype(bool) @ ~(linked == 0).astype(bool).T
+        rows[np.ix_(times > 0)] += np.where(moved, tail.union(-tail), field.number(0))
+        return rows
+
+
+def _norm(field: Field, M: Array) -> float:
+    """At least the largest sum of a row's sizes, and of a column's."""
+    sizes = np.abs(field.bounds(M)).max(axis=0)
+    return 1.001 * float(max(sizes.sum(axis=0).max(), sizes.sum(axis=1).max()))
