@@ -9,6 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from posqp.arithmetic.precise import Field, to_fractions
 from posqp.continuous import grid, structure
 from posqp.continuous.dual import Dual
 from posqp.continuous.switching import Switching
@@ -18,21 +19,25 @@ from posqp.formulation.response import Response, continuous_dynamics, target_mar
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 
+_MAX_STATES, _MAX_RATES = 300, 8  # for a system too large for all of its rates
+
 
 def nonpositive_until(response: Response, edges: Floats, y: Floats, inputs: Array) -> float:
     """An edge up to which z ≤ 0 for these inputs, since the first of its rates that is not 0 at τ = 0 is."""
-    if (w := _state_weights(response, y)) is None:
+    if not inputs.any() or (weights := _state_weights(response, y, _MAX_STATES)) is None:
         return 0.0
-    A, B = (dynamics_of(response.problem.system).data[key].fractions() for key in "AB")
+    field, data = Field(None, response.deadline), dynamics_of(response.problem.system).data
+    A, B, w = field.lift(data["A"]), field.lift(data["B"]), field.array(weights)
     states, until = _of_states(response), response.tf
-    for _ in w:
-        if (leading := inputs & (w @ B != 0)).any():
-            doubtful = Switching(states, edges, Dual(_rounded(w))).surplus(leading)
+    for _ in range(len(w) if len(w) <= MAX_EXACT_STATES else _MAX_RATES):
+        if (leading := inputs & (field.combine(w, B) != 0).astype(bool)).any():
+            doubtful = Switching(states, edges, Dual(_rounded(to_fractions(w)))).surplus(leading)
             until = min(until, edges[:-1][doubtful].min(initial=until))
         if not (inputs := inputs & ~leading).any():
-            break
-        w = w @ A
-    return float(until)  # an input that is left after n rates has z = 0, by Cayley and Hamilton
+            return float(until)
+        w = field.combine(w, A)
+    # An input that is left after n rates has z = 0, by Cayley and Hamilton.
+    return float(until) if len(w) <= MAX_EXACT_STATES else 0.0
 
 
 def needs_impulse(response: Response, y: Floats) -> bool:
@@ -47,7 +52,7 @@ def needs_impulse(response: Response, y: Floats) -> bool:
         return False
     if problem.x0.any() or not target.any() or binary_fractions(y) @ target != 0:
         return False
-    w = _state_weights(response, y)
+    w = _state_weights(response, y, MAX_EXACT_STATES)
     if w is None or np.any((w @ dynamics.data["B"].fractions())[on] != 0):
         return False
     states, rate = _of_states(response), w @ dynamics.data["A"].fractions()
@@ -63,13 +68,15 @@ def needs_impulse(response: Response, y: Floats) -> bool:
     return False
 
 
-def _state_weights(response: Response, y: Floats) -> Array | None:
-    """Cᵀy in fractions, for a small system of one order."""
+def _state_weights(response: Response, y: Floats, most: int) -> Array | None:
+    """Cᵀy in fractions, for a system of one order with at most so many states."""
     dynamics = continuous_dynamics(response.problem)
     if dynamics.direct or not dynamics.rational:
         return None
-    if dynamics.n > MAX_EXACT_STATES or len(set(dynamics.exact_orders)) > 1:
+    if dynamics.n > most or len(set(dynamics.exact_orders)) > 1:
         return None
+    if response.problem.yf is None:
+        return binary_fractions(y)
     return np.asarray(binary_fractions(y) @ structure.exact_outputs(response.problem))
 
 
