@@ -151,6 +151,17 @@ def test_against_clarabel_on_cvxpys_own_reading(seed):
         assert max(np.max(constraint.violation()) for constraint in model.constraints) < 1e-9
 
 
+def test_far_more_rows_than_inputs():
+    rng = np.random.default_rng(0)
+    system = DiscreteSystem(rng.random((20, 20)) / 11, rng.random((20, 2)))
+    model = Problem(system, np.ones(20), steps=30, U=1, tolerance=0.7).to_cvxpy()
+    model.constraints.append(cp.max(model.x) <= 1.2)
+    model.objective = cp.Minimize(model.energy + cp.sum_squares(model.x - 1))
+    found = proved(model.solve())
+    assert found.x.max() == pytest.approx(1.2)
+    assert found.cost == pytest.approx(by_clarabel(model))
+
+
 @pytest.mark.parametrize("unit", [1e-30, 1e-6, 1e9])
 def test_a_proved_cost_in_any_units(unit):
     # Σ (u − r)² with Σ u = 4 moves each input by the same amount from r.

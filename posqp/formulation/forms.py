@@ -67,10 +67,12 @@ class Substitution:
             some = forms[first : first + _AT_ONCE]
             terms = list(dict.fromkeys([ONE, *(term for form in some for term in form)]))
             places = {term: place for place, term in enumerate(terms)}
-            factors = np.full((len(some), len(terms)), Fraction(0))
-            for row, form in zip(factors, some, strict=True):
-                row[[places[term] for term in form]] = list(form.values())
-            parts.append(arithmetic.combine(arithmetic.array(factors), self.terms(arithmetic, terms)))
+            numbers, chosen = [Fraction(0)], np.zeros((len(some), len(terms)), int)
+            for row, form in zip(chosen, some, strict=True):
+                row[[places[term] for term in form]] = len(numbers) + np.arange(len(form))
+                numbers += form.values()
+            factors = arithmetic.array(np.array(numbers))[chosen.ravel()].reshape(*chosen.shape)
+            parts.append(arithmetic.combine(factors, self.terms(arithmetic, terms)))
         return arithmetic.join(parts, 0)
 
     def terms(self, arithmetic: Arithmetic, terms: Sequence[Term]) -> Any:

@@ -18,6 +18,7 @@ from posqp.problem import Problem
 from posqp.qp.answer import describe
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
+from posqp.qp.propose.few_rows import on_few_rows
 from posqp.qp.prove.cost import CostBounds, bordered_multiplier, check_cost
 from posqp.qp.prove.optimum import check_optimum
 from posqp.qp.prove.rows import Rows
@@ -33,7 +34,7 @@ def solve_with_additions(
     transfer, bordered = with_additions(problem, transfer, additions, settings.deadline)
     log = Log()
     if bordered is None:
-        outcome = decide(transfer, settings, log)
+        outcome = _decided(transfer, settings, log)
         solution = describe(problem, transfer, outcome, log.stages, settings.deadline)
         solution = replace(solution, cost=solution.energy)
     else:
@@ -54,14 +55,24 @@ def unbordered_gradient(
     return gradient[0][:count] * factor, gradient[1][:count] * factor
 
 
+def _decided(transfer: Transfer, settings: Settings, log: Log) -> Outcome:
+    """Additions often bound every state at every step, and few of those rows bind."""
+    proof = None
+    with suppress(OutOfTime, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        found = None if transfer.differences else on_few_rows(transfer, settings.sparing(1 / 3), log)
+        if found and found.u is not None and found.multiplier is not None:
+            proof = check_optimum(Rows.of(transfer), found.u, found.multiplier)
+    return decide(transfer, settings, log, proof)
+
+
 def _least_cost(
     problem: Problem, transfer: Transfer, bordered: Bordered, cost: Cost, settings: Settings, log: Log
 ) -> Solution:
     # Whether there is a solution does not depend on the cost, and the energy is the easier one.
-    outcome = decide(transfer, settings.sparing(1 / 2), log)
+    outcome = _decided(transfer, settings.sparing(1 / 2), log)
     if outcome.status == "infeasible":
         return describe(problem, transfer, outcome, log.stages, settings.deadline)
-    found = decide(bordered.transfer, settings, log)
+    found = _decided(bordered.transfer, settings, log)
     if found.status != "optimal":
         obstacle = found.obstacle or "whether it has a solution hangs on rounding"
         return describe(problem, transfer, Outcome("undecided", obstacle=obstacle), log.stages)
