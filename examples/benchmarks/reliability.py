@@ -29,7 +29,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
-from reliability_parts import continuous, discrete
+from reliability_parts import continuous, discrete, held
 from reliability_parts.case import OUTCOMES, Finding, unjudged, wrong
 from reliability_parts.families import FAMILIES, draw, family_of, numbers_in
 from threadpoolctl import threadpool_limits
@@ -129,6 +129,8 @@ def verdict_findings(case, report):
         expected = "qp_only"
     elif formula.violations:
         expected = "differ"
+    elif (case.tolerance or case.aim) and report.verdict == "differ" and qp.energy < formula.energy:
+        expected = "differ"  # the closed form aims at the exact target, and a cheaper one will do
     if report.verdict != expected:
         yield wrong("verdict", f"{report.verdict} for {expected}")
     if report.verdict == "agree" and abs(qp.energy - formula.energy) > 3 * case.energy_allowed * qp.energy:
@@ -137,6 +139,8 @@ def verdict_findings(case, report):
 
 def referee_findings(case, result):
     referee = continuous if case.kind == "continuous" else discrete
+    if case.intervals and case.has_further_keys:
+        referee = held
     if isinstance(result, posqp.Horizon):
         if result.status == "undecided":
             yield Finding("undecided", "horizon", result.message)

@@ -85,6 +85,12 @@ class Case:
     Q: np.ndarray | None = None
     U: list | None = None
     x_max: list | None = None
+    u_min: list | None = None
+    x_min: list | None = None
+    tolerance: list | None = None
+    aim: str | None = None
+    rate: list | None = None
+    budget: list | None = None
     strict: bool = True
     start: str | None = None
     steps: int | None = None
@@ -98,6 +104,15 @@ class Case:
     @property
     def index(self):
         return len(self.pencil.N) if self.pencil else 0
+
+    @property
+    def has_further_keys(self):
+        return any((self.u_min, self.x_min, self.tolerance, self.aim, self.rate, self.budget))
+
+    @property
+    def is_rounded(self):
+        """Whether the referee's response and posqp's may differ by rounding."""
+        return bool(self.intervals or (self.pencil and self.pencil.rounded))
 
     @property
     def energy_allowed(self):
@@ -114,7 +129,8 @@ class Case:
 
     @property
     def largest(self):
-        return max(*abs(self.target), *abs(self.x0))
+        forced = [floor for floor in self.x_min or () if floor is not None]
+        return max(*abs(self.target), *abs(self.x0), *forced)
 
     def as_keys(self):
         """The problem as a user would write it: the keys of a problem file."""
@@ -124,6 +140,10 @@ class Case:
         keys |= {"xf" if self.C is None else "yf": self.target}
         for name in ("x0", "Q", "U", "x_max", "strict", "start", "steps", "tf", "intervals"):
             keys[name] = getattr(self, name)
+        keys |= {name: getattr(self, name) for name in ("tolerance", "aim", "rate", "budget")}
+        for name in ("u_min", "x_min"):
+            if floors := getattr(self, name):
+                keys[name] = ["-inf" if floor is None else floor for floor in floors]
         return {name: written(value) for name, value in keys.items() if value is not None}
 
     def _descriptor_matrices(self):

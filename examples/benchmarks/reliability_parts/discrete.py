@@ -21,12 +21,11 @@ STAGES = {
     "outside_range": (("start", "target"), {"signed": True, "factor": None}),
     "outside_cone": (("start", "target"), {"factor": None}),
     "bound_too_low": (("start", "target"), {"factor": 1}),
-    "state_limit": (("start", "target", "state_limit"), {"factor": 1}),
+    "state_limit": (("start", "target", "state_limit", "x_min"), {"factor": 1}),
+    "input_limit": (("start", "target", "state_limit", "x_min", "budget", "rate"), {"factor": 1}),
 }
-
-
-def is_rounded(case):
-    return bool(case.pencil and case.pencil.rounded)
+LIMITS = ("state_limit", "input_limit")
+KEYS = {"start": "x0", "state_limit": "x_max"}  # of the groups of rows that a conflict names otherwise
 
 
 def widened(rows):
@@ -37,10 +36,10 @@ def corners(rows):
     """The hardest data within a tie: each limit drawn in, and each equality moved to either end."""
     choices = []
     for row in rows:
-        if row.low == row.high and row.tie and any(row.effect):
+        if row.is_equality and row.tie and any(row.effect):
             choices.append([replace(row, low=v, high=v) for v in (row.low - row.tie, row.low + row.tie)])
         else:
-            choices.append([row if row.low == row.high else row.widened(-1)])
+            choices.append([row if row.is_equality else row.widened(-1)])
     return map(list, itertools.product(*choices))
 
 
@@ -69,16 +68,19 @@ def clear_of_ties(case, rows):
 
 def input_findings(case, rows, solution):
     u, program = binary(solution.u).ravel(), program_of(case, rows)
-    for value, written, top in zip(u, solution.u.flat, program.upper, strict=True):
+    for value, written, floor, top in zip(u, solution.u.flat, program.lower, program.upper, strict=True):
         # On a bound such as 0.1, a double counts as the decimal that it prints as.
-        if value < 0 or (
+        if (floor is not None and written < float(floor)) or (
             top is not None and (written >= float(top) if case.strict else written > float(top))
         ):
             yield wrong("input breaks its bounds", shown(value))
     for row in rows:
         excess = row.excess(row.free + row.effect @ u)
         terms = abs(row.free) + abs(row.effect) @ abs(u)
-        if excess > min(TARGET * max(row.size, terms), VISIBLE * row.size) and row.size:
+        allowed = TARGET * max(row.size, terms)
+        if row.group not in ("budget", "rate"):
+            allowed = min(allowed, VISIBLE * row.size)
+        if excess > allowed and allowed:
             yield wrong(f"input misses its {row.group}", f"by {shown(excess)}, beside {shown(row.size)}")
             break
     energy = program.energy(u)
@@ -97,7 +99,7 @@ def optimum_findings(case, rows, solution):
     matches = least is not None and abs(energy - least) <= least * ENERGY
     if matches and admissible(case, rows):
         return
-    if not (solution.tie or is_rounded(case)):
+    if not (solution.tie or case.is_rounded):
         if least is None or matches:
             yield wrong("optimal without a tie, but infeasible")
         else:
@@ -126,11 +128,11 @@ def stage_is_open(case, rows, reason, ties=0, **changes):
 
 
 def touching_findings(case, rows, solution):
-    unlimited = [row for row in rows if row.group != "state_limit"]
+    unlimited = [row for row in rows if row.group in ("start", "target")]
     if not case.strict or not stage_is_open(case, rows, "bound_too_low", 1):
         yield wrong("reason is not the first that applies", "touches_bound")
     elif admissible(case, rows):
-        if clear_of_ties(case, rows) or not (solution.tie or is_rounded(case)):
+        if clear_of_ties(case, rows) or not (solution.tie or case.is_rounded):
             yield wrong("infeasible, but an input exists", "touches_bound")
     elif feasible(program_of(case, widened(unlimited), factor=1 - ENERGY)):
         # Then only the limits can force an input onto U.
@@ -138,7 +140,7 @@ def touching_findings(case, rows, solution):
             program_of(case, rows)
         ):
             yield wrong("reason does not apply", "touches_bound, where a tie needs no input near U")
-        elif not stage_is_open(case, rows, "state_limit", 1):
+        elif not stage_is_open(case, rows, "input_limit", 1):
             yield wrong("reason does not apply", "touches_bound, for state_limit")
 
 
@@ -152,16 +154,18 @@ def reason_findings(case, rows, solution):
     if not stage_is_open(case, rows, reason, 1):
         return
     if admissible(case, rows):
-        if reason != "state_limit" or not solution.tie or clear_of_ties(case, rows):
+        if reason not in LIMITS or not solution.tie or clear_of_ties(case, rows):
             yield wrong("infeasible, but an input exists", reason)
-    elif reason != "state_limit" and stage_is_open(case, rows, reason):
+    elif stage_is_open(case, rows, reason, factor=_clear_factor(reason)) and (
+        reason not in LIMITS or admissible(case, [row for row in rows if row.group in STAGES[reason][0]], -1)
+    ):
         yield wrong("reason does not apply", reason)
     elif stage_is_open(case, rows, reason, fmpq(1, 4), factor=_clear_factor(reason)):
         yield Finding("tie missed", "true as written, but a quarter of a tie would lift the reason", reason)
 
 
 def _clear_factor(reason):
-    return 1 - TIE if reason == "state_limit" else STAGES[reason][1]["factor"]
+    return 1 - TIE if reason in LIMITS else STAGES[reason][1]["factor"]
 
 
 def bound_findings(case, rows, solution):
@@ -169,13 +173,23 @@ def bound_findings(case, rows, solution):
     if not stage_is_open(case, rows, "bound_too_low", 1, factor=needed * (1 + 2 * BOUND_NEEDED)):
         yield wrong("bound_needed is not enough", shown(needed))
     lower = needed * (1 - 2 * BOUND_NEEDED)
-    stage = "state_limit" if solution.reason == "touches_bound" else "bound_too_low"
+    stage = "input_limit" if solution.reason == "touches_bound" else "bound_too_low"
     if stage_is_open(case, rows, stage, factor=lower):
         yield wrong("bound_needed is more than enough", shown(needed))
     elif not stage_is_open(case, rows, "outside_cone") and stage_is_open(
         case, rows, "bound_too_low", 1, factor=lower
     ):
         yield unjudged("bound_needed of an ill-conditioned tie", shown(needed))
+
+
+def conflict_findings(case, rows, solution):
+    """The constraints that are named must have no input in common, with all the others dropped."""
+    named = solution.conflict
+    kept = [row for row in rows if KEYS.get(row.group, row.group) in named]
+    factor = 1 - 2 * TIE * case.strict if "U" in named else None
+    if not kept or feasible(program_of(case, kept, signed="u_min" not in named, factor=factor)):
+        finding = unjudged if case.is_rounded else wrong
+        yield finding("the constraints that are named do not conflict", str(named))
 
 
 def solution_findings(case, solution, steps=None):
@@ -185,6 +199,8 @@ def solution_findings(case, solution, steps=None):
     elif solution.status == "infeasible":
         judge = touching_findings if solution.reason == "touches_bound" else reason_findings
         yield from judge(case, rows, solution)
+        if case.has_further_keys and solution.reason != "touches_bound":
+            yield from conflict_findings(case, rows, solution)
         if solution.bound_needed is not None:
             yield from bound_findings(case, rows, solution)
     else:
@@ -193,7 +209,7 @@ def solution_findings(case, solution, steps=None):
 
 def formula(case, rows):
     """The closed form's input, and the violations that it has for all, and for some, data within a tie."""
-    targets = [row for row in rows if row.group == "target"]
+    targets = [replace(row, low=row.wanted, high=row.wanted) for row in rows if row.group == "target"]
     program = program_of(case, targets)
     spread = unweighted(case.Q, np.arange(program.M.shape[1]), program.M.T)
     try:
@@ -202,10 +218,13 @@ def formula(case, rows):
         return None, set(), set()
     u, ties = gain @ np.array(program.low), np.array([row.tie for row in targets])
     margins = []  # name, the distance past the constraint, what a tie can change, whether equality breaks it
-    for value, play, top in zip(u, abs(gain) @ ties, program.upper, strict=True):
-        margins.append(("negative", -value, play, False))
+    for value, play, floor, top in zip(u, abs(gain) @ ties, program.lower, program.upper, strict=True):
+        if floor is not None:
+            margins.append(
+                ("u_min" if case.u_min else "negative", floor - value, play + abs(floor) * TIE, False)
+            )
         if top is not None:
-            margins.append(("bound", value - top, play + top * TIE, case.strict))
+            margins.append(("bound", value - top, play + abs(top) * TIE, case.strict))
     for row in rows:
         if row.group != "target":
             value, play = row.free + row.effect @ u, abs(row.effect @ gain) @ ties + row.tie
@@ -238,8 +257,8 @@ def closed_form_findings(case, found):
         return
     program = program_of(case, rows)
     energy, claimed = program.energy(u), binary(found.u).ravel()
-    if is_rounded(case) and all(
-        abs(row.effect @ (claimed - u)) <= row.tie and abs(row.high - row.free) * ENERGY <= row.tie
+    if case.is_rounded and all(
+        abs(row.effect @ (claimed - u)) <= row.tie and abs(row.wanted - row.free) * ENERGY <= row.tie
         for row in rows
         if row.group == "target"
     ):
@@ -277,7 +296,7 @@ def horizon_findings(case, horizon):
     if horizon.closed_form_steps:
         for steps in range(1, horizon.closed_form_steps + 1):
             u, certain, possible = formula(
-                case, [row for row in rows_of(case, steps) if row.group == "target"]
+                replace(case, u_min=None), [row for row in rows_of(case, steps) if row.group == "target"]
             )
             last = steps == horizon.closed_form_steps
             if (last and (u is None or certain)) or (not last and u is not None and not possible):

@@ -108,7 +108,10 @@ def change_units(rng, case, span):
         case.target = case.target * states
     else:
         case.C = case.C / states
-    for name, units in (("U", inputs), ("x_max", states)):
+    units_of = dict.fromkeys(("U", "u_min", "rate", "budget"), inputs) | {"x_max": states, "x_min": states}
+    if case.C is None:
+        units_of["tolerance"] = states
+    for name, units in units_of.items():
         if getattr(case, name):
             pairs = zip(getattr(case, name), units, strict=True)
             setattr(case, name, [None if top is None else top * unit for top, unit in pairs])

@@ -79,6 +79,8 @@ def minimiser(program):
     """
     count = len(program.lower)
     low, high = [*program.lower, *program.low], [*program.upper, *program.high]
+    if any(a is not None and b is not None and a > b for a, b in zip(low, high, strict=True)):
+        return None
     u, active, multipliers = zeros(count), {}, {}
     while True:
         violated = _most_violated(u, program.lower, program.upper)

@@ -4,27 +4,31 @@ import itertools
 
 import numpy as np
 
+from .constrained import CONSTRAINED
 from .draw import FAMILIES as FIRST
 from .wider import WIDER
 
-FAMILIES = FIRST | WIDER
-_FIRST_WIDER = 10**6  # the wider systems count from here
-_TURNS, _WIDER_TURNS = (
-    [name for name, (share, _) in families.items() for _ in range(share)] for families in (FIRST, WIDER)
-)
+FAMILIES = FIRST | WIDER | CONSTRAINED
+_BLOCK = 10**6  # each set of families counts from its own multiple of this
+_TURNS = [
+    [name for name, (share, _) in families.items() for _ in range(share)]
+    for families in (FIRST, WIDER, CONSTRAINED)
+]
 
 
 def family_of(number):
-    turns = _TURNS if number < _FIRST_WIDER else _WIDER_TURNS
+    turns = _TURNS[min(number // _BLOCK, len(_TURNS) - 1)]
     return turns[number * 37 % len(turns)]  # the stride spreads each family over a short run
 
 
 def numbers_in(families):
     """The problems of these families, in order and without end."""
     for turn in itertools.count():
-        for first, count in ((0, len(_TURNS)), (_FIRST_WIDER, len(_WIDER_TURNS))):
-            numbers = range(first + turn * count, first + (turn + 1) * count)
-            yield from (number for number in numbers if family_of(number) in families)
+        for block, turns in enumerate(_TURNS):
+            first = block * _BLOCK + turn * len(turns)
+            yield from (
+                number for number in range(first, first + len(turns)) if family_of(number) in families
+            )
 
 
 def draw(seed, number):
