@@ -328,11 +328,6 @@ def further_keys(problem: Problem) -> list[str]:
     return [key for key in FURTHER_KEYS if key in given]
 
 
-def refuse_further_keys(problem: Problem, where: str, expected: str) -> None:
-    for key in further_keys(problem):
-        raise InputError(f"{key}: found {where}, which does not take this key, expected {expected}")
-
-
 def refuse_rate(problem: Problem) -> None:
     """For an input that is not held on equal intervals."""
     if problem.rate is not None:

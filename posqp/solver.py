@@ -14,7 +14,7 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import formula, uncomputed
 from posqp.papers.paper import paper_of
-from posqp.problem import Problem, refuse_further_keys, refuse_rate, require_problem
+from posqp.problem import Problem, refuse_rate, require_problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, in_mode
@@ -59,7 +59,6 @@ def shortest_horizon(
     if isinstance(dynamics_of(problem.system), SteppedDynamics):
         from posqp.horizon.steps import fewest_steps
 
-        refuse_further_keys(problem, "in a search for the horizon", "a horizon of your own")
         return fewest_steps(problem, settings, limit, solve_with)
     from posqp.horizon.least_time import least_time
 
@@ -76,7 +75,6 @@ def solve_with(
     if problem.steps is None and problem.tf is None:
         from posqp.horizon.steps import fewest_steps_solution
 
-        refuse_further_keys(problem, "in a search for the horizon", "steps")
         return fewest_steps_solution(problem, settings, solve_with)
     try:
         transfer, log = transfer or formulate(problem, settings.deadline), Log()

@@ -12,13 +12,14 @@ from fractions import Fraction
 import numpy as np
 
 from posqp.arithmetic.precise import Field, to_fractions
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import TIE
-from posqp.formulation.constraints import X_MAX
+from posqp.core.witness import listing
+from posqp.formulation.constraints import BUDGET, REASONS, X_MAX
 from posqp.formulation.transfer import Transfer
-from posqp.horizon.never_proof import Never, NeverChecker, has_exact_recurrence, past_limit
-from posqp.problem import Problem, statement_of
+from posqp.horizon.never_proof import LAST_REASON, Never, NeverChecker, has_exact_recurrence, past_limit
+from posqp.problem import Problem, further_keys, statement_of
 from posqp.results import Solution
 
 Solver = Callable[[Problem, Settings, Transfer | None], Solution]  # of one horizon
@@ -35,17 +36,16 @@ class NeverSearch:
         self._undriven: list[Array] | None = None
 
     def attempt(
-        self, failed: Solution, transfer: Transfer, settings: Settings, reason: str = "state_limit"
+        self, failed: Solution, transfer: Transfer, settings: Settings, reason: str = LAST_REASON
     ) -> Never | None:
         """Try to extend one horizon's infeasibility to all longer ones, for this reason or an earlier one."""
         with suppress(OutOfTime):
             proof = None
             if has_exact_recurrence(self.problem):
                 proof = self._by_direction(failed, transfer, settings, reason)
-            if proof is None and reason == "state_limit":
-                return past_limit(self.problem, settings) or _doomed_start(
-                    failed.problem, transfer, settings, self._solve
-                )
+            if proof is None and REASONS.index(reason) >= REASONS.index(X_MAX.reason):
+                proof = past_limit(self.problem, settings)
+                proof = proof or _doomed_start(failed.problem, transfer, settings, self._solve, reason)
             return proof
         return None
 
@@ -81,13 +81,17 @@ def _guesses(failed: Solution, transfer: Transfer) -> Iterator[Array]:
     count, target = transfer.targets, np.abs(statement_of(failed.problem).target.value)
     R, d, upper = transfer.columns.mid[:, :count], transfer.rhs.mid[:count], transfer.upper[:, None]
 
+    lower, (below, above) = transfer.lower[:, None], (side[:count] for side in transfer.margins)
+    rationed = transfer.group(BUDGET) is not None
+
     def promise(gains: Floats, wanted: Floats) -> Floats:
-        most = np.where(gains > 0, gains * upper, 0).sum(axis=0)
-        share: Floats = (wanted - most) / (np.abs(wanted) + most + np.finfo(float).tiny)
+        most = np.select([gains > 0, gains < 0], [gains * upper, gains * lower]).sum(axis=0)
+        share: Floats = (wanted - most) / (np.abs(wanted) + np.abs(most) + np.finfo(float).tiny)
         return np.nan_to_num(share, nan=-1.0)
 
-    singles = np.r_[promise(R, d), promise(-R, -d)]
-    hopeful = [i for i in np.argsort(-singles, kind="stable") if singles[i] > -1e-9 or transfer.group(X_MAX)]
+    singles = np.r_[promise(R, d - below), promise(-R, -d - above)]
+    limited = rationed or transfer.group(X_MAX)
+    hopeful = [i for i in np.argsort(-singles, kind="stable") if singles[i] > -1e-9 or limited]
     for i in hopeful[:_SINGLE_STATES]:
         yield np.eye(1, count, i % count)[0] * (1 if i < count else -1)
     guesses = [-np.ones(count)]
@@ -101,19 +105,34 @@ def _guesses(failed: Solution, transfer: Transfer) -> Iterator[Array]:
     for guess in guesses:
         y = guess.astype(float)[:, None]
         gains = R @ y
-        if np.count_nonzero(y) > 1 and promise(gains - TIE * np.abs(R) @ np.abs(y), d @ y)[0] > -1e-9:
+        wanted = np.where(y[:, 0] > 0, d - below, d + above)[y[:, 0] != 0] @ y[y[:, 0] != 0]
+        separates = promise(gains - TIE * np.abs(R) @ np.abs(y), wanted)[0] > -1e-9
+        if np.count_nonzero(y) > 1 and (separates or rationed):
             yield guess
 
 
-def _doomed_start(problem: Problem, transfer: Transfer, settings: Settings, solve: Solver) -> Never | None:
-    """Whether the first steps fail whatever the target. Every longer horizon begins with them."""
+def _doomed_start(
+    problem: Problem, transfer: Transfer, settings: Settings, solve: Solver, reason: str
+) -> Never | None:
+    """Whether the first steps fail whatever the target. Every longer horizon begins with them.
+
+    A budget binds those steps only where no later input is negative, and so could pay it back.
+    """
     assert problem.steps is not None
     if len(transfer.scale) == transfer.targets:
         return None
-    aimless = problem.replace(C=np.zeros((1, problem.system.n)), D=None, output_names=None, yf=[0])
-    start = solve(aimless, settings, None)
+    budget = statement_of(problem).data.get("budget")
+    if budget is not None and problem.u_min is not None:
+        budget = Data.from_fractions(np.where(problem.u_min >= 0, budget.fractions(), np.inf))
+    nothing = {"C": np.zeros((1, problem.system.n)), "D": None, "output_names": None, "yf": [0]}
+    start = solve(problem.replace(**nothing, tolerance=None, aim=None, budget=budget), settings, None)
     if start.status != "infeasible" or start.reason is None:
         return None
-    broken = f"keeps the states within x_max up to step {problem.steps}"
-    why = f"no admissible input {broken if start.reason == 'state_limit' else 'is consistent with x0'}"
-    return Never(problem.steps, start.reason, why, tie=start.tie)
+    if REASONS.index(start.reason) > REASONS.index(reason):
+        return None
+    broken = "is consistent with x0"
+    if further_keys(problem) and start.conflict:
+        broken = f"keeps to {listing(start.conflict, len(start.conflict))} up to step {problem.steps}"
+    elif start.reason == "state_limit":
+        broken = f"keeps the states within x_max up to step {problem.steps}"
+    return Never(problem.steps, start.reason, f"no admissible input {broken}", tie=start.tie)

@@ -59,11 +59,16 @@ class Reach:
     caps: dict[int, Any]  # upper limits that single states obey at all times
     _boxes: dict[int, Box] = field(default_factory=dict, init=False)
 
-    def without_input(self) -> Reach:
-        return replace(self, U=self.U * 0, unbounded=np.zeros_like(self.unbounded))
+    def without_input(self, inputs: list[int] | slice = slice(None)) -> Reach:
+        U, unbounded = self.U.copy(), self.unbounded.copy()
+        U[inputs], unbounded[inputs] = U[inputs] * 0, False
+        return replace(self, U=U, unbounded=unbounded)
 
-    def without_bound(self) -> Reach:
-        return replace(self, U=self.U * 0, unbounded=np.ones_like(self.unbounded))
+    def without_bound(self, count: int) -> Reach:
+        """On the first `count` inputs."""
+        U, unbounded = self.U.copy(), self.unbounded.copy()
+        U[:count], unbounded[:count] = U[:count] * 0, True
+        return replace(self, U=U, unbounded=unbounded)
 
     def most(self, gains: Array) -> tuple[Any, Any]:
         """The largest gains·u over the last axis, and where it is infinite."""
@@ -82,6 +87,30 @@ class Reach:
                 yield Ceiling(gain + carry @ box.size, gain, bool((box.slack & (carry > 0)).any()))
         if self._positive and (self.B >= 0).all() and (self.x0 >= 0).all() and self.x0.any() and max(c) <= 0:
             yield from self._free_response_ceilings(rationals, c, depth)
+
+    def lowest_ceiling(self, rationals: Field, c: Array, depth: int) -> Any:
+        """None if there is no ceiling."""
+        if not c.any():
+            return rationals.number(0)
+        return min((ceiling.value for ceiling in self.ceilings(rationals, c, depth)), default=None)
+
+    def most_for_total(
+        self, rationals: Field, c: Array, depth: int, j: int, total: Any, instant: Array
+    ) -> Any:
+        """A bound on what input j adds to c·x at any horizon if its sum is at most `total`, or None.
+
+        A unit of it gains one of `instant`, or c·Φ[k]B for its lag k. From `depth` on, that is a free
+        response from its column of B, which has a ceiling. The most comes of taking the best gains first.
+        """
+        later = replace(self.without_input(), x0=self.B[:, j]).lowest_ceiling(rationals, c, depth)
+        if later is None:
+            return None
+        later, most = max(later, rationals.number(0)), rationals.number(0)
+        gains = self._propagate(rationals, self.step, self.B[:, j][None], depth)[:, 0] @ c
+        for gain in sorted((gain for gain in (*instant, *gains) if gain > later), reverse=True):
+            spent = total if self.unbounded[j] else min(total, self.U[j])
+            most, total = most + gain * spent, total - spent
+        return most + later * total
 
     def driven_states(self) -> Array:
         """The states that some path of nonzero entries links to an input."""

@@ -11,15 +11,15 @@ import numpy as np
 from posqp.core.data import Floats, nearest_floats
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_MAX_STEPS, OutOfTime, Settings
-from posqp.core.witness import counted
-from posqp.formulation.constraints import REASONS
+from posqp.core.witness import counted, listing
+from posqp.formulation.constraints import BOUND, BY_VIOLATION, KINDS, NEGATIVE, REASONS, START, X_MAX
 from posqp.formulation.formulate import formulate
 from posqp.formulation.stepped import pinned_states
 from posqp.formulation.transfer import Transfer
 from posqp.horizon.never import NeverSearch, Solver
-from posqp.horizon.never_proof import Never, can_wait
+from posqp.horizon.never_proof import LAST_REASON, Never, can_wait, keys_by_step
 from posqp.papers.closed_form import formula, stops_after
-from posqp.problem import Problem
+from posqp.problem import Problem, further_keys
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 from posqp.results import Certificate, Horizon, Solution
@@ -82,8 +82,8 @@ class _Search:
     """Every horizon up to `excluded` is proved infeasible, and `best` is the shortest proved feasible."""
 
     def __init__(self, problem: Problem, settings: Settings, limit: int, solve: Solver) -> None:
-        if problem.U is not None and problem.U.ndim == 2:
-            raise InputError("U: found a bound for each step, expected one that holds at every horizon")
+        for key in keys_by_step(problem):
+            raise InputError(f"{key}: found a bound for each step, expected one that holds at every horizon")
         self.problem, self.settings, self.limit, self._solve = problem, settings, limit, solve
         self.excluded = 0
         self.best: Solution | None = None
@@ -148,7 +148,7 @@ class _Search:
         with suppress(OutOfTime, InputError):
             while self.never and not self.has_first_reason and steps <= longest:
                 settings.deadline.spend()
-                unlimited = self.problem.replace(steps=steps, x_max=None)
+                unlimited = self.problem.replace(steps=steps, **dict.fromkeys(_limits_from(self.reason)))
                 transfer = formulate(unlimited, settings.deadline)
                 solution = self._solve(unlimited, settings, transfer)
                 self._note_first(solution)
@@ -162,7 +162,7 @@ class _Search:
 
     def _note_first(self, solution: Solution) -> None:
         if solution.status == "optimal":
-            self._first = len(REASONS) - 1
+            self._first = max(self._first, REASONS.index(self.reason))
         elif solution.reason and solution.first_reason:
             self._first = max(self._first, REASONS.index(solution.reason))
 
@@ -218,6 +218,12 @@ class _Search:
             self._undecided[steps] = solution.message
 
 
+def _limits_from(reason: str) -> list[str]:
+    """The keys of the limits that have no part in any reason before this one."""
+    first = max(REASONS.index(reason), REASONS.index(X_MAX.reason))
+    return [kind.key for kind in KINDS if first <= REASONS.index(kind.reason) <= REASONS.index(LAST_REASON)]
+
+
 def _separates(y: Floats, reason: str, transfer: Transfer) -> bool:
     """Whether a nearby horizon's separator proves the same reason here, which saves solving this one."""
     if reason == "inconsistent_start":
@@ -229,7 +235,7 @@ def _papers_procedure(search: _Search) -> tuple[int | None, str]:
     """Where adding one step at a time first gives a closed form with 0 ≤ u < U, and a sentence on it."""
     problem, name = search.problem, "The papers' add-one-step procedure"
     # A closed form within its bounds is a feasible input, unless it breaks rows that the papers do not have.
-    more_rows = problem.x_max is not None or bool(pinned_states(problem))
+    more_rows = problem.x_max is not None or bool(pinned_states(problem) or further_keys(problem))
     if search.never and not more_rows:
         return None, f"{name} runs forever."
     settings = search.settings.within(_PROCEDURE_SHARE * search.settings.deadline.seconds)
@@ -248,13 +254,14 @@ def _papers_procedure(search: _Search) -> tuple[int | None, str]:
 
 
 def _flaw(problem: Problem, settings: Settings) -> str:
-    names = {"start": "the start x0", "state_limit": "the limits x_max"}
+    names = {START: "the start x0", X_MAX: "the limits x_max"}
     try:
         violations = formula(problem, formulate(problem, settings.deadline), settings).violations
     except OutOfTime:
         return ""
-    broken = [names[kind] for kind in violations if kind in names]
-    return f", with an input that breaks {' and '.join(broken)}" if broken else ""
+    kinds = [BY_VIOLATION[name] for name in violations]
+    broken = [names.get(kind, kind.key) for kind in kinds if kind not in (NEGATIVE, BOUND)]
+    return f", with an input that breaks {listing(broken, len(broken))}" if broken else ""
 
 
 def _steps(count: int) -> str:

@@ -19,7 +19,7 @@ from posqp.core.witness import listing
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.papers import violations
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem, further_keys, statement_of
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.kkt import by_blocks
 from posqp.qp.propose.program import Program, scaled
@@ -264,7 +264,8 @@ def stops_procedure(transfer: Transfer, settings: Settings) -> bool | None:
 
 
 def stops_after(problem: Problem, steps: int, settings: Settings) -> bool | None:
-    return stops_procedure(formulate(problem.replace(steps=steps, x_max=None), settings.deadline), settings)
+    as_in_papers = problem.replace(steps=steps, x_max=None, **dict.fromkeys(further_keys(problem)))
+    return stops_procedure(formulate(as_in_papers, settings.deadline), settings)
 
 
 def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedForm:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from posqp.core.data import read_count
 from posqp.core.settings import Settings
-from posqp.horizon.never_proof import can_wait, check_never, has_exact_recurrence
+from posqp.horizon.never_proof import LAST_REASON, can_wait, check_never, has_exact_recurrence
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.stepped import SteppedDynamics
@@ -28,7 +28,7 @@ def check_saved_never(
 ) -> None:
     shape, depth = statement_of(problem).target.shape, read_count("depth", proof.get("depth"))
     problem.replace(steps=depth)  # refuses a depth that no horizon could have
-    y, reason = proof.fractions("separator_exact", shape), "state_limit"
+    y, reason = proof.fractions("separator_exact", shape), LAST_REASON
     if saved.get("status") == "infeasible":
         reason = saved.get("reason")
     rounded = proof.doubles("separator", shape, finite=False)
