@@ -41,8 +41,10 @@ def binding(
             add(
                 group.kind.key, group.entries[pressed[rows]], np.abs(y[rows][pressed[rows]]), len(group.names)
             )
-    near = _ON_LIMIT * np.abs(u).max()
+    near = _ON_LIMIT * (np.abs(u) * transfer.root).max() / transfer.root  # in each input's own units
     for kind, bound, push in ((U_MIN, transfer.lower, gradient[0]), (BOUND, transfer.upper, -gradient[1])):
-        if len(held := (push > 0).nonzero()[0]) and len(held := held[np.abs(u[held] - bound[held]) <= near]):
+        if len(held := (push > 0).nonzero()[0]) and len(
+            held := held[np.abs(u[held] - bound[held]) <= near[held]]
+        ):
             add(kind.key, held % m, push[held] * transfer.root[held], m)
     return tuple(found)

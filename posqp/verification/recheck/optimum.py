@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -155,7 +156,7 @@ class SavedOptimum(SavedClaim):
         true = {each.key: each.price for each in binding(transfer, u, y, gradient, cost)}
         entries = [Fields({"binding": each}).part("binding") for each in saved]
         stated = {str(each.get("key")): each.number("price") for each in entries if each.has("price")}
-        noise = _PRICE_ERROR * energy / (np.abs(u).max() or 1)
+        noise = _PRICE_ERROR * math.sqrt(energy) * transfer.root.max()
         holds = all(
             not abs(stated.get(key, 0) - true.get(key, 0))
             > _PRICE_ERROR * true.get(key, 0) + noise * (key in _BOUNDS)
