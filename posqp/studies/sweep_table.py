@@ -91,7 +91,7 @@ class SweepTable:
     def _read(self, path: Path) -> None:
         """Keep the settled rows. What follows the last line break was cut short by a kill."""
         varied = len(self._points[0])
-        text = path.read_text(encoding="utf-8", errors="replace")
+        text = path.read_text(encoding="utf-8-sig", errors="replace")  # a spreadsheet may add a mark
         if not text:
             return
         try:

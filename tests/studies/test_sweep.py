@@ -61,6 +61,16 @@ def test_resume_completes_the_same_table(tmp_path, monkeypatch):
     assert part.read_text() == whole.read_text()
 
 
+def test_resume_reads_a_table_with_a_byte_order_mark(tmp_path, monkeypatch):
+    path = tmp_path / "grid.csv"
+    expected = posqp.sweep(PAPER, output=path, U=[1, 2, 3])
+    all_but_the_last = path.read_text().splitlines(keepends=True)[:-1]
+    path.write_text("".join(all_but_the_last), encoding="utf-8-sig", newline="\r\n")
+    seen = watch(monkeypatch)
+    assert posqp.sweep(PAPER, output=path, resume=True, U=[1, 2, 3]).rows == expected.rows
+    assert len(seen) == 1
+
+
 @pytest.mark.parametrize(
     ("problem", "arguments"),
     [
