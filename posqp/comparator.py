@@ -29,9 +29,17 @@ _OVERTIME = 0.15  # of the time limit, for the closed form and the conditions
 def compare(
     problem: Problem, solver: str = "osqp", *, exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT
 ) -> Comparison:
-    """The closed form, the constrained optimum, the paper's conditions, and a verdict.
+    """The closed form u = H⁻¹RᵀW⁻¹d beside the constrained optimum, with conditions and a verdict.
 
-    OSQP gets no hint from the closed form, so the two sides are independent. The arguments are `solve`'s.
+    Args:
+        problem: Left without `steps`, it is compared at the fewest that reach the target.
+        solver: As for `solve`. OSQP gets no hint from the closed form, so the two sides are independent.
+        exact, time_limit: As for `solve`.
+
+    Example:
+        >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2)
+        >>> posqp.compare(problem).verdict, posqp.compare(problem.replace(U=1.9)).verdict
+        ('agree', 'differ')
     """
     settings = Settings.read(solver, exact, time_limit)
     transfer = None

@@ -252,7 +252,16 @@ class Problem(Frozen):
         return weight if weight.ndim == 2 else np.diag(weight)
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed, the system's (such as `alpha`) among them. None removes one."""
+        """A copy with some arguments changed.
+
+        Args:
+            **changes: Those of Problem, or of its system, such as `alpha`. None removes one.
+
+        Example:
+            >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1)
+            >>> posqp.solve(problem).status, posqp.solve(problem.replace(U=None)).status
+            ('infeasible', 'optimal')
+        """
         system = other = changes.pop("system", self.system)
         for key in changes.keys() - set(PROBLEM_KEYS).union(*keys_of(type(system))):
             raise InputError(f"{key}: found a key that a {system.kind} problem does not have")
@@ -270,7 +279,12 @@ class Problem(Frozen):
         return Problem(system, **{**arguments, **changes})
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys of a problem file. They hold every number exactly."""
+        """The keys of a problem file. They hold every number exactly.
+
+        Example:
+            >>> posqp.Problem(posqp.DiscreteSystem(2, 1), xf=["1/3"]).to_dict()["xf"]
+            ['1/3']
+        """
         return {
             "format": FORMAT,
             "kind": self.system.kind,

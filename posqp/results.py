@@ -58,14 +58,29 @@ class Result:
                 value.flags.writeable = False
 
     def to_dict(self) -> dict[str, Any]:
-        """Standard JSON, with the problem, so that a saved result can be checked again."""
+        """Standard JSON, with the problem, so that a saved result can be checked again.
+
+        Example:
+            >>> saved = posqp.solve(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2)).to_dict()
+            >>> saved["status"], posqp.verify(saved).ok
+            ('optimal', True)
+        """
         saved = {"format": FORMAT, "result": type(self).__name__, **plain(self)}
         if (problem := getattr(self, "family", None) or getattr(self, "problem", None)) is not None:
             saved["problem"] = problem.to_dict()
         return saved
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw on matplotlib axes, new ones by default, and return them."""
+        """Draw the result's panels, which docs/reports.md lists.
+
+        Args:
+            axes: Matplotlib axes, or a list of them. Each gets one panel, and they are returned. Left out,
+                all panels go on a new figure, whose first axes are returned.
+
+        Example:
+            >>> solution = posqp.solve(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2))
+            >>> solution.plot().figure.savefig("inputs.svg")
+        """
         from posqp.report.plots import plot
 
         return plot(self, axes)
@@ -327,7 +342,17 @@ class ClosedForm(Result):
     _input: Callable[[Floats], Floats] | None = None  # continuous: the inputs at each time to go
 
     def input_at(self, t: object = None, *, time_to_go: object = None) -> Floats:
-        """A continuous system's input at the times `t`, or at `time_to_go`, which stays sharp near tf."""
+        """A continuous system's input u(t) = Q⁻¹BᵀΦ(tf − t)ᵀW⁻¹d, with one row for each time.
+
+        Args:
+            t: The times.
+            time_to_go: In their place, tf − t, which stays sharp near tf.
+
+        Example:
+            >>> formula = posqp.closed_form(posqp.Problem(posqp.ContinuousSystem(0, 1), xf=[6], tf=2))
+            >>> formula.input_at([0, 1]).round(6).tolist()
+            [[3.0], [3.0]]
+        """
         if self._input is None or self.problem.tf is None:
             raise InputError(
                 "input_at: found no input in continuous time here, expected a defined closed form"

@@ -27,10 +27,22 @@ from posqp.systems.stepped import SteppedDynamics
 def solve(
     problem: Problem, solver: str = "auto", *, exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT
 ) -> Solution:
-    """The constrained optimum with its proof, or the proof that there is none, or `undecided`.
+    """The constrained optimum with its proof, or the proof that there is none, or `undecided`:
 
-    `solver` is "auto", "newton", "osqp" or an installed cvxpy solver. It only gives the starting point.
-    `exact` works in fractions. `time_limit` bounds, in seconds, the search at higher precision.
+        minimise uᵀHu subject to R u = d, u_min ≤ u < U and the problem's other constraints.
+
+    H has Q for each step, R is the reachability matrix, and d the target less the response without input.
+
+    Args:
+        problem: Left without `steps`, it is solved at the fewest that reach the target.
+        solver: "auto", "newton", "osqp" or an installed cvxpy solver. It only gives the starting point.
+        exact: Answer in fractions too, with no ties. For the kinds in discrete time.
+        time_limit: In seconds. What is not proved by then is `undecided`.
+
+    Example:
+        >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1.9)
+        >>> posqp.solve(problem).u.round(6).tolist()
+        [[1.9], [1.2]]
     """
     return solve_with(problem, Settings.read(solver, exact, time_limit))
 
@@ -38,7 +50,19 @@ def solve(
 def closed_form(
     problem: Problem, *, exact: bool = False, time_limit: float = DEFAULT_TIME_LIMIT
 ) -> ClosedForm:
-    """The papers' Gramian formula and the constraints that it breaks. It is never clipped."""
+    """The papers' formula u = H⁻¹RᵀW⁻¹d, with W = R H⁻¹Rᵀ, and the constraints that it breaks.
+
+    It is the least energy over inputs of any sign and size, and is never clipped.
+
+    Args:
+        problem: It needs a horizon, `steps` or `tf`.
+        exact, time_limit: As for `solve`.
+
+    Example:
+        >>> formula = posqp.closed_form(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2, U=1.9))
+        >>> formula.u.round(6).tolist(), formula.violations
+        ([[2.0], [1.0]], ['bound'])
+    """
     return closed_form_with(problem, Settings.read("auto", exact, time_limit))
 
 
@@ -50,9 +74,17 @@ def shortest_horizon(
     exact: bool = False,
     time_limit: float = DEFAULT_TIME_LIMIT,
 ) -> Horizon:
-    """The fewest steps, or the least time, in which an admissible input reaches the target.
+    """The fewest steps q, or the least time, for which R(q) u = d(q) has an admissible solution.
 
-    The problem's own horizon is ignored. See docs/horizon.md.
+    Args:
+        problem: Its own horizon is ignored. In continuous time, every input needs a bound.
+        max_steps: The longest horizon that is tried. A proof of `never` covers all.
+        solver, exact, time_limit: As for `solve`. The time is for the whole search.
+
+    Example:
+        >>> leaky = posqp.Problem(posqp.DiscreteSystem(0.5, 1), xf=[1.6], U=1)
+        >>> posqp.shortest_horizon(leaky).steps, posqp.shortest_horizon(leaky.replace(xf=[3])).status
+        (3, 'never')
     """
     require_problem(problem)
     settings, limit = Settings.read(solver, exact, time_limit), read_count("max_steps", max_steps)

@@ -5,11 +5,24 @@ from types import ModuleType
 
 
 class Error(Exception):
-    """The base of every error that posqp raises."""
+    """The base of every error that posqp raises.
+
+    Example:
+        >>> issubclass(posqp.InputError, posqp.Error)
+        True
+    """
 
 
 class InputError(Error, ValueError):
-    """Bad input. The message names the key or file, what was found and what was expected."""
+    """Bad input. The message names the key or file, what was found and what was expected.
+
+    Example:
+        >>> try:
+        ...     posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=0)
+        ... except posqp.InputError as error:
+        ...     print(str(error).partition(",")[0])
+        steps: found 0
+    """
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

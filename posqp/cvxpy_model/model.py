@@ -90,6 +90,12 @@ class CvxpyModel:
                 there are options and the model is a QP.
             time_limit: In seconds, for reading the model and solving it.
             options: For the cvxpy solver, which only a model that is not proved needs.
+
+        Example:
+            >>> model = posqp.Problem(posqp.DiscreteSystem(1, 1), xf=[4], steps=2).to_cvxpy()
+            >>> model.constraints.append(model.u <= 1)
+            >>> model.solve().reason
+            'added_constraint'
         """
         settings, posed = Settings.read(solver, time_limit=time_limit), self._posed()
         name = settings.solver

@@ -42,7 +42,11 @@ class Family(Frozen):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], /, **overrides: Any) -> Family:
-        """The family in a problem file or a saved result. Keywords change keys or parameters, as in `load`.
+        """The family in a problem file or a saved result.
+
+        Args:
+            path: As for `posqp.load`.
+            **overrides: Change keys or parameters.
 
         Example:
             >>> posqp.save(posqp.Family(kind="discrete", A="a", B=1, xf=[5], parameters={"a": 1}), "a.toml")
@@ -68,7 +72,10 @@ class Family(Frozen):
         return dict(self._values)
 
     def at(self, **changes: Any) -> Problem:
-        """The Problem at these values of the parameters. Other keywords are those of `Problem.replace`.
+        """The Problem at these values of the parameters.
+
+        Args:
+            **changes: Values of parameters, and keywords of `Problem.replace`.
 
         Example:
             >>> posqp.Family(kind="discrete", A="a^2", B=1, xf=[5], parameters={"a": 1}).at(a=3).system.A
@@ -79,7 +86,12 @@ class Family(Frozen):
         return problem.replace(**changes) if changes else problem
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys of a problem file, with each expression as it was written."""
+        """The keys of a problem file, with each expression as it was written.
+
+        Example:
+            >>> posqp.Family(kind="discrete", A="2*a", B=1, xf=[5], parameters={"a": 1}).to_dict()["A"]
+            '2*a'
+        """
         keys = {key: _written(key, value) for key, value in self._keys.items()}
         values = {name: Data.from_fractions(np.array(x, object)).plain() for name, x in self._values.items()}
         return {**keys, "parameters": values}

@@ -17,9 +17,16 @@ from posqp.systems.base import System, keys_of, read_square
 
 
 def from_statespace(model: Any, *, kind: str | None = None) -> System:
-    """A DiscreteSystem or ContinuousSystem from a StateSpace of python-control or scipy.signal.
+    """A DiscreteSystem or ContinuousSystem with a model's A, B, C and D. The sampling time is not kept.
 
-    `kind` is needed only where `dt` leaves the time base open. The sampling time itself is not kept.
+    Args:
+        model: A StateSpace of python-control or scipy.signal.
+        kind: "discrete" or "continuous". Needed only where `dt` leaves the time base open.
+
+    Example:
+        >>> from scipy.signal import StateSpace
+        >>> posqp.from_statespace(StateSpace(0.5, 1, 1, 0, dt=0.1)).kind
+        'discrete'
     """
     if not all(hasattr(model, name) for name in ("A", "B", "C", "D", "dt")):
         raise InputError(
@@ -57,10 +64,20 @@ def from_network(
     weight: str | None = "weight",
     **arguments: Any,
 ) -> System:
-    """A system from a networkx graph or an adjacency matrix, with one input at each driver node.
+    """A system with one input at each driver node. An edge from i to j lets state i drive j: it is A[j, i].
 
-    An edge from i to j lets state i drive state j, so it is A[j, i]. As in networkx, the same edge is
-    adjacency[i, j], so A is the adjacency matrix transposed. Other keywords go to the system.
+    Args:
+        network: A networkx graph, or an adjacency matrix with that edge at [i, j]. A is its transpose.
+        drivers: The nodes that get an input. All by default.
+        kind: The kind of system, as in a problem file.
+        normalize: Replaces A by A / (1 + ρ(A)), less I in continuous time.
+        weight: The attribute that holds an edge's weight. An edge without it counts as 1.
+        **arguments: For the system, such as `alpha` or `C`.
+
+    Example:
+        >>> system = posqp.from_network([[0, 2], [0, 0]], drivers=[0])
+        >>> system.A.tolist(), system.B.tolist()
+        ([[0.0, 0.0], [2.0, 0.0]], [[1.0], [0.0]])
     """
     cls = system_class(kind)
     if hasattr(network, "is_directed"):

@@ -54,10 +54,16 @@ _ADVICE = {
 
 
 def load(path: str | os.PathLike[str], /, **overrides: Any) -> Problem:
-    """The problem in a TOML or JSON file, a saved result, or a .mat or .npz file.
+    """The problem in a file. docs/problem-files.md lists the keys.
 
-    Keywords add keys, replace the file's or set its parameters, and None removes a key.
-    docs/problem-files.md lists the keys.
+    Args:
+        path: A TOML or JSON problem file, a saved result, or a .mat or .npz file.
+        **overrides: Add keys, replace the file's or set its parameters. None removes a key.
+
+    Example:
+        >>> posqp.save(posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2), "problem.toml")
+        >>> posqp.load("problem.toml", steps=3).steps
+        3
     """
     return from_dict(*read_keys(path, overrides))
 

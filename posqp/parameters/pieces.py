@@ -120,6 +120,9 @@ class Piece:
     def energies_at(self, value: object) -> tuple[float | None, float | None]:
         """`energy` and `closed_form_energy` at a value of the parameter. None where there is none.
 
+        Args:
+            value: A number within the piece.
+
         Example:
             >>> family = posqp.Family(kind="discrete", A="a", B=1, xf=[1], steps=2, parameters={"a": 1})
             >>> posqp.where(family, a=(1, 3)).pieces[0].energies_at(2)

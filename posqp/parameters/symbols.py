@@ -51,6 +51,10 @@ class Symbolic(Result):
     def transition(self, k: int, *, time_limit: float = DEFAULT_TIME_LIMIT) -> Any:
         """Φ[k], which takes x[0] to x[k] without input.
 
+        Args:
+            k: The number of steps.
+            time_limit: In seconds.
+
         Example:
             >>> family = posqp.Family(kind="discrete", A="a", B=1, xf=[1], steps=2, parameters={"a": 1})
             >>> posqp.symbolic(family).transition(3)
@@ -66,7 +70,13 @@ class Symbolic(Result):
             raise Error(f"the transition matrix was not computed in symbols, since {error}") from error
 
     def to_dict(self) -> dict[str, Any]:
-        """Standard JSON, with each formula as text that SymPy reads."""
+        """Standard JSON, with each formula as text that SymPy reads.
+
+        Example:
+            >>> family = posqp.Family(kind="discrete", A=1, B="b", xf=[1], steps=1, parameters={"b": 1})
+            >>> posqp.symbolic(family).to_dict()["gramian"]
+            [['b**2']]
+        """
         saved: dict[str, Any] = {"format": FORMAT, "result": "Symbolic", "status": self.status}
         saved |= {"message": self.message, "symbols": list(self.symbols)}
         for name in _MATRICES:

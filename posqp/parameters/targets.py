@@ -55,6 +55,9 @@ class FormulaTargets(Result):
     def contains(self, xf: object) -> bool:
         """Whether the closed form for this target is admissible, in exact arithmetic.
 
+        Args:
+            xf: The target.
+
         Example:
             >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[1], steps=2, U=2)
             >>> [posqp.formula_targets(problem).contains([x]) for x in (4.9, 5)]

@@ -67,10 +67,24 @@ def solve_many(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> Batch:
-    """Solve `problem` for each row of `targets`, from its own x0, from one start, or from a start for each.
+    """`solve` for many transitions of one system: R u = target − the free response to its start.
 
-    With `pairs`, go from every start to every target; the starts are then the targets unless they are
-    given. Rows may come by name, in a mapping or a pandas frame. `time_limit` is for each transition.
+    Args:
+        problem: Gives all but the target and the start.
+        targets: One row for each target. A mapping or a pandas frame also names them.
+        starts: One start, or one for each target. Left out, the problem's own x0.
+        pairs: Go from every start to every target. The starts are then the targets unless they are given.
+        solver, exact, time_limit: As for `solve`. The time is for each transition.
+        jobs, executor: A number of processes, or a `concurrent.futures` executor.
+        progress: Show a progress bar.
+
+    Returns:
+        A Batch, with `rows`, `energies` (NaN where there is no optimum) and `solutions`.
+
+    Example:
+        >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2)
+        >>> posqp.solve_many(problem, [[5], [10], [-1]]).energies.round(6).tolist()
+        [5.0, 20.0, nan]
     """
     needs_grid(problem)  # refuses what is not a Problem, or has no final time
     Settings.read(solver, exact, time_limit)

@@ -54,12 +54,23 @@ def sweep(
     progress: bool = False,
     **vary: Iterable[object],
 ) -> Sweep:
-    """Compare `problem.replace(**point)` for each combination of the values, as in `U=[1, 2], steps=[3, 4]`.
+    """`compare(problem.replace(**point))` for each combination of the values.
 
-    A Family's parameters vary in the same way, as in `a=[0.1, 0.2]`, for every kind.
+    Args:
+        problem: A Problem, or a Family of any kind.
+        solver, exact, time_limit: As for `compare`. The time is for each point.
+        jobs, executor, progress: As for `solve_many`.
+        output: A CSV file that gains each row as it finishes.
+        resume: Complete that file.
+        **vary: The values of each key or parameter, as in `U=[1, 2], steps=[3, 4]`.
 
-    A point that fails gets the verdict "error", and the rest go on. `output` is a CSV file that gains each
-    row as it finishes, and `resume` completes it. `time_limit` is for each point.
+    Returns:
+        A Sweep, with `rows`. A point that fails gets the verdict "error", and the rest go on.
+
+    Example:
+        >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2)
+        >>> [row["verdict"] for row in posqp.sweep(problem, U=[1, 1.9, 3]).rows]
+        ['infeasible', 'differ', 'agree']
     """
     require_variable(problem, vary)
     swept, family = problem, problem if isinstance(problem, Family) else None

@@ -181,7 +181,15 @@ class System(Frozen, ABC):
         return given["D"].value if "D" in given else np.zeros((len(self.output_names), self.m))
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some arguments changed."""
+        """A copy with some arguments changed.
+
+        Args:
+            **changes: Arguments of the system's class.
+
+        Example:
+            >>> posqp.DiscreteSystem(2, 1).replace(A=3).A.tolist()
+            [[3.0]]
+        """
         arguments: dict[str, Any] = {**self._dynamics.arguments, **self._dynamics.given_names, **changes}
         return type(self)(**arguments)
 

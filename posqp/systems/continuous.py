@@ -162,9 +162,12 @@ class ContinuousDynamics(Dynamics):
 
 
 class ContinuousSystem(System):
-    """D^α x = A x + B u, with Caputo's derivative. `alpha` is one order in (0, 1], or one for each state.
+    """E D^α x = A x + B u, with Caputo's derivative and the outputs y = C x + D u.
 
-    With `E` it is E D^α x = A x + B u. E may be singular, if no state follows a derivative of the input.
+    Args:
+        A, B, C, D, state_names, input_names, output_names: As for DiscreteSystem.
+        alpha: One order in (0, 1], or one for each state. 1 is the ordinary derivative.
+        E: The identity by default. It may be singular, if no state follows a derivative of the input.
 
     Example:
         >>> posqp.ContinuousSystem(-2, 4, E=2).simulate([1], tf=50).x.round(9).tolist()
@@ -210,19 +213,43 @@ class ContinuousSystem(System):
         return np.broadcast_to(self._dynamics.arguments["alpha"].value, self.n)
 
     def transition(self, t: object) -> Floats:
-        """Φ0(t), which takes x(0) to x(t) without input. A list of times gives a matrix for each."""
+        """Φ0(t), which takes x(0) to x(t) without input. At order 1 it is exp(A t).
+
+        Args:
+            t: A time, or a list of times, which gives a matrix for each.
+
+        Example:
+            >>> posqp.ContinuousSystem(-1, 1).transition(1).round(4).tolist()
+            [[0.3679]]
+        """
         return self._matrix_function(t, free=True)
 
     def kernel(self, t: object) -> Floats:
-        """Φ(t), in x(t) = Φ0(t) x0 + ∫ Φ(t − τ) B u(τ) dτ. A list of times gives a matrix for each."""
+        """Φ(t), in x(t) = Φ0(t) x0 + ∫ Φ(t − τ) B u(τ) dτ.
+
+        Args:
+            t: A time, or a list of times, which gives a matrix for each.
+
+        Example:
+            >>> posqp.ContinuousSystem(0, 1, alpha=0.5).kernel(1).round(4).tolist()  # 1/√(πt)
+            [[0.5642]]
+        """
         return self._matrix_function(t, free=False)
 
     def simulate(
         self, u: object, x0: object = None, *, tf: object = None, time_to_go: object = None
     ) -> Trajectory:
-        """The states and outputs at the edges of the intervals on which the rows of `u` are held.
+        """The states `x` and outputs `y` at the edges of the intervals on which the inputs are held.
 
-        The intervals divide `tf` equally, or have the edges `time_to_go`, which fall to 0 as in a Solution.
+        Args:
+            u: One row for each interval.
+            x0: The start, 0 by default.
+            tf: The final time, which the intervals divide equally.
+            time_to_go: In its place, the edges of the intervals, which fall to 0 as in a Solution.
+
+        Example:
+            >>> posqp.ContinuousSystem(0, 1).simulate([1, 3], tf=2).x.round(9).tolist()
+            [[0.0], [1.0], [4.0]]
         """
         inputs, start = self._dynamics.read_inputs(u), self._dynamics.read_start(x0)
         limits.require_at_most("u", len(inputs) * self.B.size, limits.MAX_ENTRIES, "entries in the response")
@@ -239,6 +266,14 @@ class ContinuousSystem(System):
         return self._dynamics.trajectory(self._dynamics.run(inputs, start, edges), inputs)
 
     def positivity(self) -> Condition:
+        """Whether A is Metzler, with no negative entry off its diagonal, and B, C, D ≥ 0.
+
+        With E, the test is on E⁻¹A and E⁻¹B, or on the slow part of the pencil.
+
+        Example:
+            >>> posqp.ContinuousSystem([[-1, 1], [0, -2]], [0, 1]).positivity().holds
+            True
+        """
         if self._dynamics.with_E:
             return self._dynamics.with_E.positivity(self._dynamics.output_matrices())
         if self._dynamics.refusal:

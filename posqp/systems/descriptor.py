@@ -222,12 +222,20 @@ class DescriptorDynamics(SteppedDynamics):
 
 
 class DescriptorSystem(SteppedSystem):
-    """E x[k+1] = A x[k] + B u[k], with the outputs y = C x + D u. E may be singular, but not the pencil.
+    """E x[k+1] = A x[k] + B u[k], with the outputs y = C x + D u.
 
     x[k] is a slow part, which follows from the past, plus a fast part set by u[k], …, u[k + index − 1].
 
-    With `alpha`, one order in (0, 1], it is E Δ^α x[k+1] = A x[k] + B u[k]. From index 2 on, the fast part
-    then depends on all past inputs too.
+    Args:
+        E: It may be singular, but the pencil zE − A may not.
+        A, B, C, D, state_names, input_names, output_names: As for DiscreteSystem.
+        alpha: One order in (0, 1], which makes it E Δ^α x[k+1] = A x[k] + B u[k]. From index 2 on, the fast
+            part then depends on all past inputs too.
+
+    Example:
+        >>> system = posqp.DescriptorSystem([[1, 0], [0, 0]], [[1, 0], [0, -1]], [1, 1])  # x2 = u
+        >>> posqp.solve(posqp.Problem(system, xf=[2, 3], steps=2)).u.round(6).tolist()
+        [[0.0], [2.0], [3.0]]
     """
 
     kind = "descriptor"
@@ -269,11 +277,22 @@ class DescriptorSystem(SteppedSystem):
         return None if order is None else np.broadcast_to(order.value, self.n)
 
     def decompose(self) -> Decomposition:
-        """The Weierstrass form of the pencil zE − A, with a monomial P2 where there is one."""
+        """The Weierstrass form P1 E P2 = diag(I, N), P1 A P2 = diag(A1, I), with a monomial P2 if any is.
+
+        Example:
+            >>> form = posqp.DescriptorSystem([[1, 0], [0, 0]], [[1, 0], [0, -1]], [1, 1]).decompose()
+            >>> form.n1, form.n2, form.index
+            (1, 1, 1)
+        """
         return self._dynamics.form.public()
 
     def positivity(self) -> Condition:
-        """Whether states stay nonnegative from every consistent nonnegative start (docs/descriptor.md)."""
+        """Whether states stay nonnegative from every consistent nonnegative start (docs/descriptor.md).
+
+        Example:
+            >>> posqp.DescriptorSystem(0, 1, 1).positivity().holds  # x = −u
+            False
+        """
         dynamics, form, source = self._dynamics, self._dynamics.form, "descriptor paper, Theorem 4, corrected"
         step = "A1"
         if dynamics.order is not None:
@@ -304,10 +323,16 @@ class DescriptorSystem(SteppedSystem):
         return Condition(None, f"{why}, and the signs of the form do not settle it", source)
 
     def simulate(self, u: object, x0: object = None, *, start: str = "full") -> Trajectory:
-        """The states 0..q and their outputs, from q + index rows of inputs.
+        """The states `x` and outputs `y` at the steps 0..q.
 
-        The first inputs set the fast part of x[0], so an x0 that does not fit them is refused, unless
-        `start` is "slow". Without x0, the slow part starts at rest.
+        Args:
+            u: q + index rows of inputs. The first set the fast part of x[0].
+            x0: The start. Left out, the slow part starts at rest.
+            start: "full" refuses an x0 that does not fit the first inputs. "slow" takes only its slow part.
+
+        Example:
+            >>> posqp.DescriptorSystem(0, -1, 2).simulate([1, 3]).x.tolist()  # x = 2u
+            [[2.0], [6.0]]
         """
         if start not in ("full", "slow"):
             raise InputError(f'start: found {start!r}, expected "full" or "slow"')

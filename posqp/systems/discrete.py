@@ -15,7 +15,11 @@ class DiscreteDynamics(ExplicitDynamics):
 class DiscreteSystem(ExplicitSystem):
     """x[k+1] = A x[k] + B u[k], with the outputs y = C x + D u.
 
-    `A_delayed` and `B_delayed` map each delay j to a matrix, and add Σ Aⱼ x[k−j] + Σ Bⱼ u[k−j].
+    Args:
+        A, B: Lists, arrays, frames or sparse matrices. A flat B is one column, and "identity" is I.
+        C, D: The identity and 0 by default.
+        A_delayed, B_delayed: Map each delay j to a matrix, and add Σ Aⱼ x[k−j] + Σ Bⱼ u[k−j].
+        state_names, input_names, output_names: By default the matrices' labels, or x1, u1, y1, …
 
     Example:
         >>> system = posqp.DiscreteSystem(0.5, 1, A_delayed={1: 0.25})
@@ -45,4 +49,10 @@ class DiscreteSystem(ExplicitSystem):
         self._read_delays(A_delayed, B_delayed)
 
     def positivity(self) -> Condition:
+        """Whether A, B, C, D ≥ 0, with the entries that break it. docs/wider-systems.md covers delays.
+
+        Example:
+            >>> posqp.DiscreteSystem(-0.5, 1).positivity().holds
+            False
+        """
         return self._positivity("A", "bounded paper, Theorem 1")

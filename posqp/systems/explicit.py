@@ -167,9 +167,16 @@ class ExplicitSystem(SteppedSystem):
         return {delay: matrix.value for delay, matrix in self._dynamics.delayed("B_delayed").items()}
 
     def simulate(self, u: object, x0: object = None, *, x_past: object = None) -> Trajectory:
-        """The states and outputs that the inputs produce, from x0 or from rest. `u` has one row a step.
+        """The states `x` and outputs `y` that the inputs produce.
 
-        `x_past` has the rows x[−1], x[−2], … for delayed states. Earlier states, and past inputs, are 0.
+        Args:
+            u: One row for each step.
+            x0: The start, 0 by default.
+            x_past: The rows x[−1], x[−2], … for delayed states. Earlier states, and past inputs, are 0.
+
+        Example:
+            >>> posqp.DiscreteSystem(2, 1).simulate([2, 1]).x.ravel().tolist()
+            [0.0, 2.0, 5.0]
         """
         dynamics = self._dynamics
         return (dynamics if x_past is None else dynamics.after(dynamics.read_past(x_past))).simulate(u, x0)

@@ -26,8 +26,14 @@ class FractionalDynamics(ExplicitDynamics):
 class FractionalSystem(ExplicitSystem):
     """Δ^α x[k+1] = A x[k] + B u[k], with the Grünwald–Letnikov difference and its full memory.
 
-    `alpha` is one order in (0, 1], or one for each state. `A_delayed` and `B_delayed` map each delay j to a
-    matrix, and add Σ Aⱼ x[k−j] + Σ Bⱼ u[k−j]. The memory begins at x[0], whatever the past.
+    Args:
+        A, B, C, D, state_names, input_names, output_names: As for DiscreteSystem.
+        alpha: One order in (0, 1], or one for each state.
+        A_delayed, B_delayed: As for DiscreteSystem. The memory begins at x[0], whatever the past.
+
+    Example:
+        >>> posqp.FractionalSystem(0, 1, alpha=0.5).simulate([1, 0, 0]).x.ravel().tolist()
+        [0.0, 1.0, 0.5, 0.375]
     """
 
     kind = "fractional"
@@ -60,4 +66,10 @@ class FractionalSystem(ExplicitSystem):
         return self._dynamics.orders.value
 
     def positivity(self) -> Condition:
+        """Whether A + αI, B, C, D ≥ 0, with the entries that break it.
+
+        Example:
+            >>> posqp.FractionalSystem(-0.5, 1, alpha=0.5).positivity().holds
+            True
+        """
         return self._positivity("(A + αI)", "fractional paper, Theorem 2")

@@ -82,10 +82,19 @@ def circuit(
     input_names: Names = None,
     output_names: Names = None,
 ) -> ContinuousSystem:
-    """The circuit as a system, with states and inputs in the netlist's order and named after its elements.
+    """The circuit as D^α x = A x + B u, with states and inputs in the netlist's order and by its names.
 
     The states are the inductors' currents and the capacitors' voltages, and the inputs are the sources.
-    `alpha` is the order of each L and C that has none of its own.
+
+    Args:
+        netlist: SPICE-style text, with R, L, C, V and I. docs/circuits.md has the lines.
+        alpha: The order of each L and C that has none of its own.
+        C, D, state_names, input_names, output_names: As for DiscreteSystem.
+
+    Example:
+        >>> system = posqp.circuit("V1 a 0 \\n R1 a b 2 \\n L1 b 0 1")
+        >>> system.state_names, system.A.tolist()
+        (('L1',), [[-2.0]])
     """
     elements = _parse(netlist)
     stores, sources = _of_kind(elements, "LC"), _of_kind(elements, "VI")

@@ -107,18 +107,42 @@ class SteppedSystem(System):
         return self._dynamics.simulate(u, x0)
 
     def transition(self, k: int) -> Floats:
-        """Φ[k], which takes x[0] to x[k] without input."""
+        """Φ[k], which takes x[0] to x[k] without input.
+
+        Args:
+            k: The number of steps.
+
+        Example:
+            >>> posqp.DiscreteSystem(2, 1).transition(3).tolist()
+            [[8.0]]
+        """
         steps = self._read_steps("k", k, self.n, least=0)
         with np.errstate(all="ignore"):
             free: Floats = self._dynamics.free(DOUBLES, Data(np.eye(self.n)), steps).mid
         return np.array(free[-1].T)
 
     def reachability_matrix(self, steps: int) -> Floats:
-        """[B, Φ₁B, Φ₂B, …] as the papers write it: the first columns belong to the last input."""
+        """[B, Φ₁B, Φ₂B, …] as the papers write it: the first columns belong to the last input.
+
+        Args:
+            steps: The horizon.
+
+        Example:
+            >>> posqp.DiscreteSystem(2, 1).reachability_matrix(3).tolist()
+            [[1.0, 2.0, 4.0]]
+        """
         return np.hstack(list(self._by_lag(steps)))
 
     def impulse_response(self, steps: int) -> Floats:
-        """The outputs 0..steps after a unit input at step 0: D, CB, CΦ₁B, … One matrix for each step."""
+        """The outputs 0..steps after a unit input at step 0: D, CB, CΦ₁B, … One matrix for each step.
+
+        Args:
+            steps: The last step.
+
+        Example:
+            >>> posqp.DiscreteSystem(2, 1).impulse_response(3).ravel().tolist()
+            [0.0, 1.0, 2.0, 4.0]
+        """
         by_lag = np.concatenate([np.zeros((1, self.n, self.m)), self._by_lag(steps)])
         if self._dynamics.opening:
             first = self._dynamics.opening_impulses(DOUBLES, len(by_lag) - 1 - self._dynamics.lead).mid[:, 0]

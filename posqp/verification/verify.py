@@ -36,11 +36,24 @@ def verify(
     *,
     time_limit: float = DEFAULT_TIME_LIMIT,
 ) -> Verification:
-    """Judge the inputs `u`, and the energy claimed for them, allowing for the rounding of printed digits.
+    """Judge someone's inputs against the proved optimum, or recheck a saved result without a solver.
 
-    `u` is numbers, text, a frame or the path of a file, with one row a step, or a result. Columns with names
-    are matched by name. Given only a result, its `to_dict()` or the path of its .json, .npz or .mat file,
-    this rechecks the certificate without a solver.
+    Inputs must meet R u = d and the constraints at the least energy, but for the rounding of printed digits.
+
+    Args:
+        problem: A Problem. Or, alone, a result, its `to_dict()` or the path of its .json, .npz or .mat file.
+        u: Numbers, text, a frame or the path of a file, with one row a step, or a result. Columns with
+            names are matched by name.
+        energy: The energy that is claimed for `u`.
+        time_limit: In seconds.
+
+    Returns:
+        A Verification, with `ok`, `status`, `message` and `checks`.
+
+    Example:
+        >>> problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[5], steps=2)
+        >>> posqp.verify(problem, [2, 1], energy=5).status, posqp.verify(problem, [1, 3]).status
+        ('optimal', 'suboptimal')
     """
     settings = Settings.read(time_limit=time_limit)
     if not isinstance(problem, Problem):

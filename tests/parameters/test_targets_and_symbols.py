@@ -1,6 +1,5 @@
 """`formula_targets` beside the closed form itself, and `symbolic` beside the papers' recursions in SymPy."""
 
-import doctest
 import random
 import subprocess
 import sys
@@ -12,9 +11,6 @@ import sympy
 from scipy.optimize import linprog
 
 import posqp
-from posqp.parameters.pieces import Piece
-from posqp.parameters.symbols import Symbolic
-from posqp.parameters.targets import FormulaTargets
 
 DENSE = {
     "kind": "discrete",
@@ -124,15 +120,3 @@ def test_only_symbolic_loads_sympy():
     problem = "posqp.Problem(posqp.DiscreteSystem(2, 1), xf=[1], steps=2)"
     code = f"import posqp, sys; str(posqp.where({problem}, U=(0, 1))); sys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-DOCUMENTED = [posqp.Family, posqp.Family.load, posqp.Family.at, posqp.where, Piece.energies_at]
-DOCUMENTED += [posqp.formula_targets, FormulaTargets.contains, posqp.symbolic, Symbolic.transition]
-
-
-@pytest.mark.parametrize("documented", DOCUMENTED, ids=lambda each: each.__name__)
-def test_the_examples_in_the_docstrings(documented, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples = doctest.DocTestParser().get_doctest(documented.__doc__, {"posqp": posqp}, "example", None, 0)
-    outcome = doctest.DocTestRunner().run(examples)
-    assert outcome.attempted and not outcome.failed

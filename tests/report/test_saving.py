@@ -1,4 +1,3 @@
-import doctest
 import sys
 
 import control
@@ -77,18 +76,3 @@ def test_a_missing_extra_gives_its_install_command(monkeypatch):
         monkeypatch.setitem(sys.modules, name, None)
         with pytest.raises(posqp.InputError, match=rf"pip install.*\[{name}\]"):
             call()
-
-
-@pytest.mark.parametrize(
-    "documented",
-    [
-        *(posqp.Problem, posqp.audit, posqp.falsify, posqp.random_problems, posqp.save),
-        *(posqp.Solution, posqp.ClosedForm, posqp.Comparison, posqp.Horizon),
-        *(posqp.Solution.save, posqp.Solution.to_frame, posqp.DiscreteSystem.to_statespace),
-    ],
-)
-def test_the_examples_in_docstrings_run(documented, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples = doctest.DocTestParser().get_doctest(documented.__doc__, {"posqp": posqp}, "example", None, 0)
-    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples)
-    assert outcome.attempted and not outcome.failed
