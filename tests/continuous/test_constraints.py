@@ -23,7 +23,7 @@ def proved(problem, status="optimal"):
 
 
 def states(problem, time_to_go, u, times):
-    """By the Mittag-Leffler function of each eigenvalue. `u` may have further axes."""
+    """The free and the forced response at these times to go. Without u, the latter is a matrix."""
     system, alpha = problem.system, float(problem.system.alpha[0])
     rates, modes = np.linalg.eig(system.A)
 
@@ -31,13 +31,13 @@ def states(problem, time_to_go, u, times):
         z = (t[..., None] ** alpha * rates).astype(complex)
         return np.where(z == 0, 1 / math.gamma(beta), mittag_leffler(z, alpha, beta))
 
-    lags = (times[:, None] - (problem.tf - time_to_go)).clip(0)
-    distinct, places = np.unique(lags.round(14), return_inverse=True)
+    lags = (time_to_go - times[:, None]).clip(0)
+    distinct, places = np.unique(lags, return_inverse=True)
     steps = (distinct[:, None] ** alpha * function(distinct, alpha + 1))[places.reshape(lags.shape)]
     gains = np.einsum(
         "ni,tki,im->tnkm", modes, -np.diff(steps, axis=1), np.linalg.solve(modes, system.B)
     ).real
-    free = (function(times, 1) * np.linalg.solve(modes, problem.x0)) @ modes.T
+    free = (function(problem.tf - times, 1) * np.linalg.solve(modes, problem.x0)) @ modes.T
     return free.real, gains.reshape(len(times), system.n, -1) if u is None else np.einsum(
         "tnkm,km->tn", gains, u
     )
@@ -46,7 +46,7 @@ def states(problem, time_to_go, u, times):
 def on_fine_grid(problem, count=150):
     """The least energy of inputs held on equal intervals, with the limits at their ends."""
     edges, m = np.linspace(problem.tf, 0, count + 1), problem.system.m
-    free, gains = states(problem, edges, None, problem.tf - edges)
+    free, gains = states(problem, edges, None, edges)
     u = cp.Variable((count, m))
     flat = cp.vec(u, order="C")
     over = free[-1] + gains[-1] @ flat - problem.xf
@@ -93,7 +93,7 @@ def drawn(seed, orders=(1, 1, 1, 0.85)):
 
 def assert_admissible(solution):
     problem, edges = solution.problem, solution.time_to_go
-    times = np.union1d(np.linspace(0, problem.tf, 101), problem.tf - (edges[:-1:5] + edges[1::5]) / 2)
+    times = np.union1d(np.linspace(0, problem.tf, 101), (edges[:-1:5] + edges[1::5]) / 2)[::-1]
     x = sum(states(problem, edges, solution.u, times))
     slack, over = 3e-6 * (1 + np.abs(x).max()), x[-1] - problem.xf
     margin = slack + (0 if problem.tolerance is None else problem.tolerance)
@@ -114,6 +114,16 @@ def test_random_keys_against_a_fine_grid(seed):
     if solution.status == "optimal":
         assert_admissible(solution)
         assert solution.energy == pytest.approx(peer, rel=5e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize(("key", "side"), [("x_max", 1), ("x_min", -1)])
+def test_a_limit_on_a_fractional_state_that_is_driven_both_ways(key, side):
+    system = ContinuousSystem([[-1, 0], [1, -0.5]], [1, 0], 0.8)
+    keys = {key: [side * 0.85, side * np.inf], "u_min": -np.inf}
+    solution = proved(Problem(system, [side * 0.2, side * 1.0], tf=3, **keys))
+    assert_admissible(solution)
+    assert key in {each.key for each in solution.binding}
+    assert solution.energy == pytest.approx(on_fine_grid(solution.problem, 200), rel=0.1)
 
 
 @pytest.mark.parametrize("side", [1, -1])

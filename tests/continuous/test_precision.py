@@ -1,0 +1,72 @@
+"""Problems of order 1 that doubles cannot decide."""
+
+import math
+
+import flint
+import numpy as np
+import pytest
+
+import posqp
+from posqp import ContinuousSystem, Problem
+from posqp.arithmetic.precise import Field
+from posqp.core.settings import UNLIMITED
+from posqp.systems.kernel.flow import Flow
+
+
+def rod(n):
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    A[-1, -1] += 1
+    return ContinuousSystem((n + 1) ** 2 * A, (n + 1) ** 2 * np.eye(n)[0])
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_flow_encloses_a_stiff_exponential(transposed):
+    field, times = Field(192, UNLIMITED), np.array([0, 1e-9, 0.3, 2.0])
+    with field.active():
+        flow = Flow(field, field.array(np.array([[-1.0, 0], [999, -1000]])))
+        found = flow.apply(field, field.array(np.eye(2)), times, transposed=transposed)
+        for time, rows in zip(map(flint.arb, times), found, strict=True):
+            slow, fast = (-time).exp(), (-1000 * time).exp()
+            true = np.array([[slow, 0], [slow - fast, fast]])
+            for ball, value in zip(rows.flat, (true if transposed else true.T).flat, strict=True):
+                assert ball.overlaps(flint.arb(value)) and ball.rad() < 1e-45
+
+
+def test_a_rod_against_its_gramian_in_many_bits():
+    # With inputs of any sign the least energy is dᵀW⁻¹d, and W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ) by modes.
+    n = 16
+    with flint.ctx.workprec(400):
+        angles = [flint.arb(2 * i + 1) / (2 * n + 1) for i in range(n)]
+        rates = [(n + 1) ** 2 * (2 - 2 * angle.cos_pi()) for angle in angles]
+        W = flint.arb_mat([[(1 - (-(a + b) / 2).exp()) / (a + b) for a in rates] for b in rates])
+        d = flint.arb_mat([[1 / rate] for rate in rates])  # the steady state under u = 1, beside each gain
+        least = float((d.transpose() * W.solve(d))[0, 0])
+    solution = posqp.solve(Problem(rod(n), np.ones(n), tf=0.5, u_min=-np.inf))
+    assert (solution.status, solution.tie) == ("optimal", False)
+    assert solution.certificate.lower_bound <= least <= solution.energy * (1 + 1e-6)
+    assert solution.energy == pytest.approx(least, rel=1e-4)
+    saved = solution.to_dict()
+    assert posqp.verify(saved).ok
+    assert not posqp.verify({**saved, "certificate": {**saved["certificate"], "multiplier_exact": None}}).ok
+
+
+def test_a_level_that_is_only_approached_is_reached_within_a_tie():
+    # With u = 1 for the time T, the miss is e^−T. Within a tie, T is 27.6 or more, and the energy within 2 of T.
+    solution = posqp.solve(Problem(ContinuousSystem(-1, 1), [1], tf=40, U=1, strict=False))
+    assert (solution.status, solution.tie) == ("optimal", True)
+    assert -math.log(1e-12) - 2 < solution.certificate.lower_bound <= solution.energy <= 40
+    saved = solution.to_dict()
+    assert posqp.verify(saved).ok and not posqp.verify({**saved, "tie": False}).ok
+
+
+def test_an_input_that_doubles_cannot_hold():
+    solution = posqp.solve(Problem(ContinuousSystem(1, -1), [0], x0=[1], tf=25))
+    assert solution.status == "undecided" and "doubles cannot hold" in solution.message
+
+
+def test_a_stiff_rod_on_intervals():
+    # The energy is Clarabel's, on rows made orthonormal at 1,200 bits.
+    A = 441 * (np.eye(20, k=1) + np.eye(20, k=-1) - 2 * np.eye(20))
+    A[0, 1] = 882
+    problem = Problem(ContinuousSystem(A, 441 * np.eye(20)[-1]), [5] * 20, x0=[1] * 20, tf=0.4, intervals=100)
+    assert posqp.solve(problem).energy == pytest.approx(27.053766, rel=1e-5)
