@@ -136,7 +136,7 @@ def check_optimum(
     found = replace(found, holds=True, lower=0.0)
     if u.any():
         tries = []
-        for reading in _readings(response, edges, dual, hasty):
+        for reading in readings(response, edges, dual, hasty):
             tries.append(_least(response, edges, held, reading, found, moved))
             if tries[-1].holds:
                 break
@@ -146,7 +146,7 @@ def check_optimum(
     return _within_limits(response, time_to_go, u, found) if found.holds else found
 
 
-def _readings(response: Response, edges: Floats, dual: Dual, hasty: bool) -> Iterator[Dual]:
+def readings(response: Response, edges: Floats, dual: Dual, hasty: bool = False) -> Iterator[Dual]:
     """Any weights give a bound. Where a kernel starts with a jump or a spike, spread ones give the better."""
     series = continuous_dynamics(response.problem).table(response.tf, response.deadline).series
     spread = dual.spread(edges, series.terms.any(axis=(0, 2)))
@@ -270,6 +270,28 @@ def check_separator(
         bound_needed = 1.0
     U = np.where(response.on, np.inf, 0) if reason == "outside_cone" else response.U
     return _beyond_reach(response, dual, U, reason, bound_needed)
+
+
+@failing_safe
+def check_grid_separator(
+    problem: Problem,
+    time_to_go: Floats | None,
+    dual: Dual,
+    reason: str,
+    deadline: Deadline,
+    bound_needed: float | None = None,
+    *,
+    hasty: bool = False,
+) -> Finding:
+    """The same for any of the `readings` of a grid's separator. It fails only if all do."""
+    if time_to_go is None or not dual.times.any() or dual.fault(problem):
+        return check_separator(problem, dual, reason, deadline, bound_needed)
+    tries = []
+    for reading in readings(Response.of(problem, deadline), time_to_go[::-1], dual, hasty):
+        tries.append(check_separator(problem, reading, reason, deadline, bound_needed))
+        if tries[-1].holds:
+            return tries[-1]
+    return max(tries, key=lambda each: each.holds is None)
 
 
 def _beyond_reach(response: Response, dual: Dual, U: Floats, reason: str, needed: float | None) -> Finding:

@@ -9,7 +9,14 @@ import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.continuous import grid, separators, structure
-from posqp.continuous.check import FACTOR, Finding, check_optimum, check_separator
+from posqp.continuous.check import (
+    FACTOR,
+    Finding,
+    check_grid_separator,
+    check_optimum,
+    check_separator,
+    readings,
+)
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
@@ -34,6 +41,7 @@ _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
 _AIMED = 0.6 * REFINED_ENERGY
+_CLEARANCE_COST = 0.25 * REFINED_ENERGY
 _MOST_PARTS = 6  # of an interval within which a state passes its limit
 
 
@@ -53,6 +61,7 @@ class Search:
         self._open_grid = self.edges, self.transfer  # whose rows its separator has
         self._doubts: list[str] = []  # why grids gave nothing to refine by
         self._tried: set[str] = set()
+        self._clearances: dict[Limit, float] = {}  # that the rows keep, for what happens between them
         self._in_balls = False  # whether grids may go on to higher precision
 
     @property
@@ -66,6 +75,9 @@ class Search:
                 self.deadline.spend()
                 self._pose()
                 outcome = decide(self.transfer, self.settings, self.log, self._guess())
+                if outcome.status != "optimal" and self._clearances:  # the limits may leave no room for them
+                    self._clearances, self._tried = {}, self._tried | {"clearance"}
+                    continue
                 watched = len(self._watched)
                 judge = self._optimum if outcome.status == "optimal" else self._obstacle
                 if (answer := judge(outcome)) is not None:
@@ -126,7 +138,16 @@ class Search:
             )
             places[kind] = np.array([time for time, _ in rows]), np.array([state for _, state in rows], int)
         series = rows_in_balls(self.problem, edges) if self._in_balls else None
-        return grid_transfer(self.response, edges, places, series)
+        transfer = grid_transfer(self.response, edges, places, series)
+        if not self._clearances:
+            return transfer
+        inward = np.zeros(len(transfer.scale))
+        for limit, clearance in self._clearances.items():
+            for group, rows in transfer.by_group():
+                if group.kind is limit.kind:
+                    before_tf = (group.entries == limit.state) & (group.steps != len(edges) - 1)
+                    inward[rows] -= limit.side * clearance * before_tf
+        return replace(transfer, rhs=transfer.rhs + DOUBLES.array(inward))
 
     def _first_time(self, test: str) -> bool:
         first = test not in self._tried
@@ -167,7 +188,7 @@ class Search:
             lower = max(found.lower, self._open.lower_bound or 0)
             self._open = Outcome("undecided", lower_bound=lower, upper_bound=found.energy)
         if found.breaches:
-            self._watch_between(found)
+            self._watch_between(found, dual)
         elif found.gaps is None or found.energy is None:
             if proof := self._against_signs() or self._needs_impulse():
                 return proof
@@ -210,17 +231,29 @@ class Search:
                 self.time_to_go, drives, self.deadline
             )
             path = limit.side * (self.problem.x0[limit.state] + change[:, 0])
-            over = path[1:] - limit.level > limit.allowance(self.problem, np.abs(path).max()) / 200
+            over = (
+                path[1:] - limit.level + self._clearances.get(limit, 0) / 2
+                > limit.allowance(self.problem, np.abs(path).max()) / 200
+            )
             self._watched |= {(time, limit) for time in self.time_to_go[1:][over].tolist()}
         return len(self._watched) > count
 
-    def _watch_between(self, found: Finding) -> None:
-        """Split each interval within which a state passes its limit, and watch the worst point."""
+    def _watch_between(self, found: Finding, dual: Dual) -> None:
+        """Split each interval within which a state passes its limit, and watch the worst point.
+
+        A clearance from the limit spares most of that work, as far as its price allows.
+        """
+        assert found.energy is not None
         times, widths = self.time_to_go, np.diff(self.edges)[::-1]
         parts, worst = np.ones(len(widths), int), []
         for limit, (passed, allowed) in found.breaches.items():
             intervals, first = np.unique(passed.stretches, return_index=True)
-            over = (passed.values[first] - limit.level) / allowed
+            price = 2 * np.abs(dual.weights[dual.states == limit.state]).sum() * len(found.breaches)
+            kept = self._clearances.get(limit, 0.0)
+            over = passed.values[first] - limit.level + kept
+            if "clearance" not in self._tried and price > 0:
+                kept = self._clearances[limit] = min(2 * over.max(), _CLEARANCE_COST * found.energy / price)
+            over /= allowed + kept
             wanted = 2 * np.ceil(np.nan_to_num(np.sqrt(over) / 1.5).clip(1, _MOST_PARTS / 2)).astype(int)
             parts[intervals] = np.maximum(parts[intervals], wanted)
             worst += [(time, limit) for time in times[intervals] - passed.places[first]]
@@ -300,28 +333,27 @@ class Search:
 
     def _beyond_bounds(self, outcome: Outcome, separator: Floats) -> Outcome | None:
         assert outcome.reason is not None
-        response, lower, upper = self.response, self.response.u_min, self.response.U
+        response = self.response
         if outcome.reason == "input_limit" and state_limits(self.problem):
             outcome = replace(outcome, first_reason=False)  # a grid has the limits at some times only
-        for y in separators.nudged(response, self.edges, separator, upper):
-            dual = self._dual(y)
-            found = check_separator(
-                self.problem, dual, str(outcome.reason), self.deadline, outcome.bound_needed
-            )
+        for y in separators.nudged(response, self.edges, separator, response.U):
+            claim = self._dual(y), str(outcome.reason), self.deadline, outcome.bound_needed
+            found = check_grid_separator(self.problem, self.time_to_go, *claim, hasty=True)
             if found.holds:
                 return replace(outcome, multiplier=y, conflict=found.conflict)
             if found.lower is not None:  # U is too low, but the grid overstates by how much
                 self._open = replace(outcome, multiplier=y, bound_needed=None, conflict=found.conflict)
                 self._open_grid = self.edges, self.transfer
                 break
-        dual = self._dual(separator)
-        z = Switching(response, self.edges, dual)
-        reach, wrong = z.reach(lower, upper), z.escapes(lower, upper)
-        wanted = FACTOR * np.abs(reach.held).sum()
+        losses = (
+            separators.losses(response, self.edges, reading)
+            for reading in readings(response, self.edges, self._dual(separator), hasty=True)
+        )
+        loss = min(losses, key=lambda each: (each.escapes.sum(), each.gaps.sum() - each.margin))
+        wanted, wrong = FACTOR * loss.size / 1.6, loss.escapes
         if outcome.bound_needed is None:  # then any margin will do
-            wanted = max(wanted, dual.level(response)[0] - reach.held.sum(), reach.gaps.sum() / 8)
-        allowed = min(wanted, reach.gaps[~wrong].sum()) / 4
-        gaps = np.where(wrong, np.inf, reach.gaps)
+            wanted = max(wanted, loss.margin / 4, loss.gaps.sum() / 32)
+        allowed, gaps = min(wanted, loss.gaps[~wrong].sum() / 4), np.where(wrong, np.inf, loss.gaps)
         self._next = grid.refined(response, self.edges, gaps, allowed if allowed > 0 else 1.0)
         self._doubt_if_free(wrong)
         return None

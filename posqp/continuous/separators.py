@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -54,23 +55,40 @@ def deepest(response: Response) -> Dual | None:
         if not 0 < (size := np.abs(rows).max()) < np.inf:
             break
         dual = Dual.of_rows(transfer, edges[::-1], np.where(np.abs(rows) > _TRACE * size, rows / size, 0))
-        readings = [dual, dual.spread(edges)] if dual.times.any() else [dual]
-        margins, losses = zip(*(_margin(response, edges, reading) for reading in readings), strict=True)
-        best = int(np.argmax([margin - loss.sum() for margin, loss in zip(margins, losses, strict=True)]))
-        if not margins[0] > 0:
+        found = {
+            reading: losses(response, edges, reading)
+            for reading in ([dual, dual.spread(edges)] if dual.times.any() else [dual])
+        }
+        best = max(found, key=lambda reading: found[reading].margin - found[reading].gaps.sum())
+        margin, gaps = found[dual].margin, found[best].gaps
+        if not margin > 0:
             break
-        if margins[best] - losses[best].sum() > margins[0] / 2:
-            return readings[best]
-        edges = refined(response, edges, losses[best], max(margins[0] / 4, losses[best].sum() / 50))
+        if found[best].margin - gaps.sum() > margin / 2:
+            return best
+        edges = refined(response, edges, gaps, max(margin / 4, gaps.sum() / 50))
     return None
 
 
-def _margin(response: Response, edges: Floats, dual: Dual) -> tuple[float, Floats]:
-    """By how much held inputs fall short, and what free ones gain on each interval."""
-    fine = dual.with_marks(edges)
-    reach = Switching(response, fine, dual).reach(response.u_min, response.U)
-    gaps = np.add.reduceat(reach.gaps, np.searchsorted(fine, edges[:-1]))
-    return float(dual.level(response)[0] - reach.held.sum()), gaps
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """What a grid's separator loses against free inputs, for each interval."""
+
+    margin: float  # by which held inputs fall short
+    size: float  # of their reach
+    gaps: Floats
+    escapes: Array  # where z may ask for a bound that an input lacks
+
+
+def losses(response: Response, edges: Floats, dual: Dual) -> Losses:
+    fine, bounds = dual.with_marks(edges), (response.u_min, response.U)
+    z, firsts = Switching(response, fine, dual), np.searchsorted(fine, edges[:-1])
+    reach = z.reach(*bounds)
+    return Losses(
+        float(dual.level(response)[0] - reach.held.sum()),
+        float(np.abs(reach.held).sum()),
+        np.add.reduceat(reach.gaps, firsts),
+        np.logical_or.reduceat(z.escapes(*bounds), firsts),
+    )
 
 
 def beside_impulses(response: Response) -> Iterator[Floats]:

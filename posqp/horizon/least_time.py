@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.continuous import separators, structure
-from posqp.continuous.check import check_separator
+from posqp.continuous.check import check_separator, readings
 from posqp.continuous.check_times import (
     GROWTH,
     MAX_GROWTHS,
@@ -20,7 +20,7 @@ from posqp.continuous.dual import Dual
 from posqp.continuous.refine import solve_refined
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.errors import InputError
-from posqp.core.settings import Settings
+from posqp.core.settings import Deadline, Settings
 from posqp.formulation.constraints import REASONS
 from posqp.formulation.response import UNCOMPUTABLE, Response, explained, refuse_exact, target_margins
 from posqp.problem import Problem, refuse_rate, statement_of
@@ -49,11 +49,16 @@ def least_time(problem: Problem, settings: Settings) -> Horizon:
         return march.gave_up(f"The search stopped there: {explained(error)}.")
 
 
-def _separator(solution: Solution) -> Dual:
-    """In units in which its largest entry is 1."""
+def _separator(solution: Solution, deadline: Deadline) -> Dual:
+    """In a reading that holds, and in units in which its largest entry is 1."""
     proof = solution.certificate
     assert proof is not None and proof.separator is not None
     dual = Dual.of_fields(proof.separator, solution.time_to_go, lambda kind: getattr(proof, kind.field))
+    if solution.time_to_go is not None:
+        each = readings(Response.of(solution.problem, deadline), solution.time_to_go[::-1], dual)
+        dual = next(
+            (one for one in each if check_separator(solution.problem, one, REASONS[-1], deadline).holds), dual
+        )
     unit = max(np.abs(part).max(initial=0) for part in (dual.target, dual.weights, dual.budget))
     return replace(dual, target=dual.target / unit, weights=dual.weights / unit, budget=dual.budget / unit)
 
@@ -102,7 +107,7 @@ class _March:
                     )
                 if solution.certificate is None or solution.certificate.separator is None:
                     return self.gave_up(f"Just after that: {solution.message}", "undecided")
-                dual = _separator(solution)
+                dual = _separator(solution, self.deadline)
             if can_wait(problem):
                 self.excluded = tried  # an input may wait, so what is out of reach now was so before
         return self.gave_up("The search made too little headway there.", "undecided")

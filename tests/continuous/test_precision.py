@@ -51,7 +51,7 @@ def test_a_rod_against_its_gramian_in_many_bits():
 
 
 def test_a_level_that_is_only_approached_is_reached_within_a_tie():
-    # With u = 1 for the time T, the miss is e^−T. Within a tie, T is 27.6 or more, and the energy within 2 of T.
+    # With u = 1 for the time T, the miss is e^−T. In a tie, T is at least 27.6, and the energy T − 2.
     solution = posqp.solve(Problem(ContinuousSystem(-1, 1), [1], tf=40, U=1, strict=False))
     assert (solution.status, solution.tie) == ("optimal", True)
     assert -math.log(1e-12) - 2 < solution.certificate.lower_bound <= solution.energy <= 40

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -245,6 +246,11 @@ class SavedOptimum(SavedClaim):
         if not isinstance(self.saved.get("binding"), list):
             return
         transfer, y = dual.on_grid(Response.of(self.problem, self.deadline), time_to_go[::-1])
+        # The search may keep clear of a state limit, by less than the optimum's check lets it cost.
+        limits = slice(transfer.targets, transfer.targets + len(dual.times))
+        sides = transfer.rhs.mid.copy()
+        sides[limits] = transfer.values(u.ravel())[limits]
+        transfer = replace(transfer, rhs=DOUBLES.array(sides))
         rows = Rows.of(transfer)
         gradient = rows.weigh(DOUBLES.array(u.ravel())) - rows.gains(DOUBLES.array(y))
         low, high = (end / transfer.root for end in DOUBLES.bounds(gradient))

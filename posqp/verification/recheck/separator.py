@@ -151,7 +151,8 @@ class SavedSeparator(SavedClaim):
 
         if (dual := self.free_dual("separator", "separator")) is None:
             return
-        judge = partial(check.check_separator, self.problem, dual, deadline=self.deadline)
+        edges = self.saved.edges() if len(dual.times) else None
+        judge = partial(check.check_grid_separator, self.problem, edges, dual, deadline=self.deadline)
         finding = judge(self.reason, bound_needed=self.needed)
         self.found.add("separator", finding.holds, finding.reason)
         if self.saved.has("bound_needed_exact"):
