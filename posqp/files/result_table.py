@@ -8,7 +8,8 @@ from typing import Any
 
 from posqp.core.data import Array
 from posqp.core.errors import import_extra
-from posqp.results import Answer, Comparison, Horizon, Result, own_table
+from posqp.problem import further_keys
+from posqp.results import Answer, Comparison, Horizon, Result, Solution, own_table
 from posqp.systems.base import System, dynamics_of
 
 STEP, TIME, TIME_TO_GO = "step", "t", "time_to_go"
@@ -39,6 +40,9 @@ def result_table(result: Result) -> tuple[list[str], list[list[Any]]]:
     answers = {prefix: answer for prefix, answer in _answers(result).items() if answer.u is not None}
     if not answers:
         summary = {key: v for key, v in result.to_dict().items() if not isinstance(v, dict | list)}
+        solution = result.qp if isinstance(result, Comparison) else result
+        if isinstance(solution, Solution) and further_keys(solution.problem):
+            summary["conflict"] = " ".join(solution.conflict)
         return list(summary), [list(summary.values())]
     columns = [
         (prefix + name, values) for prefix, answer in answers.items() for name, values in _columns(answer)

@@ -12,7 +12,7 @@ from posqp.core.data import Floats, nearest_floats
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_MAX_STEPS, OutOfTime, Settings
 from posqp.core.witness import counted, listing
-from posqp.formulation.constraints import BOUND, BY_VIOLATION, KINDS, NEGATIVE, REASONS, START, X_MAX
+from posqp.formulation.constraints import BOUND, BY_VIOLATION, KINDS, NEGATIVE, REASONS, START, TARGET, X_MAX
 from posqp.formulation.formulate import formulate
 from posqp.formulation.stepped import pinned_states
 from posqp.formulation.transfer import Transfer
@@ -210,7 +210,7 @@ class _Search:
             self._latest = max(self._latest, REASONS.index(solution.reason))
             self._note_first(solution)
             self._separator = solution.certificate.separator if solution.certificate else None
-            if extend:
+            if extend or (solution.conflict and TARGET.key not in solution.conflict):
                 seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
                 seconds = max(seconds, deadline.seconds - deadline.left)  # or as long as the search so far
                 self.never = self._never_search.attempt(solution, transfer, self.settings.within(seconds))

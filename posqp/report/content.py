@@ -12,7 +12,9 @@ import numpy as np
 
 from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_down, rounded_up
-from posqp.problem import statement_of
+from posqp.core.witness import listing
+from posqp.formulation.constraints import BOUND, BUDGET, RATE, TARGET, U_MIN, X_MAX, X_MIN
+from posqp.problem import further_keys, statement_of
 from posqp.report.numbers import Digits, energy_text, horizon_facts, study_table
 from posqp.report.subject import problem_keys
 from posqp.results import Answer, ClosedForm, Comparison, Horizon, Nearest, Result, Solution
@@ -21,6 +23,8 @@ MOST_ROWS = 200
 OF_FORMULAS = ("Pieces", "FormulaTargets", "Symbolic")  # by name, so that their modules load only if used
 _MOST_INPUTS = 6
 _MOST_MISSES = 20
+_MOST_NAMES = 4
+_PRICE_DIGITS = 4
 _LONGEST_PART = 10**7  # of a fraction that is still easier to read than its decimals
 
 
@@ -76,11 +80,19 @@ def tables(result: Result) -> list[Table]:
         ]
         conditions = Table("The papers' conditions", ["condition", "holds", "witness", "source"], rows)
         sides = (result.closed_form, result.qp)
-        return [_summary(sides), conditions, *_inputs(sides), *_of_nearest(result.qp.nearest)]
+        return [
+            _summary(sides),
+            *what_binds(result.qp),
+            conditions,
+            *_inputs(sides),
+            *_of_nearest(result.qp.nearest),
+        ]
     if isinstance(result, Nearest):
         return _of_nearest(result)
-    if isinstance(result, Solution | ClosedForm):
-        return [_summary([result]), *_inputs([result]), *_of_nearest(getattr(result, "nearest", None))]
+    if isinstance(result, Solution):
+        return [_summary([result]), *what_binds(result), *_inputs([result]), *_of_nearest(result.nearest)]
+    if isinstance(result, ClosedForm):
+        return [_summary([result]), *_inputs([result])]
     if isinstance(result, Horizon):
         facts = {"status": result.status, **horizon_facts(result)}
         known = [[name, value] for name, value in facts.items() if value is not None]
@@ -112,6 +124,38 @@ def _best(approximate: Any, exact: Any) -> Any:
     if exact is None or any(max(abs(f.numerator), f.denominator) >= _LONGEST_PART for f in np.ravel(exact)):
         return approximate
     return exact
+
+
+def _has_own_constraints(solution: Solution) -> bool:
+    return bool(further_keys(solution.problem) or solution.additions)
+
+
+def conflict_text(solution: Solution) -> str | None:
+    """None for the papers' constraints and x_max alone, where the reason says it."""
+    if solution.conflict and _has_own_constraints(solution):
+        return listing([_constraint_name(solution, key) for key in solution.conflict], len(solution.conflict))
+    return None
+
+
+def what_binds(solution: Solution) -> list[Table]:
+    """Each constraint with its price, and the states or inputs that have the largest part in it."""
+    if not (solution.binding and _has_own_constraints(solution)):
+        return []
+    system, rows = solution.problem.system, []
+    names = {kind.key: system.input_names for kind in (U_MIN, BOUND, BUDGET, RATE)}
+    names |= {kind.key: system.state_names for kind in (X_MAX, X_MIN)}
+    names[TARGET.key] = statement_of(solution.problem).target_names
+    for bound in solution.binding:
+        dearest = np.argsort(-bound.prices, kind="stable")[: np.count_nonzero(bound.prices)]
+        where = listing([names[bound.key][i] for i in dearest], _MOST_NAMES) if bound.key in names else None
+        price = Digits(f"{bound.price:.{_PRICE_DIGITS}g}")
+        rows.append([_constraint_name(solution, bound.key), where, bound.count, price])
+    saved = "energy" if solution.cost is None else "cost"
+    return [Table("What binds", ["constraint", "on", "times", f"{saved} saved per unit"], rows)]
+
+
+def _constraint_name(solution: Solution, key: str) -> str:
+    return "u ≥ 0" if key == U_MIN.key and solution.problem.u_min is None else key
 
 
 def nearest_facts(near: Nearest) -> dict[str, object]:
@@ -168,6 +212,8 @@ def _remarks(solution: Solution) -> list[str]:
         remarks.append(solution.reason)
     elif solution.attained is False:
         remarks.append("energy only approached")
+    if conflict := conflict_text(solution):
+        remarks.append(f"conflict of {conflict}")
     if solution.bound_needed is not None:
         factor = _best(rounded_up(solution.bound_needed), solution.bound_needed_exact)
         remarks.append(f"reached with more than {cell_text(factor)} times U")

@@ -12,6 +12,7 @@ from posqp.problem import Problem, statement_of
 from posqp.report import style
 from posqp.report.regions import HELD_INTERVALS, Regions, regions
 from posqp.report.style import Panel
+from posqp.report.target_set import target_range
 from posqp.results import Nearest, Solution
 
 
@@ -49,6 +50,10 @@ def _draw(
             if (np.ptp(polygon, axis=0) < 0.01 * np.ptp(found.window, axis=0)).all():
                 axes.plot(*polygon[0], "o", color=look["edgecolor"], markersize=8)
     keys += axes.plot(*target, color="white", label="target", zorder=5, **style.TARGET)
+    low, high = np.clip(target_range(problem), *found.window)
+    if (low < high).any():
+        corners = [low[0], high[0], high[0], low[0]], [low[1], low[1], high[1], high[1]]
+        keys += axes.fill(*corners, facecolor="#00000018", edgecolor="black", label="target range", zorder=4)
     if near is not None and near.x is not None:
         end = near.x[-1] if problem.yf is None else problem.system.C @ near.x[-1]
         keys += axes.plot(*end, "D", color=style.BLUE, markersize=6, zorder=6, label="nearest")
@@ -57,8 +62,9 @@ def _draw(
     if separator is not None and separator.any() and len(found.reachable):
         span = np.ptp(found.window, axis=0)  # the two axes may have any units
         normal = separator * span / np.abs(separator * span).max()
-        gap = max(0.0, ((target - found.reachable) / span @ normal).min())
-        middle = target - span * normal * gap / (2 * normal @ normal)
+        facing = np.select([separator > 0, separator < 0], [low, high], target)
+        gap = max(0.0, ((facing - found.reachable) / span @ normal).min())
+        middle = facing - span * normal * gap / (2 * normal @ normal)
         along = span * [-normal[1], normal[0]]
         ends = np.array([middle - 2 * along, middle + 2 * along])
         keys += axes.plot(*ends.T, color=style.RED, linestyle="-.", label="separator")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from posqp.core.data import Floats
+from posqp.core.data import Array, Floats
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, further_keys, statement_of
@@ -35,13 +35,15 @@ class Regions:
 
 
 def regions(problem: Problem) -> Regions | None:
-    """None with further keys, and where it would take long or the numbers leave the range of doubles."""
-    if further_keys(problem):
-        return None
+    """Under every constraint but the target. None where it would take long, or overflow doubles."""
+    if problem.tolerance is not None or problem.aim != "exact":
+        problem = problem.replace(tolerance=None, aim=None)
     sampled = problem.tf is not None and problem.intervals is None
-    transfer = formulate(problem.replace(intervals=HELD_INTERVALS) if sampled else problem)
+    transfer = formulate(problem.replace(intervals=HELD_INTERVALS) if sampled else problem).written_out
+    if transfer is None:
+        return None
     columns, target = transfer.columns.mid, statement_of(problem).target.value
-    constrained = columns.shape[1] > 2
+    constrained = columns.shape[1] > 2 or transfer.floor is not None
     largest = max(np.abs(columns).max(), np.abs(transfer.rhs.mid).max())
     if not largest < 1e100 or (constrained and columns.size > _MOST_ENTRIES):
         return None
@@ -49,7 +51,8 @@ def regions(problem: Problem) -> Regions | None:
     landmarks = np.array([free, target])
     size = _size(transfer)
     offsets = _projection(transfer, size) if constrained else _zonotope(columns, transfer.upper, size)
-    if offsets is None:
+    # Inputs that u_min or x_min forces may end beyond where the linear programs look.
+    if offsets is None or (further_keys(problem) and not len(offsets)):
         return None
     reachable = free + offsets
     if (np.abs(reachable - target) < 12 * size).all():
@@ -68,11 +71,12 @@ def _size(transfer: Transfer) -> Floats:
     """A length for each axis in its own unit: the way to the target, or else how far the inputs move it."""
     way, gains = np.abs(transfer.rhs.mid[:2]), np.abs(transfer.columns.mid[:, :2])
     way = np.where(way > _SLACK * transfer.scale[:2], way, 0)
-    inputs = np.where(np.isfinite(transfer.upper), transfer.upper, 1.0)
+    largest = np.maximum(transfer.upper, -transfer.lower)
+    inputs = np.where(np.isfinite(largest), largest, 1.0)
     if way.any():  # the size at which each input alone goes that way
         pace = (gains[:, way > 0] / way[way > 0]).max(axis=1)
         alone = np.divide(1, np.maximum(pace, 1e-3 * pace.max()), out=inputs, where=pace > 1e-200)
-        inputs = np.minimum(alone, transfer.upper)
+        inputs = np.minimum(alone, largest)
     choices = [way, (gains * inputs[:, None]).max(axis=0), transfer.scale[:2]]
     return np.select([choice > 0 for choice in choices], choices, 1.0)
 
@@ -91,7 +95,7 @@ def _zonotope(columns: Floats, upper: Floats, size: Floats) -> Floats:
 
 
 def _projection(transfer: Transfer, size: Floats) -> Floats | None:
-    """With start rows or state limits, linear programs find the corners: each looks across a known edge."""
+    """With more rows or a u_min, linear programs find the corners: each looks across a known edge."""
     from scipy.optimize import linprog
 
     plane, constraints = _without_units(transfer, size)
@@ -121,10 +125,17 @@ def _projection(transfer: Transfer, size: Floats) -> Floats | None:
     return np.zeros((0, 2)) if statuses == {2} else None
 
 
+def _one_sided(transfer: Transfer) -> tuple[Floats, Floats, Array]:
+    """The equalities, the target's first, and then rows·u ≤ rhs. Last, which row each one comes from."""
+    (order, signs), (below, above) = transfer.one_sided(), transfer.margins
+    rhs = signs * transfer.rhs.mid[order] + np.where(signs > 0, above[order], below[order])
+    return transfer.columns.mid.T[order] * signs[:, None], rhs, order
+
+
 def _without_units(transfer: Transfer, size: Floats) -> tuple[Floats, dict[str, Floats]]:
     """The target's rows and the constraints with entries of at most 1, since HiGHS drops those below 1e-9."""
-    rows, rhs, split = transfer.columns.mid.T, transfer.rhs.mid, int(transfer.is_equality.sum())
-    units = np.r_[size, transfer.scale[2:]]
+    (rows, rhs, order), split = _one_sided(transfer), int(transfer.is_equality.sum())
+    units = np.r_[size, transfer.scale[order[2:]]]
     effect = np.abs(rows[units > 0] / units[units > 0, None]).max(axis=0)
     effect = np.where(effect > 1e-200, effect, effect.max() or 1.0)
     rows = rows / effect
@@ -136,7 +147,7 @@ def _without_units(transfer: Transfer, size: Floats) -> tuple[Floats, dict[str, 
         "b_ub": np.r_[rhs[split:], np.full(4, 100.0)],
         "A_eq": rows[2:split],
         "b_eq": rhs[2:split],
-        "bounds": np.column_stack([np.zeros_like(effect), np.minimum(transfer.upper * effect, _FAR)]),
+        "bounds": np.clip(np.column_stack([transfer.lower, transfer.upper]) * effect[:, None], -_FAR, _FAR),
     }
 
 
@@ -145,7 +156,8 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
     sampled = problem.tf is not None and problem.intervals is None
     U = np.full(problem.system.m, np.inf) if problem.U is None else problem.U
     # Only an input that grows without limit breaks the huge bound.
-    probe = problem.replace(x0=None, x_past=None, x_max=None, U=np.where(np.isfinite(U), _HUGE_BOUND, np.inf))
+    dropped = dict.fromkeys(("x0", "x_past", "x_max", *further_keys(problem)))
+    probe = problem.replace(**dropped, U=np.where(np.isfinite(U), _HUGE_BOUND, np.inf))
     responses = []
     extent = np.abs(window).max(axis=0)
     for unit in np.diag(extent):
@@ -158,13 +170,14 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats 
     gain = np.where(np.abs(gain) > _NOISE * np.abs(gain).max(axis=(0, 2), keepdims=True), gain, 0)
     gain = gain.reshape(-1, 2) / extent
     upper = np.broadcast_to(U, responses[0].shape).ravel()
-    normals, levels = [-gain, gain], [np.zeros(len(gain)), upper]
+    lower = np.broadcast_to(0.0 if problem.u_min is None else problem.u_min, responses[0].shape).ravel()
+    normals, levels = [-gain, gain], [-lower, upper]
     if not sampled:
-        rows, rhs = transfer.columns.mid[:, 2:].T, transfer.rhs.mid[2:]
+        rows, rhs, order = (part[2:] for part in _one_sided(transfer))
         others = rows @ gain
         others[np.abs(others) <= _NOISE * (np.abs(rows) @ np.abs(gain))] = 0
-        normals += [others, -others[transfer.is_equality[2:]]]
-        levels += [rhs, -rhs[transfer.is_equality[2:]]]
+        normals += [others, -others[transfer.is_equality[order]]]
+        levels += [rhs, -rhs[transfer.is_equality[order]]]
     return _cut(window, np.vstack(normals), np.concatenate(levels))
 
 

@@ -15,6 +15,8 @@ FORMULA: dict[str, Any] = {"linestyle": "--", "linewidth": 1.4, "markerfacecolor
 LIMIT: dict[str, Any] = {"linestyle": ":", "linewidth": 1.3}
 BROKEN: dict[str, Any] = {"linestyle": "", "marker": "x", "color": "black", "markersize": 8, "zorder": 5}
 TARGET: dict[str, Any] = {"linestyle": "", "marker": "*", "markersize": 13, "markeredgecolor": "black"}
+FLOOR: dict[str, Any] = {"linestyle": "-.", "linewidth": 1.0}
+RANGE: dict[str, Any] = {"linewidth": 9, "alpha": 0.35, "solid_capstyle": "butt", "zorder": 1}
 
 LONGEST_LABEL = 32
 

@@ -10,7 +10,7 @@ import numpy as np
 from posqp.core.witness import counted, listing
 from posqp.files.family import Family, keys_with
 from posqp.problem import Problem, further_keys, statement_of
-from posqp.results import Answer, Comparison, Result
+from posqp.results import Answer, Comparison, Horizon, Result
 from posqp.systems.base import System, dynamics_of
 
 _MOST_ORDERS = 3
@@ -29,6 +29,8 @@ def subject(result: Result) -> list[str]:
         facts.append(counted(len(system.output_names), "output"))
     if isinstance(result, Comparison | Answer):  # a study may vary the rest
         facts += _horizon_and_limits(problem)
+    elif isinstance(result, Horizon) and further_keys(problem):
+        facts += _constraints(problem)
     if system.kind == "continuous" and "E" in dynamics_of(system).arguments:
         facts.append("a matrix E")
     for key, what in (("A_delayed", "states"), ("B_delayed", "inputs")):
@@ -64,6 +66,31 @@ def _name(system: System, varied: Collection[str]) -> str:
     return f"{name} of orders {texts[0]} to {texts[-1]}"
 
 
+def _constraints(problem: Problem) -> list[str]:
+    """One number is spelt out, and several go by their key."""
+    data = statement_of(problem).data
+
+    def spelt(key: str) -> str:
+        return key if data[key].value.size > 1 else str(np.ravel(data[key].plain())[0])
+
+    floor = "0" if problem.u_min is None else spelt("u_min")
+    is_signed = problem.u_min is not None and np.isinf(problem.u_min).all()
+    if problem.U is None:
+        facts = ["u of any sign" if is_signed else f"u ≥ {floor}"]
+    else:
+        below = f"u {'<' if problem.strict else '≤'} {'U' if data['U'].shape else spelt('U')}"
+        facts = [f"{below} of any sign" if is_signed else f"{floor} ≤ {below}"]
+    if problem.x_min is not None:
+        facts.append("x ≥ x_min" if problem.x_max is None else "x_min ≤ x ≤ x_max")
+    elif problem.x_max is not None:
+        facts.append("x ≤ x_max")
+    for key in filter(data.__contains__, ("rate", "budget", "tolerance")):
+        facts.append(f"with {key}" if spelt(key) == key else f"{key} {spelt(key)}")
+    if problem.aim != "exact":
+        facts.append(f"{problem.aim.replace('_', ' ')} the target")
+    return facts
+
+
 def _horizon_and_limits(problem: Problem) -> list[str]:
     facts = []
     if problem.tf is not None:
@@ -72,16 +99,7 @@ def _horizon_and_limits(problem: Problem) -> list[str]:
         facts.append(counted(problem.steps, "step"))
     if problem.intervals:
         facts.append(counted(problem.intervals, "interval"))
-    floor = "0" if problem.u_min is None else "u_min"
-    if problem.U is None:
-        facts.append(f"u ≥ {floor}")
-    else:
-        bound = statement_of(problem).data["U"]
-        facts.append(f"{floor} ≤ u {'<' if problem.strict else '≤'} {'U' if bound.shape else bound.plain()}")
-    if problem.x_max is not None:
-        facts.append("x ≤ x_max")
-    if others := [key for key in further_keys(problem) if key != "u_min"]:
-        facts.append(f"with {' and '.join(others)}")
+    facts += _constraints(problem)
     if problem.start == "slow":
         facts.append("only the slow states start at x0")
     elif problem.x0.any():

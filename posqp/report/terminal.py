@@ -20,7 +20,14 @@ from posqp.core.data import fraction_text
 from posqp.core.digits import DIGITS, rounded_down, rounded_up
 from posqp.core.witness import counted
 from posqp.problem import Problem
-from posqp.report.content import OF_FORMULAS, cell_text, largest_misses, nearest_facts
+from posqp.report.content import (
+    OF_FORMULAS,
+    cell_text,
+    conflict_text,
+    largest_misses,
+    nearest_facts,
+    what_binds,
+)
 from posqp.report.numbers import energy_text, gap_text, horizon_facts, study_table
 from posqp.report.printable import printable
 from posqp.report.subject import problem_keys, subject
@@ -107,8 +114,10 @@ def _comparison(comparison: Comparison) -> Blocks:
     if formula.violations and formula.energy is not None:
         facts["formula"] = f"{_energy(formula)}, not admissible: {', '.join(formula.violations)}"
     yield from _facts({"energy": _energy(qp), **facts, **_proof(qp)})
+    yield from _binding(qp)
     marks = {(int(k), int(i)): "at 0" for k, i in comparison.at_zero}
     marks |= {(int(k), int(i)): "at U" for k, i in comparison.at_bound}
+    marks |= {(int(k), int(i)): "at u_min" for k, i in comparison.at_u_min}
     yield from _inputs({"optimum": qp, "formula": formula}, marks)
     yield from _nearest(qp.nearest)
 
@@ -121,8 +130,14 @@ def _solution(title: str, solution: Solution) -> Blocks:
     yield from _section(title, solution.message, solution.status)
     cost = None if solution.cost in (None, solution.energy) else f"{solution.cost:.{_DIGITS}g}"
     yield from _facts({"energy": _energy(solution), "cost": cost, **_proof(solution)})
+    yield from _binding(solution)
     yield from _inputs({"optimum": solution}, {})
     yield from _nearest(solution.nearest)
+
+
+def _binding(solution: Solution) -> Blocks:
+    for table in what_binds(solution):
+        yield from _grid(table.header, table.rows)
 
 
 def _nearest(near: Nearest | None) -> Blocks:
@@ -170,7 +185,7 @@ def _exactly(decimals: str | None, exact: Fraction | None) -> str | None:
 
 
 def _proof(solution: Solution) -> dict[str, object]:
-    facts: dict[str, object] = {"reason": solution.reason}
+    facts: dict[str, object] = {"reason": solution.reason, "conflict": conflict_text(solution)}
     if solution.bound_needed is not None:
         exact = solution.bound_needed_exact
         facts["factor needed on U"] = _exactly(rounded_up(exact or solution.bound_needed), exact)

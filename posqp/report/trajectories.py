@@ -14,6 +14,7 @@ from posqp.problem import Problem, statement_of
 from posqp.report import heat, style
 from posqp.report.content import side_name
 from posqp.report.style import Panel
+from posqp.report.target_set import target_range
 from posqp.results import Answer, ClosedForm, Nearest, Solution
 
 _MOST_INPUT_LINES = 4
@@ -87,8 +88,13 @@ def _signal(result: Answer) -> _Signal:
     if isinstance(result, ClosedForm):
         if "negative" in result.violations:
             broken |= u < -TIE * np.abs(u).max(axis=0)
+        if "u_min" in result.violations and problem.u_min is not None:
+            broken |= u < problem.u_min - TIE * np.abs(u).max(axis=0)
         if "bound" in result.violations and problem.U is not None:
-            broken |= u >= problem.U * (1 - TIE) if problem.strict else u > problem.U * (1 + TIE)
+            tie = TIE * np.sign(problem.U)
+            broken |= u >= problem.U * (1 - tie) if problem.strict else u > problem.U * (1 + tie)
+        if "rate" in result.violations and problem.rate is not None:
+            broken[1:] |= np.abs(np.diff(u, axis=0)) > problem.rate * (1 + TIE)
     return _Signal(side_name(result), u, edges, broken, held, isinstance(result, ClosedForm))
 
 
@@ -137,8 +143,12 @@ def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
                 axes.plot(middles[bad], u[bad], label="violation", **style.BROKEN)
         keys.append(style.key(signal.name, color="black" if several else colour, **look))
     peak = max(np.abs(signal.u).max() for signal in signals)
-    if problem.U is not None and _bounds(axes, problem.U, signals[0].edges, peak, several):
+    if problem.U is not None and _bounds(axes, problem.U, signals[0].edges, peak, several, style.LIMIT):
         keys.append(style.key("bound U", **style.LIMIT))
+    if problem.u_min is not None and _bounds(
+        axes, problem.u_min, signals[0].edges, peak, several, style.FLOOR
+    ):
+        keys.append(style.key("u_min", **style.FLOOR))
     if any(signal.broken.any() for signal in signals):
         keys.append(style.key("violation", **style.BROKEN))
     if several:
@@ -170,14 +180,14 @@ def _series_keys(names: tuple[str, ...]) -> list[Any]:
     ]
 
 
-def _bounds(axes: Any, U: Floats, edges: Floats, peak: float, several: bool) -> bool:
+def _bounds(axes: Any, U: Floats, edges: Floats, peak: float, several: bool, look: dict[str, Any]) -> bool:
     """Draw the bounds that are near enough not to flatten the inputs, and say whether there was one."""
-    near = np.where(U <= 5 * peak, U, np.nan)
+    near = np.where(np.abs(U) <= 5 * peak, U, np.nan)
     each = np.broadcast_to(near, (len(edges) - 1, U.shape[-1]))
     shared = not several or bool((U == U[..., :1]).all())
     for j in range(1 if shared else U.shape[-1]):
         colour = "black" if shared else style.SERIES[j][0]
-        axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(each[:, j], 2), color=colour, **style.LIMIT)
+        axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(each[:, j], 2), color=colour, **look)
     return bool(np.isfinite(near).any())
 
 
@@ -197,22 +207,31 @@ def _violation_map(problem: Problem, signal: _Signal, axes: Any) -> None:
     """A map of their own, since so many marks would hide the inputs."""
     from matplotlib.colors import ListedColormap
 
-    signs, palette = np.sign(signal.u) * signal.broken, ListedColormap([style.ORANGE, "white", "black"])
-    heat.draw(axes, signal.edges, signs, problem.system.input_names, cmap=palette, vmin=-1.5, vmax=1.5)
+    floor, top = 0 if problem.u_min is None else problem.u_min, np.inf if problem.U is None else problem.U
+    too_high = signal.u >= top * (1 - TIE * np.sign(top))
+    faults = np.select([signal.u < floor, too_high], [3, 2], 1) * signal.broken
+    palette = ListedColormap(["white", style.SKY, "black", style.ORANGE])
+    heat.draw(axes, signal.edges, faults, problem.system.input_names, cmap=palette, vmin=-0.5, vmax=3.5)
     _time_axis(axes, problem, _singular(problem))
-    kinds = (("negative", style.ORANGE, signs < 0), ("breaks U", "black", signs > 0))
+    kinds = (
+        ("negative" if problem.u_min is None else "below u_min", style.ORANGE, faults == 3),
+        ("breaks U", "black", faults == 2),
+        ("breaks rate", style.SKY, faults == 1),
+    )
     look = {"linestyle": "", "marker": "s"}
     style.legend(axes, [style.key(name, color=colour, **look) for name, colour, at in kinds if at.any()])
 
 
 def _mark_broken_states(formula: ClosedForm, times: Floats, axes: Any) -> list[Any]:
-    """Where the closed form's states do not start from x0, or pass x_max."""
+    """Where the closed form's states do not start from x0, or pass a limit."""
     problem, x = formula.problem, _observed(formula)
     broken, noise = np.zeros(x.shape, bool), TARGET * np.abs(x).max(axis=0)
     if "start" in formula.violations:
         broken[0] = np.abs(x[0] - problem.x0) > noise
     if "state_limit" in formula.violations and problem.x_max is not None:
         broken[1:] = x[1:] > problem.x_max + noise
+    if "x_min" in formula.violations and problem.x_min is not None:
+        broken[1:] |= x[1:] < problem.x_min - noise
     if not broken.any():
         return []
     step, i = _thinned(np.argwhere(broken), 16).T
@@ -236,22 +255,44 @@ def _state_lines(runs: list[Answer], axes: Any) -> None:
         keys.append(style.key(side_name(result), **look))
         if isinstance(result, ClosedForm) and problem.yf is None:
             keys += _mark_broken_states(result, times, axes)
-    for goal, (colour, _) in zip(statement_of(problem).target.value, style.SERIES, strict=False):
+    for goal, (colour, _) in zip(_goals(problem), style.SERIES, strict=False):
         axes.plot(problem.tf or times[-1], goal, color=colour, **style.TARGET)
     keys.append(style.key("target", color="white", **style.TARGET))
-    if problem.x_max is not None and problem.yf is None:
-        for i in np.flatnonzero(np.isfinite(problem.x_max)).tolist():
-            axes.axhline(problem.x_max[i], color=style.SERIES[i][0], **style.LIMIT)
-        keys.append(style.key("limit", **style.LIMIT))
+    for limits, name, look in ((problem.x_max, "x_max", style.LIMIT), (problem.x_min, "x_min", style.FLOOR)):
+        if limits is not None and problem.yf is None:
+            for i in np.flatnonzero(np.isfinite(limits)).tolist():
+                axes.axhline(limits[i], color=style.SERIES[i][0], **look)
+            keys.append(style.key("limit" if problem.x_min is None else name, **look))
+    keys += _target_bars(problem, problem.tf or times[-1], axes)
     axes.set_ylabel("state" if problem.yf is None else "output")
     _time_axis(axes, problem)
     style.legend(axes, keys + _series_keys(statement_of(problem).target_names))
 
 
+def _goals(problem: Problem) -> Floats:
+    """The target, with NaN for an entry that is left free."""
+    low, high = target_range(problem)
+    return np.where(np.isinf(low) & np.isinf(high), np.nan, statement_of(problem).target.value)
+
+
+def _target_bars(problem: Problem, end: float, axes: Any) -> list[Any]:
+    """A bar over the range of each entry. One that is open on a side runs to the edge of the panel."""
+    low, high = target_range(problem)
+    ranged = np.flatnonzero((low < high) & ~np.isnan(_goals(problem))).tolist()
+    if not ranged:
+        return []
+    axes.update_datalim([(end, side) for i in ranged for side in (low[i], high[i]) if np.isfinite(side)])
+    axes.autoscale_view()
+    axes.set_ylim(view := axes.get_ylim())
+    for i in ranged:
+        axes.plot([end, end], np.clip([low[i], high[i]], *view), color=style.SERIES[i][0], **style.RANGE)
+    return [style.key("target range", **style.RANGE)]
+
+
 def _state_heat(result: Answer, axes: Any) -> None:
     """The target stands in a strip on the right, beside the final state."""
     problem, x = result.problem, _observed(result)
-    times, goal = _times(result, len(x)), statement_of(problem).target.value
+    times, goal = _times(result, len(x)), np.nan_to_num(_goals(problem))
     half = 0.5 if problem.tf is None else 0.0
     edges = np.r_[times[0] - half, _middles(times, False), times[-1] + half]
     scale = heat.colours([x, goal])

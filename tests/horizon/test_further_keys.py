@@ -103,3 +103,8 @@ def test_a_floor_that_uses_up_the_budget():
 def test_a_floor_for_each_step_is_refused():
     with pytest.raises(posqp.InputError, match="u_min: found a bound for each step"):
         posqp.shortest_horizon(posqp.Problem(SUM, 3, 2, u_min=[0.1, 0.2]))
+
+
+def test_the_search_stops_at_the_step_where_the_budget_runs_out():
+    horizon = posqp.shortest_horizon(posqp.Problem(posqp.DiscreteSystem(2, 1), 1000, u_min=1, budget=4.5))
+    assert "up to step 5" in horizon.message

@@ -13,6 +13,10 @@ PROBLEMS = {
     "cone": TANKS.replace(U=None),
     "start": TANKS.replace(x0=[1, 0.2]),
     "state limit": TANKS.replace(x_max=[1.2, 1]),
+    "signed inputs": TANKS.replace(u_min=-0.2),
+    "a floor": TANKS.replace(u_min=0.1),
+    "rate and budget": TANKS.replace(rate=0.15, budget=2),
+    "lower state limit": TANKS.replace(u_min=-0.5, x_min=-0.1),
     "mixed signs": posqp.Problem(ROTATING, [1, 1], 5, U=1),
     "fractional": posqp.Problem(posqp.FractionalSystem([[-0.2, 0.2], [0.3, 0]], [1, 0], 0.7), [1, 1], 5, U=1),
     "continuous": posqp.Problem(

@@ -1,0 +1,62 @@
+"""Reports, plots, batches and sweeps under constraints beyond the papers'."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import posqp
+
+# x = u[0] + u[1] must reach 3, at the energy 3²/2. A tolerance wider by δ saves 3δ.
+SUM = posqp.DiscreteSystem(1, 1, state_names=["level"], input_names=["feed"])
+RANGE = posqp.Problem(SUM, xf=4, steps=2, tolerance=1, u_min=-1, x_min=-2, rate=0.5, budget=5)
+
+
+def written(result, path):
+    result.save(path)
+    return path.read_text(encoding="utf-8")
+
+
+def test_the_first_line_names_the_constraints():
+    named = "u ≥ -1, x ≥ x_min, rate 0.5, budget 5, tolerance 1"
+    assert str(posqp.solve(RANGE)).splitlines()[0].endswith(f"2 steps, {named}")
+    assert str(posqp.shortest_horizon(RANGE)).splitlines()[0].endswith(f"1 input, {named}")
+    signed = posqp.solve(posqp.Problem(SUM, xf=4, steps=2, u_min=-np.inf, aim="at_least"))
+    assert str(signed).splitlines()[0].endswith("u of any sign, at least the target")
+
+
+def test_each_report_has_what_binds_and_its_price(tmp_path):
+    comparison = posqp.compare(RANGE)
+    assert ["target", "level", "1", "3"] in [line.split() for line in str(comparison).splitlines()]
+    assert "| target | level | 1 | 3 |" in written(comparison, tmp_path / "a.md")
+    assert "target & level & $1$ & $3$" in written(comparison, tmp_path / "a.tex")
+    assert "<td>target</td><td>level</td>" in written(comparison.qp, tmp_path / "a.html")
+
+
+def test_each_report_has_the_conflict(tmp_path):
+    solution = posqp.solve(RANGE.replace(budget=2))
+    assert "conflict target and budget" in " ".join(str(solution).split())
+    assert "conflict of target and budget" in written(solution, tmp_path / "a.md")
+    assert written(solution, tmp_path / "a.csv").split()[-1] == "budget"
+
+
+def test_the_plots_draw_the_floors_and_the_range():
+    inputs, states = posqp.solve(RANGE).plot(Figure().subplots(2))
+
+    def heights(axes):
+        return {tuple(np.unique(line.get_ydata())) for line in axes.lines}
+
+    assert (-1,) in heights(inputs)
+    assert {(-2,), (3, 5)} <= heights(states)
+
+
+def test_a_step_that_breaks_the_rate_is_crossed():
+    problem = posqp.Problem(posqp.DiscreteSystem(2, 1), xf=21, steps=3, rate=1.5)  # the formula is 4, 2, 1
+    axes = posqp.closed_form(problem).plot(Figure().subplots())
+    (crosses,) = (line for line in axes.lines if line.get_label() == "violation")
+    assert crosses.get_xydata() == pytest.approx(np.array([[1.5, 2]]))
+
+
+def test_sweeps_and_batches_heed_the_keys():
+    rows = posqp.sweep(RANGE, tolerance=[0, 2], budget=[3, 5]).rows
+    assert [row["energy"] for row in rows] == pytest.approx([None, 8, 2, 2])
+    assert posqp.solve_many(RANGE, [[2], [5], [7]]).energies == pytest.approx([0.5, 8, np.nan], nan_ok=True)
