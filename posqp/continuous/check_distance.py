@@ -66,9 +66,10 @@ def _starts_downward(response: Response, edges: Floats, dual: Dual) -> bool:
     Only the weights at the final time act there, and they count as further outputs.
     """
     problem, final = response.problem, dual.times == 0
-    if "E" in (data := continuous_dynamics(problem).data):
+    if (dynamics := continuous_dynamics(problem)).direct or not dynamics.rational:
         return False
     if final.any():
+        data = dynamics.data
         states = np.eye(problem.system.n, dtype=int)[dual.states[final]].astype(object) * Fraction(1)
         C = Data.from_fractions(np.vstack([exact_outputs(problem), states]))
         system = ContinuousSystem(data["A"], data["B"], data["alpha"], C=C)
