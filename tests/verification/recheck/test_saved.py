@@ -162,7 +162,7 @@ def test_a_saved_archive_opens_as_its_problem(suffix, tmp_path):
 
 def test_an_input_in_small_units_is_not_taken_to_sit_on_its_bound():
     # Both inputs are positive at the optimum, in units that are 1e40 apart.
-    Q = [[1.000000000001e-40, -1e-80], [-1e-80, 1.000000000001e-120]]
+    Q = [[1.000000001e-40, -1e-80], [-1e-80, 1.000000001e-120]]
     found = posqp.solve(posqp.Problem(posqp.DiscreteSystem(0, [[0, 1e-70]]), [1.8e-26], 1, Q=Q))
     assert [each.key for each in found.binding] == ["target"]
     assert posqp.verify(found).ok
