@@ -171,7 +171,7 @@ def _extra_cost(qp: Solution, formula: ClosedForm, gap: float | None) -> str:
 
 
 def _headline(verdict: str, qp: Solution, formula: ClosedForm, gap: float | None) -> str:
-    faults = listing([BY_VIOLATION[name].fault for name in formula.violations])
+    faults = listing([BY_VIOLATION[name].fault for name in formula.violations], len(BY_VIOLATION))
     if verdict == "agree":
         return "The formula is right here: its input is admissible, and it is the optimum."
     if verdict == "differ" and not faults:

@@ -60,3 +60,15 @@ def test_sweeps_and_batches_heed_the_keys():
     rows = posqp.sweep(RANGE, tolerance=[0, 2], budget=[3, 5]).rows
     assert [row["energy"] for row in rows] == pytest.approx([None, 8, 2, 2])
     assert posqp.solve_many(RANGE, [[2], [5], [7]]).energies == pytest.approx([0.5, 8, np.nan], nan_ok=True)
+
+
+def test_an_input_in_small_units_is_not_taken_to_be_on_its_bound():
+    A = [[-0.2, 3.5e-19, 4e-13], [1e17, -0.5, 4.5e5], [1e11, 3.5e-7, -0.3]]
+    B = [[1e-25, 1e-3, 1e-21], [1.2e-7, 1.4e15, 1.2e-3], [1e-13, 1e9, 1e-9]]
+    Q = [[1.00000001e-11, -1e11, 1e-7], [-1e11, 1.00000001e33, -1e15], [1e-7, -1e15, 1.00000001e-3]]
+    keys = {"x0": [2e-12, 1e6, 2], "Q": Q, "U": [7e12, 1e-9, 1e9], "u_min": [-2e12, -np.inf, 1e8]}
+    system = posqp.FractionalSystem(A, B, [0.3, 0.5, 0.7])
+    solution = posqp.solve(posqp.Problem(system, [8.43375e-13, 591750, 0.815375], 3, **keys))
+    assert (solution.u < 0.5 * solution.problem.U).all()
+    assert [bound.key for bound in solution.binding] == ["target", "u_min"]
+    assert posqp.verify(solution).ok
