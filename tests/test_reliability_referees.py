@@ -14,7 +14,7 @@ import pytest
 def parts(monkeypatch):
     root = next(folder for folder in Path(__file__).parents if (folder / "pyproject.toml").exists())
     monkeypatch.syspath_prepend(root / "examples" / "benchmarks")
-    names = ("case", "discrete", "continuous", "response")
+    names = ("case", "discrete", "continuous", "free", "response")
     return Answer(**{name: importlib.import_module(f"reliability_parts.{name}") for name in names})
 
 
@@ -108,3 +108,45 @@ def test_the_response_matches_talbots_inversion(parts, alpha):
     with mpmath.workdps(20):
         expected = [float(mpmath.invertlaplace(transform, t, method="talbot")) for t in times]
     assert parts.response.Response(case, 2).step(times)[:, 1, 0] == pytest.approx(expected, rel=2e-12, abs=0)
+
+
+# With a tolerance of 0.2, u0/2 + u1 = 0.8 will do, at (0.32, 0.64). A rate of 0.1 makes that (7/15, 17/30).
+@pytest.mark.parametrize(
+    ("keys", "answer", "expected"),
+    [
+        ({}, optimal([0.32, 0.64], x=[[0], [0.32], [0.8]]), None),
+        ({}, optimal([0.4, 0.8], x=[[0], [0.4], [1]]), "energy is not the least"),
+        ({"rate": 0.1}, optimal([7 / 15, 17 / 30], x=[[0], [7 / 15], [0.8]]), None),
+        ({"rate": 0.1}, optimal([0.32, 0.64], x=[[0], [0.32], [0.8]]), "input misses its rate"),
+        ({"x_min": 0.5}, optimal([0.32, 0.64], x=[[0], [0.32], [0.8]]), "input misses its x_min"),
+        ({"u_min": 0.5}, optimal([0.32, 0.64], x=[[0], [0.32], [0.8]]), "input breaks its bounds"),
+        ({"budget": 0.7}, ("target", "budget", "u_min"), None),
+        ({"budget": 0.7}, ("target", "budget"), "the constraints that are named do not conflict"),
+        ({"budget": 0.9}, ("target", "budget", "u_min"), "infeasible, but an input exists"),
+    ],
+)
+def test_the_referee_judges_further_keys(parts, keys, answer, expected):
+    keys = {key: list(parts.case.exact([value])) for key, value in {"tolerance": 0.2, **keys}.items()}
+    if isinstance(answer, tuple):
+        answer = Answer(**vars(infeasible("input_limit")), conflict=answer)
+    case = scalar_case(parts, "discrete", 0.5, 1, steps=2, **keys)
+    found = kinds(parts.discrete.solution_findings(case, answer))
+    assert f"wrong: {expected}" in found if expected else not found
+
+
+# x' = u must come within 0.2 of 1 by tf = 1, which a constant 0.8 does best.
+@pytest.mark.parametrize(
+    ("budget", "answer", "expected"),
+    [
+        (0.9, optimal([0.8], time_to_go=[1, 0]), None),
+        (0.9, optimal([0.85], time_to_go=[1, 0]), "energy is not the least"),
+        (0.9, optimal([1], time_to_go=[1, 0]), "input misses its budget"),
+        (0.7, Answer(status="infeasible", reason="input_limit", conflict=("target", "budget")), None),
+        (0.9, Answer(status="infeasible", reason="input_limit", conflict=()), "reason does not apply"),
+    ],
+)
+def test_the_referee_judges_further_keys_in_continuous_time(parts, budget, answer, expected):
+    keys = {"alpha": parts.case.exact([1]), "tolerance": [0.2], "budget": [budget]}
+    case = scalar_case(parts, "continuous", 0, 1, tf=1.0, **keys)
+    found = kinds(parts.free.solution_findings(case, answer))
+    assert f"wrong: {expected}" in found if expected else not found

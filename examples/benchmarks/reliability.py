@@ -29,7 +29,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
-from reliability_parts import continuous, discrete, held
+from reliability_parts import continuous, discrete, free, held
 from reliability_parts.case import OUTCOMES, Finding, unjudged, wrong
 from reliability_parts.families import FAMILIES, draw, family_of, numbers_in
 from threadpoolctl import threadpool_limits
@@ -139,8 +139,8 @@ def verdict_findings(case, report):
 
 def referee_findings(case, result):
     referee = continuous if case.kind == "continuous" else discrete
-    if case.intervals and case.has_further_keys:
-        referee = held
+    if case.tf and case.has_further_keys:
+        referee = held if case.intervals else free
     if isinstance(result, posqp.Horizon):
         if result.status == "undecided":
             yield Finding("undecided", "horizon", result.message)

@@ -137,7 +137,7 @@ class NeverChecker:
         self.idle, self.free = self.bounded.without_input(), self.bounded.without_bound(dynamics.m)
         budgets = _for_each(problem, "budget", dynamics.m)
         rationed = np.flatnonzero((budgets < np.inf) & (floors >= 0))
-        totals = field.array(np.maximum(budgets[rationed], Fraction(0))) * (1 + self.share)
+        totals = field.array(np.maximum(budgets[rationed], 0)) * (1 + self.share)
         self.budgets = dict(zip(rationed.tolist(), totals, strict=True))
         is_cone = not self.free.U.any()
         if orders is not None and is_cone and not x0.any() and len(set(orders.fractions())) == 1:
@@ -251,7 +251,7 @@ class NeverChecker:
     def _least(self, field: Field, y: Array) -> Any:
         """The least y·x on the set of targets. None where there is no least."""
         below, above = _margins(self.problem)
-        margins = np.select([y > 0, y < 0], [below, above], Fraction(0))
+        margins = np.select([y > 0, y < 0], [below, above])
         return None if (margins == np.inf).any() else y @ self.target - abs(y) @ field.array(margins)
 
     def _in_words(self, y: Floats, most: Any, wanted: Any, *, clear: bool) -> str:
@@ -292,4 +292,4 @@ def _margins(problem: Problem) -> list[Array]:
 def _widths(problem: Problem) -> Array:
     """The finite tolerances, which count toward a tie."""
     widths = _for_each(problem, "tolerance", len(statement_of(problem).target_names), 0)
-    return np.where(widths == np.inf, Fraction(0), widths)
+    return np.array([Fraction(0) if width == np.inf else width for width in widths])

@@ -13,13 +13,14 @@ from .draw import change_units, continuous, discrete, pick, planted_input
 from .held import as_steps
 from .rows import simulate
 
+KEYS = ("u_min", "x_min", "tolerance", "aim", "rate", "budget")
 ROOM = (0, 0, fmpq(1, 10), fmpq(1, 10), fmpq(1, 2), 1, fmpq(-1, 10), fmpq(-1, 2))
 
 
-def constrain(rng, case):
+def constrain(rng, case, choices=KEYS):
     m, held = len(case.Q), bool(case.intervals)
-    keys = [key for key in ("u_min", "x_min", "tolerance", "aim", "rate", "budget") if rng.random() < 0.35]
-    keys = keys or [pick(rng, ("tolerance", "rate", "budget"))]
+    keys = [key for key in choices if rng.random() < 0.35]
+    keys = keys or [pick(rng, choices)]
     u = planted_input(rng, case, (case.steps or case.intervals) + case.index, pick(rng, ("inside", "face")))
 
     def near(values, sign):
@@ -75,11 +76,18 @@ def held_inputs(rng):
     return constrain(rng, continuous(rng, held=True, limits=0, states=(1, 2, 2)))
 
 
+def free_inputs(rng):
+    case = continuous(rng, held=True, limits=0, states=(1, 2, 2))
+    constrain(rng, case, [key for key in KEYS if key != "rate"]).intervals = None
+    return case
+
+
 # Each family with its share of 20 problems.
 CONSTRAINED = {
-    "constraints": (10, stepped),
+    "constraints": (9, stepped),
     "constraints-descriptor": (3, partial(stepped, kinds=("descriptor",), steps=(1, 6))),
     "constraints-units": (3, partial(stepped, span=20)),
     "constraints-fewest-steps": (2, fewest_steps),
     "constraints-held": (2, held_inputs),
+    "constraints-continuous": (1, free_inputs),
 }
