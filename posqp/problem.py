@@ -446,6 +446,6 @@ def normalized(system: System) -> System:
 
 def require_problem(given: object) -> None:
     if not isinstance(given, Problem):
-        raise InputError(
-            f"problem: found {type(given).__name__}, expected a Problem; posqp.load reads a file"
-        )
+        found = type(given).__name__
+        hint = "its method at() gives one" if found == "Family" else "posqp.load reads a file"
+        raise InputError(f"problem: found {found}, expected a Problem; {hint}")

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 
 from posqp.core import limits
 from posqp.core.data import Floats
+from posqp.core.digits import rounded_down
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, UNLIMITED, OutOfTime, Settings
 from posqp.cvxpy_model.reading import Unreadable, read_model
@@ -222,7 +223,7 @@ class CvxpyModel:
             f"misses the target by {miss:.1e} (relative) and breaks no constraint by more than {worst:.1e}."
         )
         if floor is not None:
-            message += f" Proved: no admissible input has an energy below {floor:.6g}."
+            message += f" Proved: no admissible input has an energy below {rounded_down(floor)}."
         return replace(
             answer,
             message=message,

@@ -88,7 +88,8 @@ def _read_range(vary: Mapping[str, Any]) -> tuple[str, Fraction, Fraction]:
 def _with_key_open(family: Family, key: str, low: Fraction, high: Fraction) -> Family:
     if key not in _OWN_KEYS:
         known = ", ".join([*family.parameters, *_OWN_KEYS])
-        raise InputError(f"{key}: found a name that cannot vary here, expected one of {known}")
+        hint = "" if family.parameters else ". A file's parameters stay open with Family.load, not with load"
+        raise InputError(f"{key}: found a name that cannot vary here, expected one of {known}{hint}")
     try:
         return with_key_open(family, key, (low + high) / 2)
     except InputError:  # which may hold for that value alone

@@ -59,11 +59,12 @@ def _name(system: System, varied: Collection[str]) -> str:
     orders = dynamics_of(system).arguments["alpha"]
     spelt = dict(zip(orders.value.flat, np.array(orders.plain(), object).flat, strict=True))
     texts = [str(spelt[order]) for order in sorted(spelt)]
+    name += " and" if " of " in name else " of"
     if len(texts) == 1:
-        return f"{name} of order {texts[0]}"
+        return f"{name} order {texts[0]}"
     if len(texts) <= _MOST_ORDERS:
-        return f"{name} of orders {listing(texts)}"
-    return f"{name} of orders {texts[0]} to {texts[-1]}"
+        return f"{name} orders {listing(texts)}"
+    return f"{name} orders {texts[0]} to {texts[-1]}"
 
 
 def _constraints(problem: Problem) -> list[str]:

@@ -5,6 +5,7 @@ import re
 import tomllib
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -113,3 +114,23 @@ def test_a_counterexample_is_printed_as_a_problem_file():
         "format": 1,
         **tomllib.loads(str(found).partition("Counterexample")[2]),
     } == found.counterexample.to_dict()
+
+
+def test_a_rechecked_least_distance_is_rounded_down():
+    # One input of at most 1/3 leaves 2/3 of the way to 1.
+    near = posqp.nearest(posqp.Problem(posqp.DiscreteSystem(1, 1), xf=[1], steps=1, U="1/3"))
+    details = {check.name: check.detail for check in posqp.verify(near).checks}
+    assert details["lower_bound"].endswith("nearer than 0.666666")
+
+
+def test_the_energy_bound_of_an_unproved_model_is_rounded_down():
+    # Six equal inputs of 1/3 reach 2 with the energy 2/3.
+    model = posqp.Problem(posqp.DiscreteSystem(1, 1), xf=[2], steps=6).to_cvxpy()
+    model.objective = cp.Minimize(cp.sum(model.u))
+    assert "an energy below 0.666666." in model.solve().message
+
+
+def test_an_index_and_an_order_are_both_named():
+    system = posqp.DescriptorSystem([[1, 0], [0, 0]], [[0, 0], [0, -1]], [1, 1], alpha=0.5)
+    solution = posqp.solve(posqp.Problem(system, xf=[1, 1], steps=2))
+    assert str(solution).startswith("Descriptor system of index 1 and order 0.5:")

@@ -8,6 +8,7 @@ import numpy as np
 
 from posqp.approach.free import GridJudge
 from posqp.approach.judge import Judge
+from posqp.core.digits import rounded_down
 from posqp.core.errors import InputError
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import DISTANCE, DISTANCE_GAP, ENERGY, TIE
@@ -42,7 +43,8 @@ def check_nearest(problem: Problem, saved: Fields, deadline: Deadline, found: Fi
     holds = max(judge.evident_bound(), judge.bound(y)) >= wanted
     holds = holds or judge.finer_bound(y, wanted, deadline) >= wanted
     shows = "shows" if holds else "does not show"
-    found.add("lower_bound", holds, f"the direction {shows} that no input ends nearer than {lower:.6g}")
+    detail = f"the direction {shows} that no input ends nearer than {rounded_down(lower)}"
+    found.add("lower_bound", holds, detail)
     if saved.get("status") == "found":
         found.checks.append(agreement("status", distance - lower <= DISTANCE_GAP * size, "lower_bound"))
     if transfer.precise is None:
