@@ -6,6 +6,7 @@ bounded. That cancels badly, which more bits cure, so it is affordable only whil
 
 from __future__ import annotations
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 from typing import TYPE_CHECKING, Any, cast
@@ -69,9 +70,14 @@ class _Exponential(_Sampled):
 
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
-        n, m, length = self.dynamics.n, self.dynamics.m, field.lift(self.tf).item() / steps
-        top = np.hstack(self._lifted(field)) * length
-        whole = exponential(field, np.vstack([top, field.zeros((m, n + m))]))
+        n, m = self.dynamics.n, self.dynamics.m
+
+        def augmented(field: Field) -> Array:
+            top = np.hstack(self._lifted(field)) * (field.lift(self.tf).item() / steps)
+            return np.vstack([top, field.zeros((m, n + m))])
+
+        exact = augmented(replace(field, bits=None)) if self.dynamics.rational else None
+        whole = exponential(field, augmented(field), exact)
         return whole[:n, :n], whole[:n, n:]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +51,8 @@ def along_ridge(
                 run.status, z = "ambiguous", path.wishes() if path else None
                 if path and path.end and path.at_rest >= _DEGENERATE_DECADES:
                     return judge(Rows.of(transfer, field), path.end, optimal, tie=True), False, z
+                if path and path.is_exhausted and transfer.precise is None:
+                    return _within_tie(path, optimal, settings, log), True, z
     return None, False, z
 
 
@@ -70,6 +73,17 @@ def _first_proved(path: RidgePath, optimal: bool) -> Proof | None:
             return proof
         if proposal.converged and proposal.u is not None and _breaks_inequality(path.transfer, proposal.u):
             return None  # the path knows only the equalities
+    return None
+
+
+def _within_tie(path: RidgePath, optimal: bool, settings: Settings, log: Log) -> Proof | None:
+    """Where the path can go no further, and no fractions can settle the data as written."""
+    from posqp.arithmetic.precise import Ambiguous
+    from posqp.qp.eliminated import is_refuted
+
+    with suppress(Ambiguous, np.linalg.LinAlgError):
+        if (tied := path.optimum_within_tie()) and is_refuted(path.transfer, settings, log):
+            return judge(Rows.of(path.transfer, path.field), tied, optimal, tie=True)
     return None
 
 

@@ -30,6 +30,7 @@ from posqp.qp.propose.program import Reduction
 _MAX_STEPS = 200  # at one ridge
 _WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed
 _REFRESH_BELOW = 1e-5  # the ridge at which doubles begin to lose the sums
+_LEAST_RIDGE = 1e-140  # beside the first: doubles must hold its square
 _NEGLIGIBLE = 1e-11  # |w| beside |v|, at the path's end
 _NEAR_TIE = 1e-2  # the share of a tie that is near enough to the data
 
@@ -95,7 +96,7 @@ class RidgePath:
         """Feasible inputs, the optimum or a separator, whenever one seems near. Raises Ambiguous."""
         assert self.field.bits is not None
         stride, nearest, tie = 30.0, np.inf, self.transfer.tie[self.rows]
-        while self.ridge > self._first_ridge * max(2.0 ** (70 - self.field.bits), 1e-140):
+        while self.ridge > self._first_ridge * max(2.0 ** (70 - self.field.bits), _LEAST_RIDGE):
             if (steps := self._follow(0.1)) is None:
                 return
             size, strain = np.linalg.norm(self.v), np.linalg.norm(self.w)
@@ -116,6 +117,11 @@ class RidgePath:
             stride = float(np.clip(stride ** (2 if steps <= 3 else 0.7 if steps > 10 else 1), 10, 1e4))
             self._lower_ridge(stride)
         raise Ambiguous
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether more bits would not take it further."""
+        return self.ridge <= self._first_ridge * _LEAST_RIDGE
 
     def optimum_within_tie(self) -> Proposal | None:
         """Once the path has come that near to the data."""
