@@ -34,5 +34,4 @@ def has_independent_rows(transfer: Transfer, deadline: Deadline) -> bool:
         columns = transfer.precise(residues)[0]
     except (ValueError, ZeroDivisionError):
         return False
-    deadline.spend(columns.size * (5e-7 + 1e-9 * columns.shape[1]))
-    return bool(residues.matrix(columns).rank() == columns.shape[1])
+    return residues.has_independent_rows(columns.T)
