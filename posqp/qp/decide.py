@@ -70,7 +70,7 @@ def _optimal(transfer: Transfer, proof: Optimum, exact: bool) -> Outcome:
     if exact:
         outcome = replace(outcome, u_exact=proof.proposed, energy_exact=proof.energy_exact)
     if proof.u is None:
-        return replace(outcome, obstacle=_beyond_doubles(proof))
+        return replace(outcome, obstacle=_beyond_doubles(transfer, proof))
     y = proof.multiplier
     return replace(
         outcome,
@@ -87,13 +87,13 @@ def _optimal(transfer: Transfer, proof: Optimum, exact: bool) -> Outcome:
     )
 
 
-def _beyond_doubles(proof: Optimum) -> str:
+def _beyond_doubles(transfer: Transfer, proof: Optimum) -> str:
     energy = proof.energy_exact or Fraction(proof.lower)
     shown = Context(prec=7).divide(Decimal(energy.numerator), energy.denominator)
     why = "it or the inputs that have it lie beyond their range"
     if 1e-300 < energy < 1e300 and math.isfinite(proof.miss):
         why = "the system magnifies the rounding of its inputs into a visible miss or a higher energy"
-    return (
-        f"the least energy is {shown:e}, but doubles cannot hold that optimum: {why}. "
-        "Shorten the horizon or change the units; exact mode gives it in fractions"
-    )
+    advice = "Shorten the horizon or change the units"
+    if transfer.taken_exactly().precise is not None:
+        advice += "; exact mode gives it in fractions"
+    return f"the least energy is {shown:e}, but doubles cannot hold that optimum: {why}. {advice}"

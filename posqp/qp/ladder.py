@@ -18,7 +18,7 @@ from posqp.arithmetic.signs import SMALL, TINY, Unsettled, precisions
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, OutOfTime, Settings
 from posqp.formulation.transfer import Transfer
-from posqp.qp.along_ridge import along_ridge, many_bits
+from posqp.qp.along_ridge import Passage, along_ridge, many_bits
 from posqp.qp.judge import Feasible, Proof, degenerate_optimum, judge, within_rounding
 from posqp.qp.outcome import Log, Proposal
 from posqp.qp.propose.double_precision import Aim, DoubleSolver
@@ -157,15 +157,16 @@ class Ladder:
         optimal = aim is Aim.OPTIMUM
         is_range = transfer.unbounded and not optimal
         if transfer.entries > _WORTH_A_PATH and not (is_range or (warm and self._precise)):
-            in_hand, final, z = along_ridge(
-                transfer, optimal, replace(self.settings, deadline=deadline), self.log
-            )
-            if in_hand and final:
-                return in_hand
-            if not (in_hand or self.settings.exact) and (
+            passages = along_ridge(transfer, optimal, replace(self.settings, deadline=deadline), self.log)
+            passage = next(passages, Passage())
+            if not (passage.proof or self.settings.exact) and (
                 proof := self.on_changed_rows(transfer, Aim.OPTIMUM if optimal else Aim.SOLUTION, deadline)
             ):
                 return proof
+            *_, passage = passage, *passages
+            in_hand, z = passage.proof, passage.wishes
+            if in_hand and passage.final:
+                return in_hand
         if not warm:
             self._solver().start_from(transfer, start, None if start and not transfer.only_equalities else z)
         if in_hand:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -42,15 +43,17 @@ class ChangedRows:
         """For all of the problem's own rows, in fractions."""
         count, y = len(self._change), self.field.array(np.nan_to_num(changed))
         y[:count] = self._change @ y[:count]
-        return for_all_rows(self.reduction, self.field, y, v)
+        return for_all_rows(self.reduction, self.field, y, v, self.reduction.kept[: len(y)])
 
 
-def for_all_rows(reduction: Reduction, field: Field, y: Array, v: Floats | None = None) -> Array:
-    """A multiplier in many bits for the first kept rows, as fractions for all rows."""
-    exact = to_fractions(y)
-    whole = reduction.multiplier(np.pad(nearest_floats(exact), (0, len(reduction.kept) - len(y))), v)
+def for_all_rows(reduction: Reduction, field: Field, y: Array, v: Floats | None, rows: Array) -> Array:
+    """A multiplier in many bits for some of the kept rows, as fractions for all rows."""
+    exact, whole = to_fractions(y), np.zeros(len(reduction.whole.d))
+    whole[rows] = nearest_floats(exact)
+    whole = reduction.multiplier(whole[reduction.kept], v)
     if not np.isfinite(whole).all():
         raise np.linalg.LinAlgError("the multiplier lies beyond the range of doubles")
-    fractions = to_fractions(field.array(whole))
-    fractions[reduction.kept[: len(y)]] = exact
+    fractions = np.full(len(whole), Fraction(0))
+    fractions[whole != 0] = to_fractions(field.array(whole[whole != 0]))
+    fractions[rows] = exact
     return fractions

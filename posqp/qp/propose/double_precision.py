@@ -19,13 +19,14 @@ from posqp.qp.propose import cone, external, interior, obstacles
 from posqp.qp.propose.gram import Gram
 from posqp.qp.propose.newton import newton
 from posqp.qp.propose.polish import polish
-from posqp.qp.propose.program import Point, Program, Reduction, scaled
+from posqp.qp.propose.program import Point, Program, Reduction, scaled, spread_over
 
 if TYPE_CHECKING:
     from posqp.qp.propose.changed_rows import ChangedRows
 
 _NEAR = 1e-8  # the gap, beside the energy, at which an interior point is itself good enough for the checker
 _SHARP = 1e-13  # and at which doubles can go no further
+_FEW_ROWS = 80  # broken limits that may join the central path at once, however few the variables
 _SHORT_PATH = 50_000  # entries of R, up to which many bits cost less than the interior-point method
 
 
@@ -69,6 +70,7 @@ class DoubleSolver:
         if program.equalities < len(program.d):
             self.equalities = program.rows(np.arange(program.equalities))
         self._meets_equalities, self._seems_feasible = not program.equalities, False
+        self._suspects: Array | None = None  # the rows on which the central path stalled
 
     def on_changed_rows(self, changed: ChangedRows) -> Iterator[Proposal]:
         """The same solvers on well-conditioned rows."""
@@ -91,7 +93,7 @@ class DoubleSolver:
         if not (edge_first or self._seems_feasible):
             if not self.program.equalities:
                 yield from self._off_cone(self.program.rows(np.flatnonzero(self._is_target)))
-            yield from self.on_edge(self.program)
+            yield from self.on_edge(self.program, rows=self._suspects)
 
     def proposals(self, guess: Floats | None = None) -> Iterator[Proposal]:
         """`guess` is the multiplier of a similar problem."""
@@ -121,12 +123,17 @@ class DoubleSolver:
             yield from (proposal for proposal in self.on_range() if proposal.separator is not None)
         yield from self._by_interior_points()
 
-    def on_edge(self, program: Program, to_the_end: bool = False) -> Iterator[Proposal]:
-        """From the linear program for the largest share of the target that can be reached."""
+    def on_edge(
+        self, program: Program, to_the_end: bool = False, rows: Array | None = None
+    ) -> Iterator[Proposal]:
+        """From the linear program for the largest share of the target that can be reached, on these rows."""
+        rows = np.arange(len(program.d)) if rows is None else rows
+        program, y = program.rows(rows), np.zeros(len(program.d))
         if not (program.d.any() or program.origin.any()):
             return
         for share, edge in obstacles.edges(program, self.log, self.deadline, self.floor, to_the_end):
-            separator = self._for_all_rows(edge.multiplier) if share < 1 + 1e-6 else None
+            y[rows] = edge.multiplier
+            separator = self._for_all_rows(y) if share < 1 + 1e-6 else None
             yield Proposal(edge.v / self.root if share > 1e-9 else None, separator=separator)
 
     def on_range(self) -> Iterator[Proposal]:
@@ -221,10 +228,12 @@ class DoubleSolver:
                 yield Proposal(point.v / self.root)
             if self.aim is Aim.OPTIMUM or point.converged:
                 point = self._follow(path, working, _NEAR)
-            broken = ~working & (program.unmet(point.v) != 0)
-            if not (point.converged and broken.any()):
+            misses = np.abs(program.unmet(point.v)) * ~working
+            if not (point.converged and misses.any()):
                 break
-            working = working | broken
+            working[spread_over(misses, max(len(program.V) // 8, _FEW_ROWS))] = True
+        if not point.converged:
+            self._suspects = np.flatnonzero(working)
         if self.log.stages[-1].status == "infeasible":
             yield Proposal(separator=self._for_all_rows(point.multiplier / np.abs(point.multiplier).max()))
             return

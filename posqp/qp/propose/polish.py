@@ -10,6 +10,7 @@ from posqp.qp.propose.kkt import StepEquations
 from posqp.qp.propose.program import Point, Program
 
 _MAX_ROUNDS = 12
+_FEW_ROWS = 100  # that are cheap to hold, however few the variables
 
 
 def polish(program: Program, point: Point, run: Run, deadline: Deadline) -> Point:
@@ -18,6 +19,7 @@ def polish(program: Program, point: Point, run: Run, deadline: Deadline) -> Poin
     strength = np.concatenate([np.einsum("jr,jr->r", V, V), program.differences.lengths**2]).clip(min=1e-300)
     is_equality = program.below + program.above == 0
     previous, sides, run.status = None, np.zeros(len(d)), "stalled"
+    most = max(len(V), 2 * int(np.count_nonzero(y)), program.equalities + _FEW_ROWS)
     for run.iterations in range(_MAX_ROUNDS):
         wish = v - program.weigh(v) + program.gains(y)
         free, full = (wish > lower) & (wish < upper), wish >= upper
@@ -30,6 +32,8 @@ def polish(program: Program, point: Point, run: Run, deadline: Deadline) -> Poin
             run.status = "converged"
             break
         held = int(np.count_nonzero(active[: program.dense]))
+        if held > most:  # so far off that the guesses would not settle
+            break
         afford(deadline, (len(V) + held) * held**2)
         previous, y = guess, y * active
         v = np.where(free, v if program.differences else 0.0, np.where(full, upper, lower))

@@ -9,7 +9,7 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.core.data import Array, Floats
-from posqp.core.tolerances import ROUNDOFF
+from posqp.core.tolerances import ROUNDOFF, VISIBLE
 from posqp.formulation.transfer import Transfer
 
 
@@ -137,6 +137,12 @@ class Program:
         )
 
 
+def spread_over(misses: Floats, most: int) -> Array:
+    """Some of the rows that miss, from the worst on. The worst alone would be neighbours, and much alike."""
+    broken = np.flatnonzero(misses > 0)
+    return broken[np.argsort(-misses[broken])][:: len(broken) // most + 1]
+
+
 def _leading(marks: Array) -> int:
     return len(marks) if marks.all() else int(marks.argmin())
 
@@ -198,6 +204,8 @@ class Reduction:
     def of(cls, whole: Program, transfer: Transfer) -> Reduction:
         in_fractions = transfer.precise or transfer.computed
         is_idle = np.abs(whole.d) <= (whole.d_error if in_fractions else whole.d_error + transfer.tie)
+        if transfer.finer:  # a right side that doubles merely know badly is not 0
+            is_idle &= np.abs(whole.d) <= VISIBLE * transfer.largest
         if transfer.only_equalities and not is_idle.any():
             return cls(whole, whole, np.arange(len(whole.d)))
         leading = transfer.is_equality & (np.arange(len(whole.d)) < whole.dense)

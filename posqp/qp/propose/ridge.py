@@ -26,6 +26,7 @@ from posqp.qp.propose import cone
 from posqp.qp.propose.changed_rows import for_all_rows
 from posqp.qp.propose.interior import longest_step
 from posqp.qp.propose.program import Reduction
+from posqp.qp.propose.slacks import WithSlacks
 
 _MAX_STEPS = 200  # at one ridge
 _WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed
@@ -36,32 +37,23 @@ _NEAR_TIE = 1e-2  # the share of a tie that is near enough to the data
 
 
 class RidgePath:
-    """For the equalities of a reduced program and the diagonal of its weight, on the variables that are open.
+    """For the equalities of a reduced program, the `held` rows with two sides, and the weight's diagonal.
 
     `z` is V times the multiplier, `depth` and `room` are the distances of v from its lower and upper bounds,
     and `below` and `above` are their multipliers.
     """
 
-    def __init__(self, transfer: Transfer, reduction: Reduction, field: Field, run: Run) -> None:
-        assert transfer.finer is not None
+    def __init__(self, transfer: Transfer, reduction: Reduction, field: Field, run: Run, held: Array) -> None:
         self.transfer, self.reduction, self.field, self.run = transfer, reduction, field, run
-        program = reduction.program
-        self.rows, self.open = (
-            reduction.kept[: program.equalities],
-            np.flatnonzero(program.upper > program.lower),
-        )
-        self.lower, self.upper = program.lower[self.open], program.upper[self.open]
+        form = self.form = WithSlacks(transfer, reduction, field, held)
+        self.rows, self.open, self.root = form.rows, form.open, form.root
+        self.lower, self.upper, self._columns = form.lower, form.upper, form.columns
         self.floored, self.capped = np.isfinite(self.lower), np.isfinite(self.upper)
-        self.root = transfer.root[self.open]
-        columns, rhs = transfer.finer(field)
-        self._columns, self._rhs = columns[self.open][:, self.rows], rhs[self.rows]
-        if len(fixed := np.flatnonzero((program.upper == program.lower) & (program.lower != 0))):
-            values = field.array(transfer.exact_bounds(fixed)[0])
-            self._rhs = self._rhs - field.combine(values, columns[fixed][:, self.rows])
-        V, d = to_floats(self._columns) / self.root[:, None], to_floats(self._rhs)
+        V, d = form.V, to_floats(form.rhs)
+        self.cost = (np.arange(len(V)) < len(self.open)).astype(float)
         size = np.abs(V).max(axis=0, initial=0)
         # A row is priced by its tie. One that has none is nearly rigid.
-        origin = program.origin[self.open]
+        origin = np.clip(0, self.lower, self.upper)
         asked = np.abs(d) + np.abs(origin) @ np.abs(V)
         demand = float(np.max(asked / np.where(size > 0, size, np.inf), initial=0))
         self.scale = np.maximum(transfer.scale[self.rows], 1e-6 * demand * size)
@@ -89,7 +81,9 @@ class RidgePath:
         self.end: Proposal | None = None  # the optimum, once w is negligible
         self._near_tie: RidgePath | None = None
         self._bounded = bool(self.capped.all() and self.floored.all())
-        self._inward = cone.inward(V, field.deadline) if self.floored.all() and not self._bounded else None
+        self._inward = None
+        if self.floored.all() and not self._bounded:
+            self._inward = cone.inward(V[~self.capped | (self.cost > 0)], field.deadline)
         self._inward_gains = None if self._inward is None else (V @ self._inward, float(d @ self._inward))
 
     def proposals(self) -> Iterator[Proposal]:
@@ -97,15 +91,15 @@ class RidgePath:
         assert self.field.bits is not None
         stride, nearest, tie = 30.0, np.inf, self.transfer.tie[self.rows]
         while self.ridge > self._first_ridge * max(2.0 ** (70 - self.field.bits), _LEAST_RIDGE):
-            if (steps := self._follow(0.1)) is None:
+            if (steps := self._follow(0.5)) is None:
                 return
-            size, strain = np.linalg.norm(self.v), np.linalg.norm(self.w)
+            size, strain = np.linalg.norm(self.cost * self.v), np.linalg.norm(self.w)
             miss = np.max(
                 np.abs(self.ridge * self.w * self.scale) / np.where(tie > 0, tie, 1e-15 * self.scale)
             )
             if miss < 0.9 and nearest > _NEAR_TIE and tie.any():
                 self._near_tie, nearest = copy.copy(self), miss
-                yield Proposal(self._inputs(self.v))
+                yield Proposal(self.form.inputs(self.v))
             if strain <= _NEGLIGIBLE * size and not self.at_rest:
                 self.end = copy.copy(self)._optimum()
                 yield self.end
@@ -130,7 +124,7 @@ class RidgePath:
     def wishes(self) -> Floats:
         """Each variable's value before clipping."""
         z = np.full(len(self.transfer.upper), -np.inf)
-        z[self.open] = self.z
+        z[self.open] = self.z[: len(self.open)]
         return z
 
     def _lower_ridge(self, factor: float) -> None:
@@ -144,7 +138,7 @@ class RidgePath:
         """Steps until the gap is that share of |w|², or at the end of |v|². None where they stall."""
         left = 1.0  # of the residuals at the start
         for count in range(_MAX_STEPS):
-            size, strain = float(self.v @ self.v), float(self.w @ self.w)
+            size, strain = float(self.cost @ self.v**2), float(self.w @ self.w)
             allowed = accuracy * max(strain, 1e-24 * size) if accuracy > 1e-20 else accuracy * size
             gap = float(self.depth @ self.below + self.room @ self.above)
             if not np.isfinite(gap):
@@ -161,11 +155,11 @@ class RidgePath:
         self.run.iterations += 1
         v, depth, room, below, above = self.v, self.depth, self.room, self.below, self.above
         floored, capped = self.floored, self.capped
-        softness = 1 / (1 + below / depth + above / room)
+        softness = 1 / (self.cost + below / depth + above / room)
         lower, pairs = self._factor(np.sqrt(softness)), max(floored.sum() + capped.sum(), 1)
         aim_below = aim_above = np.zeros(len(v))
         for corrected in (False, True):
-            force = self.z - v + aim_below / depth - aim_above / room
+            force = self.z - self.cost * v + aim_below / depth - aim_above / room
             dy = solve_factored(lower, self.gradient - (softness * force) @ self.V)
             dz = self.V @ dy
             dv = softness * (force + dz)
@@ -232,38 +226,42 @@ class RidgePath:
         )
         # Near a bound, the distance from it has more digits than v.
         inputs, near_floor = field.array(self.v / self.root), self.floored & (self.depth < np.abs(self.v))
-        if len(low := np.flatnonzero(near_floor)) and self.transfer.floor is not None:
-            floors = field.lift(self.transfer.floor.rearranged(lambda a: a.ravel()[self.open[low]]))
-            inputs[low] = floors + field.array(self.depth[low] / self.root[low])
+        if len(low := np.flatnonzero(near_floor & (self.lower != 0))):
+            inputs[low] = self.form.bounds(low, upper=False) + field.array(self.depth[low] / self.root[low])
         if len(high := np.flatnonzero(self.capped & (self.room < np.abs(self.v)))):
-            bounds = field.lift(self.transfer.bound.rearranged(lambda a: a.ravel()[self.open[high]]))
-            inputs[high] = bounds - field.array(self.room[high] / self.root[high])
-        miss = self._rhs - self._times(inputs, self._matrix) - y * field.array(self.ridge * self.scale) ** 2
+            inputs[high] = self.form.bounds(high, upper=True) - field.array(self.room[high] / self.root[high])
+        miss = (
+            self.form.rhs - self._times(inputs, self._matrix) - y * field.array(self.ridge * self.scale) ** 2
+        )
         self.gradient = to_floats(self._times(miss, self._change))
 
-    def _inputs(self, v: Floats) -> Floats:
-        u = self.transfer.lower.copy()
-        u[self.open] = v / self.root
-        return u
-
     def _optimum(self) -> Proposal:
+        count, equalities = len(self.open), self.reduction.program.equalities
         for accuracy in (1e-24, 1e-28, 1e-36, 1e-44, 1e-52):
             self._refresh()
             self._follow(accuracy)
             # An input that is all but 0 shows only late whether it sits on its bound.
-            pulls = np.r_[self.below[self.floored], self.above[self.capped]]
-            ratios = np.r_[self.depth[self.floored], self.room[self.capped]] / pulls
-            clear = (ratios < 1e-20) | (ratios > 1e6) | (pulls > 1e-3 * np.abs(self.v).max())
+            largest, units = np.abs(self.cost * self.v).max(), np.ones(len(self.v))
+            units[count:] = largest / (self.root[count:] * self.scale[equalities:])  # a slack has its row's
+            pulls, apart = (
+                np.array([self.below, self.above]) / units,
+                np.array([self.depth, self.room]) * units,
+            )
+            clear = (apart < 1e-20 * pulls) | (apart > 1e6 * pulls) | (pulls > 1e-3 * largest)
             if accuracy < 1e-24 and clear.all():
                 break
         self._collect()
-        u, low = self._inputs(self.v), self.open[self.floored & (self.depth < self.below)]
-        u[low] = self.transfer.lower[low]
-        high = self.open[self.capped & (self.room < self.above)]
-        u[high] = self.transfer.upper[high]
-        return Proposal(
-            u, for_all_rows(self.reduction, self.field, self._y, u * self.transfer.root), converged=True
-        )
+        u, y, pressed = self.form.inputs(self.v), self._y.copy(), apart < pulls
+        low, high = self.open[pressed[0, :count]], self.open[pressed[1, :count]]
+        u[low], u[high] = self.transfer.lower[low], self.transfer.upper[high]
+        y[equalities:][~pressed[:, count:].any(axis=0)] = self.field.number(0)
+        return Proposal(u, self._for_all_rows(y, u * self.transfer.root), converged=True)
+
+    def _for_all_rows(self, y: Array, v: Floats | None = None) -> Array:
+        """Without what presses on sides that do not exist."""
+        below, above = (margin[self.rows] for margin in self.transfer.margins)
+        y = np.where(np.isinf(np.where(y > 0, below, above)), self.field.number(0), y)
+        return for_all_rows(self.reduction, self.field, y, v, self.rows)
 
     def _separator(self, however: bool) -> Array | None:
         """The multiplier, leaning inward until no unbounded input has a gain, if that seems to separate."""
@@ -280,4 +278,4 @@ class RidgePath:
         if not asked > offered + np.minimum(z, 0)[self.floored] @ self.lower[self.floored]:
             return None
         y = self._y if self._inward is None else self._y + self.field.array(lean * self._inward)
-        return for_all_rows(self.reduction, self.field, y)
+        return self._for_all_rows(y)

@@ -7,6 +7,10 @@ import pytest
 import second_method
 
 import posqp
+from posqp.core.settings import Settings
+from posqp.formulation.formulate import formulate
+from posqp.qp.along_ridge import along_ridge
+from posqp.qp.outcome import Log
 
 
 def rod(n, ends):
@@ -87,3 +91,47 @@ def test_one_input_for_many_states_is_decided_on_the_path(seed):
     assert found.energy <= np.sum(planted**2)
     np.testing.assert_allclose(system.simulate(found.u).x[-1], target, rtol=1e-11)
     assert found.stages[-1].solver.startswith("ridge path")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"rate": 0.3},
+        {"x_max": 0.72},
+        {"budget": 6.5},
+        {"aim": "at_least"},
+        {"u_min": -np.inf, "tolerance": 0.01},
+    ],
+)
+def test_the_path_with_slacks_agrees_with_exact_mode(keys):
+    problem, settings = (
+        posqp.Problem(rod(3, 1), [0.5, 0.4, 0.2], 14, **keys),
+        Settings.read("auto", False, 30),
+    )
+    exact = posqp.solve(problem, exact=True)
+    with np.errstate(all="ignore"):
+        *_, passage = along_ridge(formulate(problem, settings.deadline), True, settings, Log())
+    assert keys.keys() & {"aim", "tolerance", *(each.key for each in exact.binding)}
+    assert passage.proof.energy == pytest.approx(exact.energy, rel=1e-6)
+
+
+def test_doubles_are_chosen_that_arrive_under_both_readings():
+    # The last digit of the first inputs moves the end by some 0.001.
+    rng = np.random.default_rng(0)
+    A, x0 = np.round(rng.uniform(5, 15, (8, 8)), 1), -np.ones(8)
+    system = posqp.DiscreteSystem(A, np.eye(8))
+    found = posqp.solve(posqp.Problem(system, np.ones(8), 7, x0=x0, u_min=-np.inf))
+    assert found.status == "optimal"
+    for reading in (Fraction, lambda x: Fraction(repr(x))):
+        x = second_method.fractions(x0)
+        for u in found.u.tolist():
+            x = second_method.fractions(A) @ x + np.array([reading(each) for each in u])
+        assert max(abs(x - 1)) <= 1e-6
+
+
+def test_a_least_energy_that_doubles_cannot_reach_is_named():
+    system, target = rod(30, 1), second_method.fractions(np.arange(30) % 2)
+    u = second_method.some_solution(reach(system, 30), target)
+    found = posqp.solve(posqp.Problem(system, target, 30, u_min=-np.inf))
+    assert found.status == "undecided"
+    assert f"the least energy is {float(u @ u):.4e}"[:-5] in found.message
