@@ -306,6 +306,16 @@ def test_a_cone_is_usable_in_any_units(unit):
         assert found.u[0, 0] / unit == pytest.approx(0.5**0.5, abs=1e-4)
 
 
+@pytest.mark.parametrize(("radius", "status"), [(2.001, "optimal"), (1.999, "undecided")])
+def test_a_cone_that_the_optimum_meets_leaves_it_the_optimum(radius, status):
+    model = TANK.to_cvxpy()
+    model.constraints.append(cp.norm(model.u) <= radius)  # the optimum's norm is 2
+    found = model.solve()
+    assert found.status == status
+    if status == "optimal":
+        assert found.energy == pytest.approx(4) and model.u.value == pytest.approx(np.ones((4, 1)))
+
+
 def test_a_variable_of_the_users_gets_its_value():
     model, peak = TANK.replace(xf=[4e-6]).to_cvxpy(), cp.Variable(name="peak")
     model.constraints.append(model.u <= peak)

@@ -19,11 +19,6 @@ def rounded_up(value: float | Fraction, digits: int = DIGITS) -> str:
     return _text(value, digits, ROUND_CEILING)
 
 
-def strictly_above(value: float | Fraction, digits: int = DIGITS) -> str:
-    """A strict bound to advise: a number just above a positive `value`, also once read as a double."""
-    return rounded_up(math.nextafter(float(value), math.inf), digits)
-
-
 def proved_digits(low: float | Fraction, high: float | Fraction, digits: int = DIGITS) -> str:
     """A number that lies in [low, high], with only the digits to which every number there rounds.
 

@@ -84,7 +84,8 @@ class CvxpyModel:
         """The optimum with what was added, or the proof that there is none. It also sets `u.value`.
 
         Both are proved where the added constraints are linear in `u` and `x`, and the cost is a strictly
-        convex quadratic. Any other model is `undecided`, with a solver's input.
+        convex quadratic. Any other model is `undecided`, with a solver's input, unless the problem's own
+        answer still stands.
 
         Args:
             solver: As for `posqp.solve`. For a model that is not proved, "auto" is Clarabel, or OSQP if
@@ -120,6 +121,9 @@ class CvxpyModel:
             log.stages += base.stages
             if base.status == "infeasible":
                 return replace(base, message=f"{base.message} Added constraints cannot change that.")
+            if self._stays_optimal(base, list(added.values())):
+                note = "cvxpy finds that it also meets the added constraints, so it stays the optimum."
+                return replace(base, message=f"{base.message} {note}")
         told = ask_solver(posed, self._own[0], self._unit(base), name, options, settings.deadline, log)
         answer = Solution(
             status="undecided",
@@ -147,6 +151,21 @@ class CvxpyModel:
             return found
         log.stages += found.stages
         return found.message.removeprefix("posqp could not prove an answer: ").rstrip(".")
+
+    def _stays_optimal(self, base: Solution, added: list[Any]) -> bool:
+        """Whether the problem's own optimum, at its own cost, meets what was added with no tolerance."""
+        u, energy = self._own
+        same_cost = isinstance(self.objective, cp.Minimize) and self.objective.expr is energy
+        only_u = all(variable is u for constraint in added for variable in constraint.variables())
+        if not (base.status == "optimal" and same_cost and only_u):
+            return False
+        domains = [limit for constraint in added for side in constraint.args for limit in side.domain]
+        u.value = base.u
+        with np.errstate(all="ignore"):
+            if all(np.all(constraint.violation() <= 0) for constraint in added + domains):
+                return True
+        u.value = None
+        return False
 
     def _own_constraints(self) -> list[Any]:
         transfer, u = self._transfer, self._flat

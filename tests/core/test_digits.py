@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from posqp.core.digits import proved_digits, rounded_down, rounded_up, strictly_above
+from posqp.core.digits import proved_digits, rounded_down, rounded_up
 
 
 @pytest.mark.parametrize(
@@ -31,10 +31,6 @@ def test_random_numbers_lie_between_their_texts():
     for value in rng.normal(size=300) * 10.0 ** rng.integers(-30, 30, 300):
         assert Decimal(rounded_down(value, 4)) <= Decimal(value) <= Decimal(rounded_up(value, 4))
         assert f"{value:.4g}" in (rounded_down(value, 4), rounded_up(value, 4))
-
-
-def test_a_strict_bound_exceeds_a_round_number():
-    assert [strictly_above(value) for value in (0.5, 0.3, 1 / 3)] == ["0.500001", "0.300001", "0.333334"]
 
 
 @pytest.mark.parametrize(
