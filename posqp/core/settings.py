@@ -75,6 +75,7 @@ class Settings:
     solver: str
     exact: bool
     deadline: Deadline
+    narrows_conflict: bool = True  # off where nobody reads which constraints conflict
 
     @property
     def least_bits(self) -> float:

@@ -11,10 +11,11 @@ import numpy as np
 from posqp.core.data import Floats, nearest_floats
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_MAX_STEPS, OutOfTime, Settings
+from posqp.core.tolerances import TIE
 from posqp.core.witness import counted, listing
-from posqp.formulation.constraints import BOUND, BY_VIOLATION, KINDS, NEGATIVE, REASONS, START, TARGET, X_MAX
+from posqp.formulation.constraints import BOUND, BY_VIOLATION, KINDS, NEGATIVE, REASONS, START, X_MAX
 from posqp.formulation.formulate import formulate
-from posqp.formulation.stepped import pinned_states
+from posqp.formulation.stepped import pinned_states, stepped_dynamics
 from posqp.formulation.transfer import Transfer
 from posqp.horizon.never import NeverSearch, Solver
 from posqp.horizon.never_proof import LAST_REASON, Never, can_wait, keys_by_step
@@ -167,9 +168,10 @@ class _Search:
             self._first = max(self._first, REASONS.index(solution.reason))
 
     def _scan(self) -> None:
+        ends = (self.limit, _budget_runs_out(self.problem))
         while self.status == "undecided" and not self._undecided:
             steps = self.excluded + 1
-            self._try(steps, extend=steps.bit_count() == 1 or steps == self.limit, share=1)
+            self._try(steps, extend=steps.bit_count() == 1 or steps in ends, share=1)
 
     def _bracket_and_bisect(self) -> None:
         steps = 0
@@ -202,7 +204,8 @@ class _Search:
         ):
             self.excluded = steps
             return
-        solution = self._solve(problem, self.settings.within(share * deadline.left), transfer)
+        settings = replace(self.settings.within(share * deadline.left), narrows_conflict=extend)
+        solution = self._solve(problem, settings, transfer)
         if solution.status == "optimal":
             self.best, self._shortest = solution, steps
         elif solution.status == "infeasible" and solution.reason:
@@ -210,12 +213,21 @@ class _Search:
             self._latest = max(self._latest, REASONS.index(solution.reason))
             self._note_first(solution)
             self._separator = solution.certificate.separator if solution.certificate else None
-            if extend or (solution.conflict and TARGET.key not in solution.conflict):
+            if extend:
                 seconds = deadline.seconds * (_LAST_PROOF_SHARE if steps == self.limit else _PROOF_SHARE)
                 seconds = max(seconds, deadline.seconds - deadline.left)  # or as long as the search so far
                 self.never = self._never_search.attempt(solution, transfer, self.settings.within(seconds))
         else:
             self._undecided[steps] = solution.message
+
+
+def _budget_runs_out(problem: Problem) -> float:
+    """The first horizon at which a positive u_min alone spends more than the budget."""
+    if problem.u_min is None or problem.budget is None:
+        return np.inf
+    forced = problem.u_min > 0
+    affordable = np.min(problem.budget[forced] / problem.u_min[forced], initial=np.inf) * (1 + 4 * TIE)
+    return float(np.floor(affordable)) + 1 - stepped_dynamics(problem).lead
 
 
 def _limits_from(reason: str) -> list[str]:

@@ -58,7 +58,7 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
             first = earlier is None
             if earlier is not None:
                 reason, found = before, earlier
-    if first and reason in _LIMITS and not _is_plain(transfer):
+    if first and reason in _LIMITS and ladder.settings.narrows_conflict and not _is_plain(transfer):
         found = _on_fewest_constraints(ladder, transfer.relaxed(reason), found)
     if transfer.upper.min() < 0:
         enough = None  # no factor on U loosens such a bound

@@ -209,14 +209,14 @@ def _violation_map(problem: Problem, signal: _Signal, axes: Any) -> None:
 
     floor, top = 0 if problem.u_min is None else problem.u_min, np.inf if problem.U is None else problem.U
     too_high = signal.u >= top * (1 - TIE * np.sign(top))
-    faults = np.select([signal.u < floor, too_high], [3, 2], 1) * signal.broken
-    palette = ListedColormap(["white", style.SKY, "black", style.ORANGE])
-    heat.draw(axes, signal.edges, faults, problem.system.input_names, cmap=palette, vmin=-0.5, vmax=3.5)
+    faults = np.select([signal.u < floor, too_high], [-1, 1], 2) * signal.broken
+    palette = ListedColormap([style.ORANGE, "white", "black", style.SKY])
+    heat.draw(axes, signal.edges, faults, problem.system.input_names, cmap=palette, vmin=-1.5, vmax=2.5)
     _time_axis(axes, problem, _singular(problem))
     kinds = (
-        ("negative" if problem.u_min is None else "below u_min", style.ORANGE, faults == 3),
-        ("breaks U", "black", faults == 2),
-        ("breaks rate", style.SKY, faults == 1),
+        ("negative" if problem.u_min is None else "below u_min", style.ORANGE, faults == -1),
+        ("breaks U", "black", faults == 1),
+        ("breaks rate", style.SKY, faults == 2),
     )
     look = {"linestyle": "", "marker": "s"}
     style.legend(axes, [style.key(name, color=colour, **look) for name, colour, at in kinds if at.any()])

@@ -12,6 +12,7 @@ from .case import doubles, exact
 from .draw import change_units, continuous, discrete, pick, planted_input
 from .held import as_steps
 from .rows import simulate
+from .wider import delays, fractional_descriptor
 
 KEYS = ("u_min", "x_min", "tolerance", "aim", "rate", "budget")
 ROOM = (0, 0, fmpq(1, 10), fmpq(1, 10), fmpq(1, 2), 1, fmpq(-1, 10), fmpq(-1, 2))
@@ -72,6 +73,15 @@ def fewest_steps(rng):
     return case
 
 
+def wider(rng):
+    case = pick(rng, (delays, fractional_descriptor))(rng)
+    case.steps, case.x_max = case.steps or 4, None
+    constrain(rng, case)
+    if rng.random() < 0.3:
+        case.steps = None
+    return case
+
+
 def held_inputs(rng):
     return constrain(rng, continuous(rng, held=True, limits=0, states=(1, 2, 2)))
 
@@ -84,7 +94,8 @@ def free_inputs(rng):
 
 # Each family with its share of 20 problems.
 CONSTRAINED = {
-    "constraints": (9, stepped),
+    "constraints": (8, stepped),
+    "constraints-wider": (1, wider),
     "constraints-descriptor": (3, partial(stepped, kinds=("descriptor",), steps=(1, 6))),
     "constraints-units": (3, partial(stepped, span=20)),
     "constraints-fewest-steps": (2, fewest_steps),
