@@ -150,8 +150,20 @@ class Field:
         return np.array(tops, dtype=object).reshape(values.shape)
 
     def bounds(self, values: Array) -> tuple[Floats, Floats]:
-        ends = np.array([_ends(x) for x in values.flat], dtype=float).reshape(*values.shape, 2)
-        return ends[..., 0], ends[..., 1]
+        flat = values.ravel()
+        with np.errstate(all="ignore"):
+            # Each conversion, and each sum, errs by less than one step between doubles.
+            mid, radius = to_floats(flat), np.nextafter(self._radii(flat), np.inf)
+            low = np.nextafter(np.nextafter(mid, -np.inf) - radius, -np.inf)
+            high = np.nextafter(np.nextafter(mid, np.inf) + radius, np.inf)
+        for i in np.flatnonzero(~(np.isfinite(mid + radius) & (np.abs(mid) > 4 * radius + FAINT))):
+            low[i], high[i] = _ends(flat[i])
+        return low.reshape(values.shape), high.reshape(values.shape)
+
+    def _radii(self, values: Array) -> Floats:
+        if self.rational:
+            return np.zeros(values.shape)
+        return np.fromiter(map(float, map(flint.arb.rad, values.flat)), float).reshape(values.shape)
 
     def interval(self, value: Array) -> tuple[Fraction, Fraction] | None:
         number = value.item()
@@ -162,10 +174,7 @@ class Field:
 
     def in_doubles(self, values: Array) -> Ball:
         self.deadline.spend(values.size * 1e-6)
-        mid = to_floats(values)
-        radius: Floats = np.zeros(mid.shape)
-        if not self.rational:
-            radius = np.fromiter(map(float, map(flint.arb.rad, values.flat)), float).reshape(mid.shape)
+        mid, radius = to_floats(values), self._radii(values)
         faint = np.abs(mid) + radius < FAINT
         faint[faint] = [not x == 0 for x in values[faint]]  # noqa: SIM201, since a ball around 0 is not != 0
         return Ball.around(mid, 2 * ROUNDOFF, radius * (1 + 4 * ROUNDOFF) + faint * (2 * UNDERFLOW))
@@ -315,6 +324,8 @@ def to_float(number: Any) -> float:
 
 def _ends(number: Any) -> tuple[float, float]:
     """Doubles around a fraction or a ball, on its side of 0 where that is certain."""
+    if number == 0:
+        return 0.0, 0.0
     if isinstance(number, flint.arb) and not number.is_finite():
         return -math.inf, math.inf
     ends = (number.lower(), number.upper()) if isinstance(number, flint.arb) else (number, number)

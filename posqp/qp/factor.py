@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from decimal import ROUND_DOWN, Context
 from fractions import Fraction
 
 import numpy as np
@@ -18,6 +19,7 @@ from posqp.qp.prove.separator import Separation
 from posqp.qp.refutation import for_any_bound, rechecked
 
 _SHARP_FACTOR = Fraction(1, 500_000)  # how far above bound_needed a factor is shown to be enough
+_SHORT = Context(prec=9, rounding=ROUND_DOWN)
 
 
 def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple[Separation, Fraction | None]:
@@ -27,7 +29,12 @@ def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple
     """
     while (found := for_any_bound(transfer, found)).firm_factor < math.inf:
         in_fractions = found.arithmetic.name == "rational"
-        enough = factor_needed(found) * (1 if in_fractions else 1 + _SHARP_FACTOR)
+        enough = factor_needed(found)
+        if (
+            not in_fractions
+        ):  # with few digits, U times it is a double's spelling, which is cheap to work with
+            enough *= 1 + _SHARP_FACTOR
+            enough = Fraction(_SHORT.divide(enough.numerator, enough.denominator))
         if not 1e-300 < enough * Fraction(np.abs(transfer.upper[np.isfinite(transfer.upper)]).max()) < 1e300:
             raise Unsettled("the bound that is needed lies beyond the range of doubles")
         raised, witness = transfer.with_bound_times(enough), ladder.witness

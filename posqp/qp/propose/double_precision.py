@@ -85,6 +85,11 @@ class DoubleSolver:
     def _by_interior_points(self) -> Iterator[Proposal]:
         """The linear program goes first where it is likelier to settle the matter than the central path."""
         edge_first = self.program is self.equalities or self.aim is Aim.EDGE
+        if len(self.program.d) == 1 and (y := obstacles.single_row(self.program)) is not None:
+            # The linear program would find this direction, and these inputs in their limit.
+            v = np.where(self.program.gains(y) > 0, self.program.upper, self.program.lower)
+            share = self.program.values(v) / self.program.d
+            yield Proposal(v / share / self.root, separator=self._for_all_rows(y))
         if edge_first or not self._meets_equalities:
             yield from self.on_edge(self.program if edge_first else self.equalities)
         if not edge_first and (y := obstacles.single_row(self.program)) is not None:
