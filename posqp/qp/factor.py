@@ -57,16 +57,13 @@ def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple
     return found, None
 
 
-def as_written(
-    ladder: Ladder, transfer: Transfer, found: Separation, enough: Fraction
-) -> tuple[Separation, Fraction]:
+def as_written(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple[Separation, Fraction] | None:
     """Where a tie lowers the factor visibly, that of the data as written is taken, if they have one."""
-    if found.factor > found.firm_factor * (1 + _SHARP_FACTOR):
-        written = replace(transfer, tie_share=0.0)
-        again, factor = least_factor(ladder, written, rechecked(written, found))
-        if factor is not None:
-            return again, factor
-    return found, enough
+    if not found.factor > found.firm_factor * (1 + _SHARP_FACTOR):
+        return None
+    written = replace(transfer, tie_share=0.0)
+    again, factor = least_factor(ladder, written, rechecked(written, found))
+    return None if factor is None else (again, factor)
 
 
 def factor_needed(found: Separation) -> Fraction:

@@ -46,10 +46,14 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
                 elif touched := touching(ladder, looser, proof):
                     return _for_all_rows(transfer, touched)
             elif reason == "bound_too_low":
-                found, within_tie = least_factor(ladder, transfer.relaxed(reason), found)
-                if within_tie is not None:
+                bounded = transfer.relaxed(reason)
+                written = as_written(
+                    ladder, bounded, found
+                )  # first, since the factor within a tie costs more
+                found, factor = written or least_factor(ladder, bounded, found)
+                if factor is not None:
                     first = True
-                    found, enough = as_written(ladder, transfer.relaxed(reason), found, within_tie)
+                    found, enough = written or as_written(ladder, bounded, found) or (found, factor)
                 else:
                     earlier = rechecked(looser, found)
                     earlier = earlier if earlier.firm else ladder.obstacle(looser)
