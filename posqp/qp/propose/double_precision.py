@@ -233,10 +233,11 @@ class DoubleSolver:
                 yield Proposal(point.v / self.root)
             if self.aim is Aim.OPTIMUM or point.converged:
                 point = self._follow(path, working, _NEAR)
-            misses = np.abs(program.unmet(point.v)) * ~working
-            if not (point.converged and misses.any()):
+            misses = np.where(working, 0, np.abs(program.unmet(point.v)))
+            broken = spread_over(misses, max(len(program.V) // 8, _FEW_ROWS))
+            if not (point.converged and len(broken)):
                 break
-            working[spread_over(misses, max(len(program.V) // 8, _FEW_ROWS))] = True
+            working[broken] = True
         if not point.converged:
             self._suspects = np.flatnonzero(working)
         if self.log.stages[-1].status == "infeasible":

@@ -29,6 +29,7 @@ from posqp.qp.propose.program import Reduction
 from posqp.qp.propose.slacks import WithSlacks
 
 _MAX_STEPS = 200  # at one ridge
+_WIDENING = 20  # of the gap, for the first step at a new ridge
 _WORST_CONDITION = 1e12  # of the weighted columns, beyond which the rows are changed
 _REFRESH_BELOW = 1e-5  # the ridge at which doubles begin to lose the sums
 _LEAST_RIDGE = 1e-140  # beside the first: doubles must hold its square
@@ -136,7 +137,7 @@ class RidgePath:
 
     def _follow(self, accuracy: float) -> int | None:
         """Steps until the gap is that share of |w|², or at the end of |v|². None where they stall."""
-        left = 1.0  # of the residuals at the start
+        left, first_gap = 1.0, 0.0  # `left` is a share of the residuals at the start
         for count in range(_MAX_STEPS):
             size, strain = float(self.cost @ self.v**2), float(self.w @ self.w)
             allowed = accuracy * max(strain, 1e-24 * size) if accuracy > 1e-20 else accuracy * size
@@ -145,7 +146,10 @@ class RidgePath:
                 return None
             if left < min(0.01, accuracy**0.5) and gap <= 2 * allowed:
                 return count
-            left *= 1 - self._step(min(allowed, 10 * gap), gap)
+            # A gap that closes before the residuals do pins variables to their bounds, and stalls.
+            first_gap = first_gap or gap
+            room = _WIDENING * left**2 * first_gap if accuracy > 1e-20 else 0.0
+            left *= 1 - self._step(max(min(allowed, 10 * gap), room), gap)
             if count % 8 == 7 and self.ridge < _REFRESH_BELOW * self._first_ridge:
                 self._refresh()
         return None
