@@ -10,13 +10,9 @@ import numpy as np
 
 from posqp.files.text import read_text, reading
 
-_PARTS = (
-    "qp",
-    "solution",
-    "closed_form",
-    "certificate",
-    "nearest",
-)  # whose fields an archive names as in qp_energy
+# Whose fields an archive names as in qp_energy.
+_PARTS = ("qp", "solution", "closed_form", "certificate", "nearest", "parts", "slow", "fast")
+_PAIRS = ("at_zero", "at_bound", "at_u_min")
 _MATRICES = ("u", "x", "gramian", "limit_multiplier", "x_min_multiplier", "rate_multiplier")
 _VECTORS = (
     "time_to_go",
@@ -30,7 +26,7 @@ _VECTORS = (
     "violations",
     "conflict",
 )
-_FLAGS = ("attained", "tie", "defined", "decided", "predicted")
+_FLAGS = ("attained", "tie", "defined", "decided", "predicted", "holds")
 _COUNTS = ("format", "steps", "closed_form_steps")
 
 
@@ -73,14 +69,31 @@ def _place(fields: dict[str, Any], name: str, array: Any) -> None:
         if name.startswith(f"{part}_") and name not in _COUNTS:
             _place(fields.setdefault(part, {}), name.removeprefix(f"{part}_"), array)
             return
+    if name.startswith("conditions_"):
+        condition, _, key = name.removeprefix("conditions_").rpartition("_")
+        _place(fields.setdefault("conditions", {}).setdefault(condition, {}), key, array)
+        return
     if array.dtype == object:  # MATLAB's cells of text
         array = np.array(["".join(cell.flat) for cell in array.flat]).reshape(array.shape)
     kind = name.removesuffix("_exact")
-    if kind in _MATRICES:
+    if name.startswith("binding_"):
+        _place_column(fields.setdefault("binding", [{} for _ in array]), name.removeprefix("binding_"), array)
+    elif kind in _MATRICES:
         fields[name] = array.tolist()
+    elif kind in _PAIRS:
+        fields[name] = array.reshape(-1, 2).tolist()
     elif kind in _VECTORS or array.size != 1:
         fields[name] = array.ravel().tolist()
     elif kind in _FLAGS:
         fields[name] = bool(array.item())
     else:
         fields[name] = int(array.item()) if kind in _COUNTS else array.item()
+
+
+def _place_column(records: list[dict[str, Any]], key: str, column: Any) -> None:
+    """Lists of prices that differ in length are saved as text."""
+    for record, entry in zip(records, column, strict=True):
+        if key != "prices":
+            record[key] = entry.item()
+        else:
+            record[key] = json.loads(entry.item()) if entry.dtype.kind == "U" else entry.tolist()

@@ -166,3 +166,23 @@ def test_an_input_in_small_units_is_not_taken_to_sit_on_its_bound():
     found = posqp.solve(posqp.Problem(posqp.DiscreteSystem(0, [[0, 1e-70]]), [1.8e-26], 1, Q=Q))
     assert [each.key for each in found.binding] == ["target"]
     assert posqp.verify(found).ok
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize(
+    "problem", [PAPER, DENSE.replace(U=0.8), OPTIMAL["start rows"], PAPER.replace(U=0.31)]
+)
+def test_an_archive_of_a_comparison_gets_the_checks_of_its_json(problem, suffix, tmp_path):
+    comparison = posqp.compare(problem)
+    comparison.save(path := tmp_path / f"comparison.{suffix}")
+    assert posqp.verify(path).status == "confirmed"
+    assert set(posqp.verify(path).checks) == set(posqp.verify(comparison).checks)
+
+
+@pytest.mark.parametrize("key", ["qp_binding_price", "conditions_positive_holds", "at_bound"])
+def test_a_changed_field_of_an_archive_is_rejected(key, tmp_path):
+    posqp.compare(OPTIMAL["on the bound"]).save(path := tmp_path / "comparison.npz")
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    np.savez(path, **{**arrays, key: np.zeros_like(arrays[key])})
+    assert failed(path)
