@@ -18,6 +18,7 @@ from posqp.core.tolerances import TIE
 from posqp.formulation.constraints import BUDGET, TARGET, X_MAX, X_MIN
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
+from posqp.solver import needs_grid
 from posqp.verification.result import Check, Findings
 
 
@@ -109,6 +110,14 @@ def by_row(certificate: Fields, vector: str, transfer: Transfer) -> tuple[Array,
     if vector == "separator" and not agree and exact.any() and rounded.any():  # only its direction counts
         agree = is_rounding_of(exact / max(np.abs(exact)), rounded / np.abs(rounded).max())
     return exact, [agreement(vector, agree, f"{vector}_exact")]
+
+
+def check_edges(problem: Problem, saved: Fields, found: Findings) -> None:
+    """Unless posqp chose the grid, the saved times are those of the problem's intervals."""
+    if saved.has("time_to_go") and not needs_grid(problem):
+        stated, edges = saved.edges(), statement_of(problem).edges()
+        same = edges is not None and stated.shape == edges.shape and np.allclose(stated, edges, TIE, 0)
+        found.checks.append(agreement("time_to_go", same, "the problem"))
 
 
 def wrong_sign(transfer: Transfer, y: Array) -> str | None:

@@ -16,7 +16,7 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.response import Response
 from posqp.problem import Problem
 from posqp.solver import needs_grid
-from posqp.verification.recheck.fields import Fields, agreement
+from posqp.verification.recheck.fields import Fields, agreement, check_edges
 from posqp.verification.result import Findings
 
 
@@ -47,6 +47,9 @@ def check_nearest(problem: Problem, saved: Fields, deadline: Deadline, found: Fi
     found.add("lower_bound", holds, detail)
     if saved.get("status") == "found":
         found.checks.append(agreement("status", distance - lower <= DISTANCE_GAP * size, "lower_bound"))
+    elif saved.get("status") != "undecided":
+        found.add("status", False, "an answer with a nearest input is either found or undecided")
+    check_edges(problem, saved, found)
     if transfer.precise is None:
         found.not_established.append(
             "that the response, known only to rounding, is within its estimated error"

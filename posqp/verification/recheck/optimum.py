@@ -154,15 +154,24 @@ class SavedOptimum(SavedClaim):
         if not isinstance(saved := self.saved.get("binding"), list):
             return
         y = nearest_floats(y) if y.dtype == object else y
-        true = {each.key: each.price for each in binding(transfer, u, y, gradient, cost)}
+        true = {each.key: each for each in binding(transfer, u, y, gradient, cost)}
         entries = [Fields({"binding": each}).part("binding") for each in saved]
-        stated = {str(each.get("key")): each.number("price") for each in entries if each.has("price")}
         noise = _PRICE_ERROR * math.sqrt(energy) * transfer.root.max()
-        holds = all(
-            not abs(stated.get(key, 0) - true.get(key, 0))
-            > _PRICE_ERROR * true.get(key, 0) + noise * (key in _BOUNDS)
-            for key in stated.keys() | true.keys()
-        )
+
+        def is_near(key: str, stated: Floats | float, expected: Floats | float) -> bool:
+            allowed = _PRICE_ERROR * true[key].price if key in true else 0.0
+            return not np.any(np.abs(stated - expected) > allowed + (noise if key in _BOUNDS else 0.0))
+
+        totals = dict.fromkeys(true, 0.0)
+        holds = True
+        for each in entries:
+            key = str(each.get("key"))
+            if each.has("price"):
+                totals[key] = each.number("price")
+            if each.has("prices") and key in true:
+                parts = true[key].prices
+                holds &= is_near(key, each.doubles("prices", parts.shape, finite=False), parts)
+        holds &= all(is_near(key, totals[key], true[key].price if key in true else 0.0) for key in totals)
         self.found.checks.append(agreement("binding", holds, "the multiplier"))
 
     def _check_clearance(self, transfer: Transfer, u: Floats) -> None:

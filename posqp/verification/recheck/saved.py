@@ -14,17 +14,16 @@ import numpy as np
 
 from posqp.core.errors import InputError
 from posqp.core.settings import OutOfTime, Settings
-from posqp.core.tolerances import TIE
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
 from posqp.files.text import require_file
 from posqp.formulation.constraints import REASONS
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem
 from posqp.results import Result
 from posqp.solver import needs_grid
-from posqp.verification.recheck.fields import Fields, agreement
+from posqp.verification.recheck.fields import Fields, agreement, check_edges
 from posqp.verification.recheck.holders import check_comparison, check_horizon
 from posqp.verification.recheck.nearest import check_nearest
 from posqp.verification.recheck.never import check_saved_never, proof_of_never
@@ -94,6 +93,8 @@ def recheck(given: object, settings: Settings) -> Verification:
         if saved.has("nearest") and saved.part("nearest").has("u"):
             check_nearest(problem, saved.part("nearest"), settings.deadline, beside := Findings())
             found.checks += beside.checks
+        elif saved.has("nearest"):
+            found.not_established.append("what `nearest` says, which has no input to check")
     if searched:
         found.not_established.append("that no shorter horizon works")
     return _verdict(problem, saved, found)
@@ -148,10 +149,7 @@ def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:
     if saved.get(other := "conflict" if status == "optimal" else "binding"):
         found.add(other, False, f"an answer that is {status} has no {other}")
     found.checks.append(agreement("steps", saved.get("steps") == problem.steps, "the problem"))
-    if saved.has("time_to_go") and not needs_grid(problem):
-        stated, edges = saved.edges(), statement_of(problem).edges()
-        same = edges is not None and stated.shape == edges.shape and np.allclose(stated, edges, TIE, 0)
-        found.checks.append(agreement("time_to_go", same, "the problem"))
+    check_edges(problem, saved, found)
 
 
 def _verdict(problem: Problem, saved: Fields, found: Findings) -> Verification:

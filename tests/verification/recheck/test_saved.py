@@ -186,3 +186,20 @@ def test_a_changed_field_of_an_archive_is_rejected(key, tmp_path):
         arrays = dict(archive)
     np.savez(path, **{**arrays, key: np.zeros_like(arrays[key])})
     assert failed(path)
+
+
+def test_the_price_of_each_entry_is_checked():
+    result = saved(PAPER)
+    result["binding"][0]["prices"].reverse()
+    assert failed(result) == {"binding"}
+
+
+@pytest.mark.parametrize("forged", [{"status": "infeasible"}, {"time_to_go": [9, 8, 0]}])
+def test_a_nearest_input_has_its_own_status_and_times(forged):
+    problem = posqp.Problem(posqp.ContinuousSystem(-1, 1), [5], tf=1, intervals=2, U=1)
+    assert failed(posqp.nearest(problem).to_dict() | forged) == set(forged)
+
+
+def test_a_nearest_without_an_input_is_not_established():
+    result = saved(INFEASIBLE["bound_too_low"]) | {"nearest": {"status": "infeasible"}}
+    assert any("nearest" in text for text in posqp.verify(result).not_established)
