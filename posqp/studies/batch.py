@@ -195,7 +195,15 @@ def _shares_columns(problem: Problem) -> bool:
 def _solve_run(
     problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[Vector, Vector]]]
 ) -> list[Solution | str]:
-    changed = [posed(problem, start, goal) for start, goal in task[1]]
+    """A start that the system refuses gets its error, and costs no other transition its answer."""
+    changed = [attempt(partial(posed, problem, *transition)) for transition in task[1]]
+    answers = iter(_solve_posed(problem, options, [each for each in changed if not isinstance(each, str)]))
+    return [each if isinstance(each, str) else next(answers) for each in changed]
+
+
+def _solve_posed(
+    problem: Problem, options: tuple[str, bool, float], changed: list[Problem]
+) -> list[Solution | str]:
     if not _shares_columns(problem):
         return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
     answers: list[Solution | str] = []

@@ -85,3 +85,11 @@ def test_named_rows_exact_energies_and_an_executor():
 def test_bad_input_is_refused_before_solving(arguments, complaint):
     with pytest.raises(posqp.InputError, match=complaint):
         posqp.solve_many(INTEGRATORS, **{"targets": np.ones((2, 2)), **arguments})
+
+
+def test_a_refused_start_costs_only_its_own_row():
+    system = posqp.ContinuousSystem([[-1, 0], [1, -1]], [1, 0], E=[[1, 0], [0, 0]])
+    problem = posqp.Problem(system, [1, 1], tf=1, intervals=4)
+    batch = posqp.solve_many(problem, [[1, 1]] * 3, [[0.1, 0.1], [1, 5], [0, 0]])
+    assert [row["status"] for row in batch.rows] == ["optimal", "error", "optimal"]
+    assert batch.energies[2] == pytest.approx(posqp.solve(problem).energy)
