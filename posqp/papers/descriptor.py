@@ -142,11 +142,11 @@ def _fast_inputs_bounded(problem: Problem, fast: Problem, rows: Transfer, settin
     if problem.U is None:
         return Condition(True, "the inputs have no upper bound", source)
     bound = statement_of(problem).bound(problem.steps + index).rearranged(lambda a: a[::-1][:index])
-    bounded = fast.replace(Q=None, U=bound, strict=problem.strict)
-    unweighted = replace(
-        rows, weight=statement_of(bounded).weight, bound=bound, strict=problem.strict, shared={}
+    unweighted = fast.replace(Q=None)  # U goes on its rows alone, since without u_min it may not be negative
+    rows = replace(
+        rows, weight=statement_of(unweighted).weight, bound=bound, strict=problem.strict, shared={}
     )
-    least = formula(bounded, unweighted, settings)
+    least = formula(unweighted, rows, settings)
     if least.u is None:
         return Condition(None, "the fast Gramian has no inverse, so equation 36 gives no input", source)
     if "bound" not in least.violations:

@@ -157,3 +157,11 @@ def test_long_decimals_that_doubles_cannot_split_are_taken_as_meant():
     A = [[0.3, 1.5e-13, 0], [300000000000.3, 0.15000000000015, 0], [0.3, 1.5e-13, 1]]
     form = posqp.DescriptorSystem(E, A, [1, 1, 0]).decompose()
     assert (form.n1, form.index, form.exact) == (2, 1, True)
+
+
+@pytest.mark.parametrize(("last", "holds"), [(-1.5, True), (-0.5, False)])
+def test_the_fast_inputs_are_tested_against_a_negative_bound(last, holds):
+    system = DescriptorSystem([[1, 0], [0, 0]], [[1, 0], [0, -1]], [1, 1])  # x1 sums the inputs, x2 = u
+    found = posqp.compare(Problem(system, [-3, last], 2, u_min=-2, U=-1, start="slow"))
+    assert found.conditions["fast_inputs_bounded"].holds is holds
+    assert found.qp.status == ("optimal" if holds else "infeasible")
