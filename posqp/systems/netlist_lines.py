@@ -112,9 +112,9 @@ def _is_title(first: Line, others: list[Line], commands: list[Line]) -> bool:
 def _with_parameters(line: Line, commands: list[Line]) -> Line:
     """{R} stands for the value that .param gives R. An expression is never evaluated."""
     settings = " ".join(" ".join(each.words[1:]) for each in commands if each.words[0].lower() == ".param")
-    values = {
-        f"{{{name.lower()}}}": value for name, value in re.findall(r"(\w+) = (\S+)(?= \w+ = |$)", settings)
-    }
+    pairs = re.findall(r"(\w+) = (.+?)(?= \w+ = |$)", settings)
+    last = {f"{{{name.lower()}}}": value for name, value in pairs}
+    values = {name: value for name, value in last.items() if " " not in value}
     return line._replace(words=[values.get(word.lower(), word) for word in line.words])
 
 

@@ -108,3 +108,10 @@ def test_refusals_name_the_cause(netlist, complaint):
 def test_the_examples_reach_their_targets(name):
     problem = posqp.load(Path(__file__).parents[2] / "examples" / f"{name}.toml", intervals=20)
     assert posqp.solve(problem).x[-1] == pytest.approx(problem.xf)
+
+
+def test_a_parameter_that_is_set_again_does_not_keep_its_first_value():
+    netlist = "V1 a 0\nR1 a b {r}\nL1 b 0 1\n.param r=1\n.param r="
+    assert posqp.circuit(netlist + "6").A.tolist() == [[-6]]
+    with pytest.raises(posqp.InputError, match=r"R1: found '\{r\}'"):
+        posqp.circuit(netlist + "2 * 3")
