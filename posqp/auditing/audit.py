@@ -71,7 +71,7 @@ def audit(paper: str | None = None) -> Audit:
     """
     if paper is not None and str(paper).lower() not in PAPERS:
         raise InputError(f"paper: found {paper!r}, expected one of {', '.join(PAPERS)}")
-    names = list(PAPERS) if paper is None else [paper.lower()]
+    names = list(PAPERS) if paper is None else [str(paper).lower()]
     findings = tuple(_finding(name, claim) for name in names for claim in PAPERS[name].claims)
     tally = "; ".join(
         f"{verdict}: {count}" for verdict, count in Counter(f.verdict for f in findings).items()

@@ -63,7 +63,7 @@ def _explicit_form(system: System) -> tuple[Floats, Floats]:
 def _time_base(system: System, dt: object) -> float | bool:
     """python-control's dt: 0 for continuous time, and True for steps of no stated length."""
     if "tf" in dynamics_of(system).problem_keys:
-        if dt:
+        if getattr(dt, "ndim", 0) or dt:
             raise InputError(f"dt: found {dt!r} for a continuous system, expected none")
         return 0
     if dt is None or dt is True:

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -29,3 +30,7 @@ def test_a_wrong_computation_fails_the_audit(monkeypatch):
 def test_an_unknown_paper_is_refused():
     with pytest.raises(posqp.InputError, match="expected one of bounded, fractional, descriptor, circuits"):
         posqp.audit("kalman")
+
+
+def test_a_paper_is_named_by_anything_that_spells_it():
+    assert list(posqp.audit(Path("Fractional")).titles) == ["fractional"]

@@ -135,3 +135,8 @@ def test_theorem_2_3_is_not_credited_with_outputs():
     system = ContinuousSystem([[-2, 1], [1, -2]], [1, 0], C=[0, 1])
     reachable = posqp.compare(posqp.Problem(system, yf=[0.1], tf=1)).conditions["reachable"]
     assert reachable.holds and reachable.source.startswith("not in the circuits paper")
+
+
+def test_a_statespace_of_a_continuous_system_takes_no_array_of_step_lengths():
+    with pytest.raises(posqp.InputError, match="for a continuous system, expected none"):
+        posqp.ContinuousSystem(-1, 1).to_statespace(dt=np.array([1, 2]))
