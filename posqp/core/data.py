@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -96,6 +96,14 @@ class Data:
             if exact is not None:
                 entries.flat[index] = convert(exact)
         return entries
+
+
+def joined(join: Callable[[list[Array]], Array], parts: Sequence[Data]) -> Data:
+    """The parts in one array, by a `join` such as np.hstack."""
+    value = join([part.value for part in parts])
+    if all(part.overrides is None for part in parts):
+        return Data(value)
+    return Data(value, join([np.full(p.shape, None) if p.overrides is None else p.overrides for p in parts]))
 
 
 def spelled(number: float) -> Fraction:

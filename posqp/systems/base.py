@@ -244,9 +244,9 @@ def read_E(given: object, dynamics: Dynamics) -> Data:
     return E
 
 
-def read_orders(alpha: object, n: int) -> Data:
+def read_orders(alpha: object, matcher: Matcher, n: int) -> Data:
     """One order for all states, or one for each, in (0, 1]."""
-    orders = read_one_or_each("alpha", alpha, n, "state")
+    orders = read_one_or_each("alpha", matcher.by_name("alpha", alpha), n, "state")
     for order in orders.fractions().flat:
         if not 0 < order <= 1:
             raise InputError(f"alpha: found {float(order):g}, expected an order above 0 and at most 1")

@@ -196,8 +196,9 @@ class ContinuousSystem(System):
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
-        alpha = self._dynamics.matcher().by_name("alpha", alpha)
-        self._dynamics.data["alpha"] = read_orders(1 if alpha is None else alpha, self.n)
+        self._dynamics.data["alpha"] = read_orders(
+            1 if alpha is None else alpha, self._dynamics.matcher(), self.n
+        )
         if E is not None:
             self._dynamics.take_E(read_E(E, self._dynamics))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from posqp.core import limits
-from posqp.core.data import Data, describe, read, read_count
+from posqp.core.data import Data, describe, joined, read, read_count
 from posqp.core.errors import InputError
 from posqp.core.labels import Matcher
 
@@ -56,12 +56,8 @@ def read_delayed(key: str, given: object, shape: tuple[int, ...], matcher: Match
     if not matrices:
         return None
     delays = tuple(sorted(matrices))
-    overrides = None
-    if any(matrix.overrides is not None for matrix in matrices.values()):
-        overrides = np.full((len(delays), *shape), None)
-        for place, delay in enumerate(delays):
-            overrides[place] = matrices[delay].overrides
-    return Delayed(np.array([matrices[delay].value for delay in delays]), overrides, delays)
+    stacked = joined(np.array, [matrices[delay] for delay in delays])
+    return Delayed(stacked.value, stacked.overrides, delays)
 
 
 def _read_delay(key: str, written: object) -> int:

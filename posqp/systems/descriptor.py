@@ -16,12 +16,12 @@ from posqp.arithmetic.signs import ball_signs
 from posqp.core.data import Array, Data, Floats
 from posqp.core.errors import InputError
 from posqp.core.labels import names_in
-from posqp.core.settings import UNLIMITED
 from posqp.core.tolerances import IDLE_SHARE, TARGET
 from posqp.core.witness import Condition, all_nonnegative
 from posqp.systems.base import Names, Trajectory, read_E, read_orders
 from posqp.systems.differences import Differences, differenced
 from posqp.systems.pencil.enclosed import enclose
+from posqp.systems.pencil.exact import FRACTIONS
 from posqp.systems.pencil.form import Decomposition, Form
 from posqp.systems.pencil.rounded import disturbed, scatter
 from posqp.systems.pencil.split import computed_sizes, is_written, split
@@ -43,11 +43,9 @@ class DescriptorDynamics(SteppedDynamics):
     def split_pencil(self, E: Data) -> None:
         self.data = {"E": E, **self.data}
         self.form = form = split(E, self.data["A"], self.data["B"])
-        self.rational, self.enclosable, self.algebraic = (
-            form.rounding is None,
-            form.enclosable,
-            form.fast_pivots,
-        )
+        self.rational = form.rounding is None
+        self.enclosable = form.enclosable
+        self.algebraic = form.fast_pivots
         self.mixed_by_rounding = not all(is_written(self.data[key]) for key in "EAB")
         if self.remembers_inputs:
             self.opening = form.index - 2
@@ -216,7 +214,7 @@ class DescriptorDynamics(SteppedDynamics):
         if self.order is None or self.lead < 2:
             return self.form.ahead.value
         if self.rational:
-            return to_floats(self.fast_impulses(Field(None, UNLIMITED), steps)[steps:])
+            return to_floats(self.fast_impulses(FRACTIONS, steps)[steps:])
         found = self.fast_impulses(DOUBLES, steps)[steps:]
         return np.where(found.size <= found.error(), 0.0, found.mid)
 
@@ -264,9 +262,7 @@ class DescriptorSystem(SteppedSystem):
         )
         data = read_E(E, self._dynamics)
         if alpha is not None:
-            self._dynamics.data["alpha"] = _read_order(
-                self._dynamics.matcher().by_name("alpha", alpha), self.n
-            )
+            self._dynamics.data["alpha"] = _one_order(read_orders(alpha, self._dynamics.matcher(), self.n))
         self._dynamics.split_pencil(data)
         vars(self).update(E=data.value)
 
@@ -358,8 +354,7 @@ class DescriptorSystem(SteppedSystem):
             )
 
 
-def _read_order(alpha: object, n: int) -> Data:
-    orders = read_orders(alpha, n)
+def _one_order(orders: Data) -> Data:
     if len(set(orders.fractions().flat)) > 1:
         raise InputError(
             "alpha: found several orders, expected one for a descriptor system, "

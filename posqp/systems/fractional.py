@@ -57,7 +57,7 @@ class FractionalSystem(ExplicitSystem):
         super().__init__(
             A, B, C=C, D=D, state_names=state_names, input_names=input_names, output_names=output_names
         )
-        self._dynamics.data["alpha"] = read_orders(self._dynamics.matcher().by_name("alpha", alpha), self.n)
+        self._dynamics.data["alpha"] = read_orders(alpha, self._dynamics.matcher(), self.n)
         self._read_delays(A_delayed, B_delayed)
 
     @property

@@ -42,7 +42,7 @@ class Memory:
         # Filled from the back, so that the reversed array, which is in the inputs' time order, is contiguous.
         x = np.zeros((count if count <= 2 * _BLOCK else -(-count // _BLOCK) * _BLOCK, width, n))[::-1]
         x[: len(drive)] = drive
-        products = self._products(width, count)
+        products = {lag: _product(matrix, width) for lag, matrix in self.terms.items() if lag < count}
         if count <= 2 * _BLOCK:
             return self._step_through(x, products)
         remembers = self.complements.any()
@@ -97,10 +97,6 @@ class Memory:
     @cached_property
     def _unsigned(self) -> Memory:
         return replace(self, terms={lag: np.abs(matrix) for lag, matrix in self.terms.items()})
-
-    def _products(self, width: int, count: int) -> dict[int, _Product]:
-        """For each term that acts within `count` steps, what applies it to rows of states."""
-        return {lag: _product(matrix, width) for lag, matrix in self.terms.items() if lag < count}
 
     def _underflow(self, states: Floats) -> Floats | None:
         count, n = len(states), len(self.orders)
@@ -188,6 +184,7 @@ class Memory:
 
 
 def _product(matrix: Floats, width: int) -> _Product:
+    """What applies the matrix to rows of states."""
     if not prefers_sparse(matrix, width):
         return lambda rows: rows @ matrix.T
     from scipy.sparse import csr_array

@@ -114,8 +114,9 @@ def circuit(
     states = tuple(store.name for store in stores)
     names = SettledNames(states if state_names is None else read_names("state_names", state_names))
     names.aliases = (states,)
-    alpha = Matcher({STATES: names}).by_name("alpha", alpha)
-    defaults = np.broadcast_to(read_orders(alpha, len(stores)).fractions(), len(stores))
+    defaults = np.broadcast_to(
+        read_orders(alpha, Matcher({STATES: names}), len(stores)).fractions(), len(stores)
+    )
     orders = [store.order or default for store, default in zip(stores, defaults, strict=True)]
     return ContinuousSystem(
         Data.from_fractions(rates[:, : len(stores)]),

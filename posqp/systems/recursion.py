@@ -86,9 +86,8 @@ def respond_precisely(
     if alpha is None and len(terms) == 1 == len(drive):
         return np.asarray(field.powers(terms[1], drive[0], count))
     remembered = 1 if alpha is None else count
-    field.deadline.spend(
-        count * remembered * width * n * 1e-7
-    )  # no run takes less, and each product is sized
+    # No run takes less, and each product is sized.
+    field.deadline.spend(count * remembered * width * n * 1e-7)
     weights = field.zeros((max(remembered, 2), n))
     if alpha is not None:
         weights[1] = alpha

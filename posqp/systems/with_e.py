@@ -76,8 +76,7 @@ class WithE:
     @cached_property
     def projector(self) -> Floats:
         """It takes a state to its slow part."""
-        form = self._form
-        return form.slow_columns.value @ form.slow_rows.value if form else np.eye(len(self._states))
+        return self._form.projector if self._form else np.eye(len(self._states))
 
     def slow_part(self, x0: Data) -> Data:
         """The start without what the input sets at each instant. It is refused if no input explains that."""

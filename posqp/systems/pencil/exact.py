@@ -12,9 +12,9 @@ from posqp.core import limits
 from posqp.core.data import Array, Data, nearest_float
 from posqp.core.errors import Error, InputError
 from posqp.core.settings import UNLIMITED
-from posqp.systems.pencil.form import Blocks, Form, singular_pencil
+from posqp.systems.pencil.form import Blocks, Form, effects_ahead, singular_pencil
 
-_FRACTIONS = Field(None, UNLIMITED)  # the caller limits the size, so that no clock decides
+FRACTIONS = Field(None, UNLIMITED)  # the caller limits the size, so that no clock decides
 
 
 def exact_form(E_data: Data, A_data: Data, B_data: Data, like: Form | None = None) -> Form:
@@ -22,7 +22,7 @@ def exact_form(E_data: Data, A_data: Data, B_data: Data, like: Form | None = Non
 
     Traced numbers give the form in their parameters.
     """
-    field = field_of(E_data, A_data, B_data) or _FRACTIONS
+    field = field_of(E_data, A_data, B_data) or FRACTIONS
     E, A, B = map(field.lift, (E_data, A_data, B_data))
     n = len(E)
     fast, _, nullities = _wong_limit(field, E, A)
@@ -52,32 +52,25 @@ def assemble(
     P1 = invert(np.hstack([EP2[:, :n1], AP2[:, n1:]]))
     moved, inputs = field.dot(P1, np.hstack([AP2[:, :n1], EP2[:, n1:]])), field.dot(P1, B)
     N, B2 = moved[n1:, n1:], inputs[n1:]
-    ahead = _ahead(field, fast.T, N, B2, index)
+    ahead = effects_ahead(field.dot, fast.T, N, -B2, index)
     coupling = np.concatenate([moved[n1:, :n1].ravel(), moved[:n1, n1:].ravel()])
     return Blocks(P1, P2, invert(P2), moved[:n1, :n1], inputs[:n1], N, B2, ahead), coupling
 
 
-def _ahead(field: Field, fast_columns: Array, N: Array, B2: Array, index: int) -> Array:
-    ahead, pushed = field.zeros((index, B2.shape[1], len(fast_columns))), -B2
-    for block in ahead:
-        block[:], pushed = field.dot(fast_columns, pushed).T, field.dot(N, pushed)
-    return ahead
-
-
 def exact_ahead(fast_columns: Data, N: Data, B2: Data, index: int) -> Data:
-    lift = _FRACTIONS.lift
-    return to_data(_ahead(_FRACTIONS, lift(fast_columns), lift(N), lift(B2), index))
+    lift = FRACTIONS.lift
+    return to_data(effects_ahead(FRACTIONS.dot, lift(fast_columns), lift(N), -lift(B2), index))
 
 
 def exact_inverse(matrix: Data) -> Data | None:
     try:
-        return to_data(_inverse(_FRACTIONS, _FRACTIONS.lift(matrix)))
+        return to_data(_inverse(FRACTIONS, FRACTIONS.lift(matrix)))
     except Ambiguous:
         return None
 
 
 def exact_product(matrix: Data, vector: Data) -> Data:
-    return to_data(_FRACTIONS.apply(_FRACTIONS.lift(matrix), _FRACTIONS.lift(vector)))
+    return to_data(FRACTIONS.apply(FRACTIONS.lift(matrix), FRACTIONS.lift(vector)))
 
 
 def index_as_written(E: Data, A: Data) -> int:
@@ -88,7 +81,7 @@ def index_as_written(E: Data, A: Data) -> int:
 
 def _wong_limit(field: Field, E: Array, A: Array) -> tuple[Array, Array, tuple[int, ...]]:
     """The limit of W ← E⁻¹(A W) from W = 0, the rows that annihilate A W, and how much W grew each time."""
-    fast, annihilator, constraints, growth = E[:0], _identity(field, len(E)), E, []
+    fast, annihilator, constraints, growth = E[:0], field.array(np.eye(len(E))), E, []
     while len(larger := _kernel(field, constraints)) > len(fast):
         growth.append(len(larger) - len(fast))
         fast, annihilator = larger, _kernel(field, field.dot(larger, A.T))
@@ -112,7 +105,7 @@ def _reduced(field: Field, basis: Array, preferred: Sequence[int]) -> tuple[Arra
 
 def _inverse(field: Field, matrix: Array) -> Array:
     leading = _leading(matrix)
-    return _divided(field.solve(_divided(matrix, leading), _identity(field, len(matrix))).T, leading).T
+    return _divided(field.solve(_divided(matrix, leading), field.array(np.eye(len(matrix)))).T, leading).T
 
 
 def _leading(matrix: Array) -> Array:
@@ -124,12 +117,6 @@ def _divided(matrix: Array, by_row: Array) -> Array:
     result, (rows, columns) = matrix.copy(), np.nonzero(matrix)
     result[rows, columns] /= by_row[rows]
     return result
-
-
-def _identity(field: Field, n: int) -> Array:
-    identity = field.zeros((n, n))
-    np.fill_diagonal(identity, field.number(1))
-    return identity
 
 
 def to_data(array: Array) -> Data:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,6 +73,11 @@ class Form:
     def fast_rows(self) -> Data:
         return self.inverse.rearranged(lambda a: a[self.n1 :])
 
+    @property
+    def projector(self) -> Floats:
+        """It takes a state to its slow part."""
+        return self.slow_columns.value @ self.slow_rows.value
+
     def public(self) -> Decomposition:
         return Decomposition(
             P1=self.P1.value,
@@ -109,6 +115,16 @@ class Blocks(NamedTuple):
     N: Array
     B2: Array
     ahead: Array
+
+
+def effects_ahead(
+    dot: Callable[[Array, Array], Array], F: Array, N: Array, pushed: Array, index: int
+) -> Array:
+    """(F Nʲ pushed)ᵀ for j below the index. The fast columns of P2 and −B2 give a form's `ahead`."""
+    effects = np.empty((index, pushed.shape[1], len(F)), pushed.dtype)
+    for block in effects:
+        block[:], pushed = dot(F, pushed).T, dot(N, pushed)
+    return effects
 
 
 class TooClose(InputError):

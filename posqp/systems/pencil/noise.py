@@ -14,7 +14,7 @@ import numpy as np
 from posqp.core.data import Data, Floats
 from posqp.core.tolerances import TIE
 from posqp.systems.pencil.exact import exact_ahead, exact_inverse
-from posqp.systems.pencil.form import Form
+from posqp.systems.pencil.form import Form, effects_ahead
 
 _PRIME = 2**61 - 1
 
@@ -74,11 +74,8 @@ def sensitivities(form: Form, E: Floats, A: Floats, B: Floats) -> dict[str, Floa
         "B1": inputs[:n1] + A1 @ Y @ B2 + G @ B1,
         "N": fast[n1:] + H @ N + N @ H,
         "B2": inputs[n1:] + N @ X @ B1 + H @ B2,
-        "ahead": np.empty(form.ahead.shape),
     }
-    pushed = terms["B2"]
-    for block in terms["ahead"]:
-        block[:], pushed = (F @ pushed).T, N @ pushed
+    terms["ahead"] = effects_ahead(np.matmul, F, N, terms["B2"], form.index)
     return terms
 
 

@@ -17,16 +17,13 @@ import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field
 from posqp.core import limits
-from posqp.core.data import Array, Data, Floats
+from posqp.core.data import Array, Data, Floats, joined
 from posqp.core.errors import InputError
-from posqp.core.settings import UNLIMITED
-from posqp.systems.pencil.exact import to_data
+from posqp.systems.pencil.exact import FRACTIONS, to_data
 from posqp.systems.pencil.form import Form
 from posqp.systems.pencil.quotient import Quotient, quotient
 from posqp.systems.pencil.rounded import scatter
 from posqp.systems.pencil.split import is_written, split
-
-_FRACTIONS = Field(None, UNLIMITED)  # the size is limited, so that no clock decides
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +75,7 @@ class Reduction:
 
 
 def reduce(E: Data, A: Data, B: Data) -> Reduction:
-    overrides = None
-    if A.overrides is not None or B.overrides is not None:
-        overrides = np.hstack(
-            [np.full(M.shape, None) if M.overrides is None else M.overrides for M in (A, B)]
-        )
-    both = Data(np.hstack([A.value, B.value]), overrides)
+    both = joined(np.hstack, [A, B])
     with np.errstate(all="ignore"):
         found = quotient(E, both)
     return _of_form(split(E, A, B)) if found is None else _of_quotient(found, E, both)
@@ -97,9 +89,9 @@ def _of_quotient(found: Quotient, E: Data, both: Data) -> Reduction:
         )
     solved, rational = Data(found.value), n <= limits.MAX_EXACT_STATES
     if rational:
-        exact = _FRACTIONS.solve(_FRACTIONS.lift(E), _FRACTIONS.lift(both))
+        exact = FRACTIONS.solve(FRACTIONS.lift(E), FRACTIONS.lift(both))
         if not (is_written(E) and is_written(both)):
-            exact[found.cancelled] = _FRACTIONS.number(0)
+            exact[found.cancelled] = FRACTIONS.number(0)
         solved = to_data(exact)
     A, B = solved.rearranged(lambda a: a[:, :n].copy()), solved.rearranged(lambda a: a[:, n:].copy())
     return Reduction(A, B, found.inverse, rational, quotient_of=(E, both))
@@ -116,18 +108,16 @@ def _of_form(form: Form) -> Reduction:
         return _spread(np.matmul, *blocks, each.slow_pivots, shift)
 
     if rounding is None or n <= limits.MAX_EXACT_STATES:  # in fractions, x̃ stays exactly within the span of S
-        S, A1, B1 = map(_FRACTIONS.lift, (form.slow_columns, form.A1, form.B1))
-        exact_shift = _FRACTIONS.lift(Data(np.array(shift))).item()
-        A, B = map(to_data, _spread(_FRACTIONS.dot, S, A1, B1, form.slow_pivots, exact_shift))
+        S, A1, B1 = map(FRACTIONS.lift, (form.slow_columns, form.A1, form.B1))
+        exact_shift = FRACTIONS.lift(Data(np.array(shift))).item()
+        A, B = map(to_data, _spread(FRACTIONS.dot, S, A1, B1, form.slow_pivots, exact_shift))
     else:
         A, B = map(Data, in_doubles(form))
     if rounding is None:
         return Reduction(A, B, entry, True, form)
     other, units = rounding.twins[0], rounding.units
     twin_A, twin_B = in_doubles(other)
-    error = max(
-        _discrepancy(B.value, twin_B, units), _discrepancy(_projector(form), _projector(other), units)
-    )
+    error = max(_discrepancy(B.value, twin_B, units), _discrepancy(form.projector, other.projector, units))
     return Reduction(A, B, entry, False, form, Twin(twin_A, error, units))
 
 
@@ -139,10 +129,6 @@ def _spread(dot: Any, S: Array, A1: Array, B1: Array, pivots: tuple[int, ...], c
     A[:, rows] = dot(S, A1 + np.eye(n1, dtype=int).astype(A1.dtype) * c)
     A[np.ix_(rows, rows)] = A1
     return A, dot(S, B1)
-
-
-def _projector(form: Form) -> Floats:
-    return form.slow_columns.value @ form.slow_rows.value
 
 
 def _discrepancy(one: Floats, other: Floats, units: Floats) -> float:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from posqp.core.data import Data, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
-from posqp.systems.pencil.form import Form, Rounding, TooClose, singular_pencil
+from posqp.systems.pencil.form import Blocks, Form, Rounding, TooClose, effects_ahead, singular_pencil
 from posqp.systems.pencil.noise import sensitivities
 
 # Relative singular values. Zero is at most TIE on the first stair. Each stair amplifies the rounding, so on
@@ -168,9 +168,6 @@ def _assemble(
     n1, P2 = len(slow_pivots), np.hstack([slow, fast])
     P1 = np.linalg.inv(np.hstack([E @ slow, A @ fast]))
     N, B2 = P1[n1:] @ E @ fast, P1[n1:] @ B
-    ahead, pushed = np.empty((len(right.nullities), *B.T.shape)), -B2
-    for block in ahead:
-        block[:], pushed = (fast @ pushed).T, N @ pushed
     return Form(
         P1=Data(P1),
         P2=Data(P2),
@@ -179,7 +176,7 @@ def _assemble(
         B1=Data(P1[:n1] @ B),
         N=Data(N),
         B2=Data(B2),
-        ahead=Data(ahead),
+        ahead=Data(effects_ahead(np.matmul, fast, N, -B2, len(right.nullities))),
         nullities=right.nullities,
         slow_pivots=slow_pivots,
         fast_pivots=fast_pivots,
@@ -201,10 +198,8 @@ def _without_noise(form: Form, twins: Sequence[Form]) -> Form:
         value, *others = (turn(getattr(each, name).value) for each in (form, *twins))
         return Data(turn(np.where(np.abs(value) <= scatter(value, others), 0.0, value)))
 
-    P1, P2, inverse, A1, B1, N, B2, ahead = map(
-        cleaned, ("P1", "P2", "inverse", "A1", "B1", "N", "B2", "ahead")
-    )
-    return replace(form, P1=P1, P2=P2, inverse=inverse, A1=A1, B1=B1, N=N, B2=B2, ahead=ahead)
+    blocks: dict[str, Any] = {name: cleaned(name) for name in Blocks._fields}
+    return replace(form, **blocks)
 
 
 def _residual(E: Floats, A: Floats, form: Form) -> float:
