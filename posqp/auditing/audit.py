@@ -6,20 +6,17 @@ from collections import Counter
 from dataclasses import dataclass
 
 from posqp.auditing.claim import Claim
-from posqp.auditing.claims import bounded as claims_bounded
-from posqp.auditing.claims import circuits as claims_circuits
-from posqp.auditing.claims import descriptor as claims_descriptor
-from posqp.auditing.claims import fractional as claims_fractional
+from posqp.auditing.claims import bounded, circuits, descriptor, fractional
 from posqp.core.errors import InputError
 from posqp.core.witness import listing
 from posqp.problem import Problem
 from posqp.results import Result
 
 PAPERS = {
-    "bounded": claims_bounded.PAPER,
-    "fractional": claims_fractional.PAPER,
-    "descriptor": claims_descriptor.PAPER,
-    "circuits": claims_circuits.PAPER,
+    "bounded": bounded.PAPER,
+    "fractional": fractional.PAPER,
+    "descriptor": descriptor.PAPER,
+    "circuits": circuits.PAPER,
 }
 
 

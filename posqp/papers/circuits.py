@@ -20,11 +20,8 @@ def _conditions(problem: Problem, transfer: Transfer | None, settings: Settings)
     metzler = all_nonnegative({name: couplings}, "circuits paper, Theorem 2.2")
     if metzler:
         metzler = replace(metzler, detail=f"{name} has no negative entry off its diagonal")
-    low = [
-        f"{name} has order {a:g}"
-        for name, a in zip(problem.system.state_names, dynamics.alpha, strict=True)
-        if a <= 0.5
-    ]
+    orders = zip(problem.system.state_names, dynamics.alpha, strict=True)
+    low = [f"{state} has order {order:g}" for state, order in orders if order <= 0.5]
     return {
         "reachable": _reachable(problem),
         "metzler": metzler,

@@ -31,6 +31,7 @@ from posqp.results import ClosedForm
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
+DEPENDENT_ROWS = "the rows of R are linearly dependent"
 _TOO_COARSE = "the response is known only to rounding, which is too coarse for this"
 
 
@@ -160,6 +161,18 @@ def precise_gramian(transfer: Transfer, field: Field) -> tuple[Array, Array]:
     return field.dot(columns.T, weighted), weighted
 
 
+def solve_unless_singular(field: Field, W: Array, right: Array) -> Array | None:
+    """None where fractions show W to be singular. Balls cannot, and raise Ambiguous."""
+    from posqp.arithmetic.precise import Ambiguous
+
+    try:
+        return field.solve(W, right)
+    except Ambiguous:
+        if field.rational:
+            return None
+        raise
+
+
 @dataclass(frozen=True, eq=False)
 class _Evaluation:
     """`obstacle` says why there is no `u`, or why a constraint is in doubt."""
@@ -223,12 +236,9 @@ def _precisely(transfer: Transfer, field: Field, exact: bool, arrival: int | Non
 
     (W, weighted), rows, count = precise_gramian(transfer, field), Rows.of(transfer, field), transfer.targets
     fractions: dict[str, Any] = {"gramian_exact": to_fractions(W)} if exact else {}
-    try:
-        multiplier = field.solve(W, rows.rhs[:count, None])[:, 0]
-    except Ambiguous:
-        if not field.rational:
-            raise
-        return _Evaluation(to_floats(W), "the rows of R are linearly dependent", fractions=fractions)
+    if (solved := solve_unless_singular(field, W, rows.rhs[:count, None])) is None:
+        return _Evaluation(to_floats(W), DEPENDENT_ROWS, fractions=fractions)
+    multiplier = solved[:, 0]
     inputs, total = field.apply(weighted, multiplier), rows.inner(multiplier, rows.rhs[:count])
     residual = rows.residual(inputs)
     # An input that is blurred beside the largest may still be one that the system magnifies.

@@ -10,11 +10,11 @@ import numpy as np
 
 from posqp.arithmetic.doubles import Ball
 from posqp.arithmetic.signs import escalate
-from posqp.core.data import Floats
+from posqp.core.data import Array, Floats
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.witness import Condition
 from posqp.formulation.transfer import Transfer
-from posqp.papers.closed_form import Gramian, precise_gramian
+from posqp.papers.closed_form import DEPENDENT_ROWS, Gramian, precise_gramian, solve_unless_singular
 from posqp.papers.paper import paper_of
 from posqp.papers.signs import rounded_signs
 from posqp.problem import Problem, statement_of
@@ -57,7 +57,7 @@ def _tests(problem: Problem, transfer: Transfer, settings: Settings) -> dict[str
         with suppress(OutOfTime):
             pair = escalate(lambda field: _precisely(transfer, field), transfer.entries, settings.deadline)
             if pair is None:
-                return _without_inverse("the rows of R are linearly dependent")
+                return _without_inverse(DEPENDENT_ROWS)
     if pair is None:
         return _without_inverse("W is too near singular to call", None)
     system, names = problem.system, transfer.names
@@ -123,33 +123,28 @@ def _in_doubles(gramian: Gramian) -> tuple[_Signed, _Signed] | None:
 
 
 def _precisely(transfer: Transfer, field: Field) -> tuple[_Signed, _Signed] | None:
+    W, weighted = precise_gramian(transfer, field)
+    if (inverse := solve_unless_singular(field, W, field.array(np.eye(len(W))))) is None:
+        return None
+    return _settled(inverse), _settled(field.dot(weighted, inverse))
+
+
+def _settled(matrix: Array) -> _Signed:
+    """Raises Ambiguous where the signs leave open whether the matrix is nonnegative."""
     from posqp.arithmetic.precise import Ambiguous, signs, to_floats
 
-    W, weighted = precise_gramian(transfer, field)
-    try:
-        inverse = field.solve(W, field.array(np.eye(len(W))))
-    except Ambiguous:
-        if field.rational:
-            return None
-        raise
-    gain = field.dot(weighted, inverse)
-    pair = (to_floats(inverse), signs(inverse)), (to_floats(gain), signs(gain))
-    if not all(map(_is_settled, pair)):
+    if not _is_settled(signed := (to_floats(matrix), signs(matrix))):
         raise Ambiguous
-    return pair
+    return signed
 
 
 def _weight_inverse(problem: Problem, settings: Settings) -> tuple[bool | None, str]:
     weight = statement_of(problem).weight
     if weight.value.ndim == 1:
         return True, "Q is diagonal"
-    from posqp.arithmetic.precise import Ambiguous, signs, to_floats
 
     def invert(field: Field) -> _Signed:
-        inverse = field.solve(field.lift(weight), field.array(np.eye(problem.system.m)))
-        if not _is_settled(signed := (to_floats(inverse), signs(inverse))):
-            raise Ambiguous
-        return signed
+        return _settled(field.solve(field.lift(weight), field.array(np.eye(problem.system.m))))
 
     try:
         inverse = escalate(invert, weight.value.size, settings.deadline)

@@ -162,7 +162,7 @@ PAPER = Paper(
     theorem="Theorem 5 of the descriptor paper",
     assumptions=("positive", "reachable"),
     sources={
-        "reachable": "descriptor paper, Theorem 3",
+        "reachable": _THEOREM_3,
         "gramian_invertible": "descriptor paper, equation 29",
         "gramian_inverse_nonnegative": "descriptor paper, equation 30",
         "weight_inverse_nonnegative": "descriptor paper, equations 21 and 26",

@@ -17,7 +17,7 @@ from posqp.core.tolerances import TIE
 from posqp.formulation.formulate import formulate
 from posqp.formulation.response import UNCOMPUTABLE, Response, explained
 from posqp.formulation.transfer import Transfer
-from posqp.papers.closed_form import Gramian, precise_gramian
+from posqp.papers.closed_form import DEPENDENT_ROWS, Gramian, precise_gramian, solve_unless_singular
 from posqp.papers.continuous_form import divergence, quadrature, singularity
 from posqp.papers.direct_gramian import DirectGramian
 from posqp.problem import Problem, statement_of
@@ -141,7 +141,7 @@ class Energies:
                 self.ties[some] = np.all(d.size + d.error() <= tie, axis=1)
 
     def _precisely(self, transfer: Transfer, to_zero: Callable[[int], Transfer], field: Field) -> None:
-        from posqp.arithmetic.precise import Ambiguous, is_sharp, to_fraction
+        from posqp.arithmetic.precise import is_sharp, to_fraction
 
         todo, offsets = self._open, {}
         for origin in np.unique(self.origins[todo]).tolist():
@@ -149,12 +149,8 @@ class Energies:
             assert finer is not None
             offsets[origin] = finer(field)[1]
         d = np.array([field.lift(self.targets[self.goals[k]]) + offsets[self.origins[k]] for k in todo])
-        try:
-            multipliers = field.solve(precise_gramian(transfer, field)[0], d.T)
-        except Ambiguous:
-            if not field.rational:
-                raise
-            self._refuse("the Gramian is singular: the rows of R are linearly dependent")
+        if (multipliers := solve_unless_singular(field, precise_gramian(transfer, field)[0], d.T)) is None:
+            self._refuse(f"the Gramian is singular: {DEPENDENT_ROWS}")
             return
         self.obstacle = "no finite precision settles it, or it lies beyond the range of doubles"
         for k, total in zip(todo, (d * multipliers.T).sum(axis=1, keepdims=True), strict=True):

@@ -95,12 +95,9 @@ class _Explicit(Conditions):
         return sign(self._one_step_determinant) != 0
 
     @cached_property
-    def _one_step(self) -> Array:
-        return np.hstack([self.field.lift(matrix) for matrix in self.dynamics.right_side.values()])
-
-    @cached_property
     def _one_step_determinant(self) -> Ratio:
-        return self.field.leading_minors(self.field.dot(self._one_step, self._one_step.T))[-1]
+        matrix = np.hstack([self.field.lift(block) for block in self.dynamics.right_side.values()])
+        return self.field.leading_minors(self.field.dot(matrix, matrix.T))[-1]
 
     @cached_property
     def _first_columns(self) -> Array:
@@ -135,13 +132,12 @@ class _Descriptor(Conditions):
         admissible = [_nonnegative(sign, column) for column in self._P2.T[:n1]]
         if not _nonnegative(sign, self._ahead, self._step[:, admissible], *self._outputs):
             return False
-        if self._remembers_inputs(sign):
-            return None if _nonnegative(sign, self._first_impulses) else False
-        if not _nonnegative(sign, self._B1):
-            return False
-        apart = not any(map(sign, self._ahead[..., self._pivots].flat))
-        if all(admissible) and (apart or _nonnegative(sign, self._inverse[:n1])):
-            return True
+        if not self._remembers_inputs(sign):
+            if not _nonnegative(sign, self._B1):
+                return False
+            apart = not any(map(sign, self._ahead[..., self._pivots].flat))
+            if all(admissible) and (apart or _nonnegative(sign, self._inverse[:n1])):
+                return True
         return None if _nonnegative(sign, self._first_impulses) else False
 
     def _remembers_inputs(self, sign: Signs) -> bool:

@@ -40,11 +40,11 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`divisors` are what the family's expressions divide by."""
+    """`divisions` are polynomials at whose roots one of the family's expressions divides by zero."""
 
     problem: Problem
     field: Ratios
-    divisors: tuple[Ratio, ...] = ()
+    divisions: tuple[Any, ...] = ()
 
     @classmethod
     def constant(cls, problem: Problem, deadline: Deadline, name: str = "") -> Model:
@@ -118,9 +118,8 @@ class Model:
         field, (W, soft) = self.field, self.gramian
         inverse = field.solve(W, field.array(np.eye(len(W))))
         gain = field.dot(soft, inverse)
-        return Formula(
-            inverse, gain, field.apply(gain, self.d), field.inner(self.d, field.apply(inverse, self.d))
-        )
+        energy = field.inner(self.d, field.apply(inverse, self.d))
+        return Formula(inverse, gain, field.apply(gain, self.d), energy)
 
 
 def require_steps(problem: Problem, call: str) -> None:
@@ -143,10 +142,8 @@ def require_rational(family: Family, names: Iterable[str]) -> None:
 
 def in_symbols(family: Family, field: Ratios) -> Model:
     """The field's parameters stay open. Its sample must lie where the family has no special structure."""
-    values, divisors = (
-        {**family.parameters, **{name: field.variable(name) for name in field.names}},
-        list[Any](),
-    )
+    values = {**family.parameters, **{name: field.variable(name) for name in field.names}}
+    divisors: list[Any] = []
 
     def traced(expression: Expression) -> Fraction:
         value = field.zero + expression.evaluate(values, divisors.append)
@@ -156,7 +153,7 @@ def in_symbols(family: Family, field: Ratios) -> Model:
         return number
 
     problem = built(family, traced)
-    return Model(problem, field, tuple(x for x in divisors if isinstance(x, Ratio)))
+    return Model(problem, field, tuple(x.top for x in divisors if isinstance(x, Ratio)))
 
 
 def confirm(model: Model, family: Family, other: Mapping[str, Fraction]) -> None:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.ratios import Ratio
 from posqp.core.data import Array
 from posqp.formulation.stepped import stepped_dynamics
 from posqp.parameters.model import Model
@@ -16,17 +14,8 @@ from posqp.problem import statement_of
 from posqp.systems.descriptor import DescriptorDynamics
 
 
-def divisions(model: Model) -> list[Any]:
-    """Polynomials at whose roots an expression divides by zero."""
-    return [divisor.top for divisor in model.divisors]
-
-
 def edges_of_validity(model: Model) -> list[Any]:
     """Polynomials between whose roots either each value gives a valid problem, or none does."""
-    return [margin.top for margin in _margins(model)]
-
-
-def _margins(model: Model) -> Iterator[Ratio]:
     data = {**stepped_dynamics(model.problem).data, **statement_of(model.problem).data}
 
     def finite(key: str, less: str = "") -> Array:
@@ -37,19 +26,13 @@ def _margins(model: Model) -> Iterator[Ratio]:
         gaps = [one - two for one, two in pairs if not isinstance(one, float) and not isinstance(two, float)]
         return model.field.array(np.array(gaps, object))
 
-    yield from model.field.leading_minors(model.Q)
-    for margins in (
-        finite("alpha"),
-        1 - finite("alpha"),
-        finite("tolerance"),
-        finite("rate"),
-        finite("U", "u_min"),
-    ):
-        yield from margins
+    margins = [*model.field.leading_minors(model.Q), *finite("alpha"), *(1 - finite("alpha"))]
+    margins += [*finite("tolerance"), *finite("rate"), *finite("U", "u_min")]
     if model.problem.strict:
-        yield from finite("U")
+        margins.extend(finite("U"))
     if "x_min" in data:
-        yield from finite("x_max", "x_min")
+        margins.extend(finite("x_max", "x_min"))
+    return [margin.top for margin in margins]
 
 
 def changes_of_pencil(model: Model) -> list[Any]:

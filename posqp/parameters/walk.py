@@ -76,7 +76,7 @@ class Walk:
         """In order, to the end of the range. Raises OutOfTime, or Unproved."""
         line, point = self.line, self.line.point(self.line.low)
         model = self._model()
-        divisions, others = special.divisions(model), special.edges_of_validity(model)
+        divisions, others = model.divisions, special.edges_of_validity(model)
         self._require_valid([*divisions, *others])
         others += special.changes_of_pencil(model)
         judge = _Judge(model, self)
@@ -85,9 +85,8 @@ class Walk:
             if point is not line.point(line.high):  # first, since its proof often serves the point too
                 sign = Signs(point, after=True)
                 stretch = judge(sign)
-                stretch = replace(
-                    stretch, high=line.next_root([*sign.read.values(), *divisions, *others], point)
-                )
+                end = line.next_root([*sign.read.values(), *divisions, *others], point)
+                stretch = replace(stretch, high=end)
             if any(point in line.roots(polynomial) for polynomial in divisions):
                 yield Cell(point, point, Facts("undefined", "An expression divides by zero here."))
             elif any(point in line.roots(polynomial) for polynomial in others):
@@ -103,13 +102,13 @@ class Walk:
         low, width = self.line.low, self.line.high - self.line.low
         for sample, other in pairwise(low + width * share for share in shares()):
             try:
-                self._at(sample)
-                self._at(other)
+                self._require_valid_at(sample)
+                self._require_valid_at(other)
                 model = in_symbols(self.family, Ratios.around({self.name: sample}, self.settings.deadline))
             except ZeroDivisionError:
                 continue
             except InputError:
-                self._at(simplest_between(self.line.point(sample), self.line.point(other)))
+                self._require_valid_at(simplest_between(self.line.point(sample), self.line.point(other)))
                 raise
             confirm(model, self.family, {self.name: other})
             return model
@@ -122,17 +121,16 @@ class Walk:
             following = self.line.next_root(polynomials, point)
             inside = simplest_between(point, following)
             try:
-                self._at(inside)
+                self._require_valid_at(inside)
             except InputError:  # which may be a single value at which the pencil is singular
-                self._at(
-                    inside + (simplest_between(self.line.point(inside), following) - inside) * shares()[0]
-                )
+                further = simplest_between(self.line.point(inside), following)
+                self._require_valid_at(inside + (further - inside) * shares()[0])
             point = following
 
-    def _at(self, value: Fraction) -> Any:
+    def _require_valid_at(self, value: Fraction) -> None:
         self.settings.deadline.spend()
         try:
-            return self.family.at(**{self.name: value})
+            self.family.at(**{self.name: value})
         except InputError as error:
             raise InputError(f"{error} (at {self.name} = {float(value):.6g}, inside the range)") from error
 
@@ -158,10 +156,8 @@ class _Judge:
 
     def __init__(self, model: Model, walk: Walk) -> None:
         self.model, self.walk = model, walk
-        self.names, self.conditions = (
-            list(all_conditions(model.problem, model.transfer, walk.settings)),
-            conditions_of(model),
-        )
+        self.names = list(all_conditions(model.problem, model.transfer, walk.settings))
+        self.conditions = conditions_of(model)
         self.recent: list[Proof] = []
 
     def __call__(self, sign: Signs) -> Cell:
