@@ -51,6 +51,10 @@ class Statement:
         return self.data.get("x0") or Data(np.zeros(self.system.n))
 
     @property
+    def tf(self) -> float | None:
+        return float(self.data["tf"].value) if "tf" in self.data else None
+
+    @property
     def from_rest(self) -> bool:
         return "x0" not in self.data and "x_past" not in self.data
 
@@ -80,9 +84,9 @@ class Statement:
 
     def edges(self) -> Floats | None:
         """The time to go at the edges of `intervals`."""
-        if "tf" not in self.data or self.intervals is None:
+        if self.tf is None or self.intervals is None:
             return None
-        return np.linspace(float(self.data["tf"].value), 0, self.intervals + 1)
+        return np.linspace(self.tf, 0, self.intervals + 1)
 
     def bound(self, count: int) -> Data:
         """U for each of `count` steps and each input, inf where there is none."""
@@ -91,8 +95,7 @@ class Statement:
 
     def states(self, u: Floats) -> Floats:
         """Those that the inputs produce from x0, in doubles."""
-        tf = float(self.data["tf"].value) if "tf" in self.data else None
-        return self.dynamics.states(u, self.x0.value, tf)
+        return self.dynamics.states(u, self.x0.value, self.tf)
 
 
 class Problem(Frozen):
@@ -226,14 +229,15 @@ class Problem(Frozen):
         require_size(system, "intervals" if intervals else "steps", count or 1, **row_limits)
         if read_flag("normalize", normalize):
             system = normalized(system)
+        statement = Statement(system, data, intervals)
         vars(self).update(
             system=system,
             xf=data["xf"].value if "xf" in data else None,
             yf=data["yf"].value if "yf" in data else None,
-            x0=data["x0"].value if "x0" in data else Data(np.zeros(system.n)).value,
+            x0=statement.x0.value,
             x_past=data["x_past"].value if "x_past" in data else None,
             steps=steps,
-            tf=float(data["tf"].value) if "tf" in data else None,
+            tf=statement.tf,
             intervals=intervals,
             U=each("U", system.m),
             strict=strict,
@@ -243,7 +247,7 @@ class Problem(Frozen):
             aim=read_aim(aim),
             rate=each("rate", system.m),
             **row_limits,
-            _statement=Statement(system, data, intervals),
+            _statement=statement,
         )
 
     @property
@@ -271,9 +275,8 @@ class Problem(Frozen):
         if other is not self.system:
             old, new = dynamics_of(self.system).given_names, dynamics_of(other).given_names
             for key, data in self._statement.data.items():
-                arguments[key] = carried(
-                    self._statement.target_key if key == "tolerance" else key, data, old, new
-                )
+                like = self._statement.target_key if key == "tolerance" else key
+                arguments[key] = carried(like, data, old, new)
         if changes.get("xf") is not None or changes.get("yf") is not None:
             arguments.update(xf=None, yf=None)
         return Problem(system, **{**arguments, **changes})
@@ -322,11 +325,8 @@ class Problem(Frozen):
 
     def _options(self) -> dict[str, Any]:
         options = {"steps": self.steps, "intervals": self.intervals, "start": self.start}
-        kept = {
-            key: value
-            for key, value in options.items()
-            if value and key in dynamics_of(self.system).problem_keys
-        }
+        known = dynamics_of(self.system).problem_keys
+        kept = {key: value for key, value in options.items() if value and key in known}
         if self.aim != "exact":
             kept["aim"] = self.aim
         return {**kept, "strict": self.strict}
@@ -368,10 +368,8 @@ def require_size(
             rows += int(np.isfinite(limit).sum()) * count
             limits.require_at_most(name, rows * system.m * count, limits.MAX_LIMIT_ENTRIES, entries)
     if budget is not None:
-        entries, rows = (
-            f"entries in its rows (inputs with a budget × inputs × {key})",
-            int(np.isfinite(budget).sum()),
-        )
+        entries = f"entries in its rows (inputs with a budget × inputs × {key})"
+        rows = int(np.isfinite(budget).sum())
         limits.require_at_most("budget", rows * system.m * count, limits.MAX_LIMIT_ENTRIES, entries)
 
 

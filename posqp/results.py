@@ -19,6 +19,7 @@ from posqp.problem import Problem
 
 # Keys that end so are left out when they are null.
 _OPTIONAL = ("_exact", "nearest", "cost", "additions", "added_multiplier")
+_HEADLINE = ("status", "verdict", "defined", "reason", "steps", "tf", "distance", "energy", "energy_gap")
 
 
 def plain(value: Any) -> Any:
@@ -29,12 +30,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, Problem):
         return value.to_dict()
     if is_dataclass(value):
-        names = [
-            f.name
-            for f in fields(value)
-            if f.name not in ("problem", "family") and not f.name.startswith("_")
-        ]
-        entries = {name: getattr(value, name) for name in names}
+        names = [f.name for f in fields(value) if f.name not in ("problem", "family")]
+        entries = {name: getattr(value, name) for name in names if not name.startswith("_")}
         return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith(_OPTIONAL)}
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
@@ -128,18 +125,7 @@ class Result:
         return as_text(self)
 
     def __repr__(self) -> str:
-        headline = (
-            "status",
-            "verdict",
-            "defined",
-            "reason",
-            "steps",
-            "tf",
-            "distance",
-            "energy",
-            "energy_gap",
-        )
-        shown = [f"{name}={vars(self)[name]!r}" for name in headline if vars(self).get(name) is not None]
+        shown = [f"{name}={vars(self)[name]!r}" for name in _HEADLINE if vars(self).get(name) is not None]
         return f"{type(self).__name__}({', '.join([*shown, '...'])})"
 
     def _repr_html_(self) -> str:

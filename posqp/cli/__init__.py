@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from posqp.cli import answers, checks, parameters, problems, tables
-from posqp.cli.common import Exit, spare_sources
+from posqp.cli.common import Exit, spare_sources, tell
 from posqp.core.errors import Error, InputError
 from posqp.core.version import __version__
 from posqp.report.printable import printable
@@ -66,12 +66,12 @@ def _run(argv: Sequence[str] | None) -> int:
 
 class _Teller(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"posqp: {printable(record.getMessage())}", file=sys.stderr)
+        tell(record.getMessage())
 
 
 @contextmanager
 def _telling_what_is_read() -> Iterator[None]:
-    """A line for each file, on standard error, so that --json stays clean."""
+    """A line for each file."""
     log, teller = logging.getLogger("posqp.files"), _Teller()
     level = log.level
     log.setLevel(logging.INFO)
@@ -98,9 +98,9 @@ def _hint(args: argparse.Namespace, unknown: Sequence[str]) -> str:
 
 def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
     """Without Python's file name and source line, which mean nothing to the user."""
-    print(f"posqp: {printable(str(message))}", file=sys.stderr)
+    tell(message)
 
 
 def _complain(message: str, status: Exit) -> int:
-    print(f"posqp: {printable(message)}", file=sys.stderr)
+    tell(message)
     return status

@@ -11,15 +11,15 @@ from posqp.cli.common import (
     Commands,
     add_command,
     add_file_options,
-    add_output,
+    add_plot,
     add_problem_options,
     add_report_options,
+    add_time_limit,
     emit,
     exit_status,
     read_problem,
     solver_options,
 )
-from posqp.report.saving import PLOT_FORMATS
 
 _NEAREST_SHARE = 0.15  # of the time limit, which `nearest` gets even if the solve has used all of it
 
@@ -29,11 +29,9 @@ def add_commands(commands: Commands) -> None:
     add_problem_options(add_command(commands, "solve", _solve, "find the optimum, with its proof"))
     nearest = add_command(commands, "nearest", _nearest, "find the admissible input that ends closest")
     add_file_options(nearest)
-    nearest.add_argument(
-        "--time-limit", type=float, metavar="SECONDS", help="return the best so far after this"
-    )
+    add_time_limit(nearest, "return the best so far after this")
     add_report_options(nearest)
-    add_output(nearest, "--plot", formats=PLOT_FORMATS, help="draw to")
+    add_plot(nearest)
     horizon = add_command(commands, "horizon", _horizon, "find the fewest steps, or the least time")
     add_problem_options(horizon)
     horizon.add_argument("--max-steps", type=int, metavar="N", help="search no further than this")
@@ -55,21 +53,17 @@ def _solve(args: Namespace) -> int:
 
 def _with_nearest(solution: posqp.Solution, args: Namespace, began: float) -> posqp.Solution:
     """Where there is no optimum at a given horizon, in the time that is left."""
-    problem, limit = solution.problem, _time_limit(args)
+    from posqp.core.settings import DEFAULT_TIME_LIMIT
+
+    problem, limit = solution.problem, args.time_limit or DEFAULT_TIME_LIMIT
     if solution.status not in ("infeasible", "undecided") or not (problem.steps or problem.tf):
         return solution
     left = max(limit - (time.perf_counter() - began), _NEAREST_SHARE * limit)
     return replace(solution, nearest=posqp.nearest(problem, left))
 
 
-def _time_limit(args: Namespace) -> float:
-    from posqp.core.settings import DEFAULT_TIME_LIMIT
-
-    return DEFAULT_TIME_LIMIT if args.time_limit is None else float(args.time_limit)
-
-
 def _nearest(args: Namespace) -> int:
-    near = posqp.nearest(read_problem(args), _time_limit(args))
+    near = posqp.nearest(read_problem(args), **solver_options(args))
     emit(near, args)
     return exit_status([near.status])
 

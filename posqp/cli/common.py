@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import sys
 from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
 from collections.abc import Callable, Iterable
 from enum import IntEnum
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from posqp.core.errors import InputError
+from posqp.report.printable import printable
 from posqp.report.saving import DATA_FORMATS, DOCUMENT_FORMATS, PLOT_FORMATS
 
 if TYPE_CHECKING:
@@ -57,10 +59,16 @@ def add_problem_options(parser: ArgumentParser) -> None:
     add_file_options(parser)
     parser.add_argument("--solver", metavar="NAME", help="auto, newton, osqp, or an installed cvxpy solver")
     parser.add_argument("--exact", action="store_true", help="answer in fractions (discrete time)")
-    parser.add_argument(
-        "--time-limit", type=float, metavar="SECONDS", help="give up on a problem, as undecided, after this"
-    )
+    add_time_limit(parser, "give up on a problem, as undecided, after this")
     add_report_options(parser)
+    add_plot(parser)
+
+
+def add_time_limit(parser: ArgumentParser, effect: str) -> None:
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=effect)
+
+
+def add_plot(parser: ArgumentParser) -> None:
     add_output(parser, "--plot", formats=PLOT_FORMATS, help="draw to")
 
 
@@ -137,7 +145,7 @@ def read_problem_or_family(args: Namespace) -> Problem | Family:
 
 def solver_options(args: Namespace, *more: str) -> dict[str, Any]:
     """The options that were given, so that each default has one home, in the function that is called."""
-    given = {name: getattr(args, name) for name in ("solver", "exact", "time_limit", *more)}
+    given = {name: getattr(args, name, None) for name in ("solver", "exact", "time_limit", *more)}
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -153,6 +161,11 @@ def emit(result: Result, args: Namespace) -> None:
             from posqp.report.terminal import show
 
             show(result)
+
+
+def tell(message: object) -> None:
+    """On standard error, so that --json stays clean."""
+    print(f"posqp: {printable(str(message))}", file=sys.stderr)
 
 
 def exit_status(statuses: Iterable[object]) -> Exit:

@@ -11,15 +11,15 @@ from posqp.cli.common import (
     Once,
     add_command,
     add_file_options,
-    add_output,
+    add_plot,
     add_report_options,
+    add_time_limit,
     emit,
     exit_status,
     read_family,
+    solver_options,
 )
 from posqp.core.errors import InputError
-from posqp.core.settings import DEFAULT_TIME_LIMIT
-from posqp.report.saving import PLOT_FORMATS
 
 
 def add_commands(commands: Commands) -> None:
@@ -32,19 +32,13 @@ def add_commands(commands: Commands) -> None:
         help="a parameter, or U, Q or alpha, with its range; left out, the answer is the set of targets",
     )
     where.add_argument("--claim", action=Once, metavar="EXPRESSION", help="your formula for the least energy")
-    add_output(where, "--plot", formats=PLOT_FORMATS, help="draw to")
+    add_plot(where)
     _add_options(add_command(commands, "symbolic", _symbolic, "give R, W and the closed form in symbols"))
 
 
 def _add_options(parser: ArgumentParser) -> None:
     add_file_options(parser)
-    parser.add_argument(
-        "--time-limit",
-        type=float,
-        default=DEFAULT_TIME_LIMIT,
-        metavar="SECONDS",
-        help="leave the rest undecided after this",
-    )
+    add_time_limit(parser, "leave the rest undecided after this")
     add_report_options(parser)
 
 
@@ -52,7 +46,7 @@ def _where(args: Namespace) -> int:
     if args.vary is None:
         if args.claim is not None:
             raise InputError("--claim: found no range for it, expected also such as --vary a=0:1")
-        region = posqp.formula_targets(read_family(args), time_limit=args.time_limit)
+        region = posqp.formula_targets(read_family(args), **solver_options(args))
         emit(region, args)
         return exit_status([region.status])
     from posqp.files.problems import known_spelling
@@ -62,12 +56,12 @@ def _where(args: Namespace) -> int:
         raise InputError(f"--vary: found {args.vary!r}, expected NAME=LOW:HIGH, such as a=0:1")
     family = read_family(args)
     vary = {name if name in family.parameters or len(name) == 1 else known_spelling(name): ends.split(":")}
-    found = posqp.where(family, claim=args.claim, time_limit=args.time_limit, **vary)
+    found = posqp.where(family, claim=args.claim, **solver_options(args), **vary)
     emit(found, args)
     return Exit.CLAIM_FAILS if found.claim_holds is False else exit_status(p.verdict for p in found.pieces)
 
 
 def _symbolic(args: Namespace) -> int:
-    found = posqp.symbolic(read_family(args), time_limit=args.time_limit)
+    found = posqp.symbolic(read_family(args), **solver_options(args))
     emit(found, args)
     return exit_status([found.status])

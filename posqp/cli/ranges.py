@@ -1,10 +1,10 @@
 """FIRST:LAST:COUNT looks like MATLAB's FIRST:STEP:LAST, so a range that was meant so is pointed out."""
 
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from fractions import Fraction
 
+from posqp.cli.common import tell
 from posqp.core.data import read_number
 from posqp.core.errors import InputError
 
@@ -37,5 +37,4 @@ def check_meaning(key: str, parts: Sequence[str]) -> None:
     if fault:
         raise InputError(f"--vary {key}: found {text!r}, {fault}, expected FIRST:LAST:COUNT.{matlab}")
     if matlab and strides.denominator == 1:
-        read_as = f"{key}={text} is read as {third} values from {parts[0]} to {parts[1]}."
-        print(f"posqp: {read_as}{matlab}", file=sys.stderr)
+        tell(f"{key}={text} is read as {third} values from {parts[0]} to {parts[1]}.{matlab}")

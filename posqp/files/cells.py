@@ -82,6 +82,10 @@ def cell_text(cell: Cell) -> str:
     return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
 
 
+def cell_texts(cells: Iterable[Cell]) -> list[str]:
+    return list(map(cell_text, cells))
+
+
 def decimal_mark(cells: Iterable[Cell], usual: str) -> tuple[str, str | None]:
     """The mark that the cells show, and a cell such as 1,234 that stays ambiguous, if there is one.
 

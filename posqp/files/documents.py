@@ -55,10 +55,9 @@ def _mended(token: re.Match[str]) -> str:
     """Curly quotes, True, 1/3, .5 and [0 3; 2 0] have one meaning, though the formats forbid them."""
     if token.lastgroup in ("kept", "flag"):
         return token[0] if token.lastgroup == "kept" else token[0].lower()
-    quoted = json.dumps(token[token.lastgroup or 0], ensure_ascii=False)
     if token.lastgroup == "matlab" and not token.string[: token.start()].rstrip().endswith(("=", ":")):
         return token[0]  # a row of a nested list, which lacks a comma
-    return quoted
+    return json.dumps(token[token.lastgroup or 0], ensure_ascii=False)
 
 
 def _float(text: str) -> float | str:

@@ -10,8 +10,8 @@ from posqp.core import limits
 from posqp.core.data import Data
 from posqp.core.errors import InputError
 from posqp.core.labels import Labelled, SettledNames, first_number
-from posqp.files.cells import Cell, cell_text, is_code, is_label, is_missing, is_number, read_cell
-from posqp.files.grid import Grid, Row
+from posqp.files.cells import Cell, cell_text, cell_texts, is_code, is_label, is_missing, is_number, read_cell
+from posqp.files.grid import Grid, Row, filled_rows
 from posqp.files.notes import abridged_rows, without_notes
 from posqp.files.request import Request, abridged
 from posqp.files.table import INDEX_TITLES
@@ -54,14 +54,16 @@ def _ends(row: Row) -> list[int | None]:
     ]
 
 
+def _names_ends(row: Row) -> bool:
+    return None not in _ends(row)
+
+
 def _named_header(rows: list[Row]) -> int | None:
     for index, row in enumerate(rows[:_SEARCHED_ROWS]):
         if any(map(is_number, row.cells)) and len(row.cells) == len(rows[-1].cells):
             break
         # A title such as "Flows from farms to mills" has the words too.
-        if None not in _ends(row) and not any(
-            None not in _ends(each) for each in rows[index + 1 : index + 2]
-        ):
+        if _names_ends(row) and not any(map(_names_ends, rows[index + 1 : index + 2])):
             return index
     return None
 
@@ -92,7 +94,7 @@ def with_weights_for_attributes(text: str, request: Request) -> str:
 
 def is_edge_list(grid: Grid, request: Request) -> bool:
     """Whether the header names a source and a target, and these are not the states of a matrix."""
-    rows = grid.filled_rows()
+    rows = filled_rows(grid.rows)
     if "plain" in request.choices or (at := _named_header(rows)) is None or at == len(rows) - 1:
         return False
     header, body = rows[at], rows[at + 1 :]
@@ -121,7 +123,7 @@ def edge_matrix(grid: Grid, request: Request) -> Labelled:
         if len(row.cells) > columns.end:
             grid.refuse(row, columns.end, "only a source, a target and a weight, or a header for each column")
         for column in columns[:2] if len(row.cells) != lone else (lone - 1,):
-            if column >= len(row.cells) or row.cells[column] == "":
+            if row.cell(column) == "":
                 grid.refuse(row, column, "a node")
     edges = [row for row in rows if len(row.cells) > lone]
     if not edges:
@@ -133,8 +135,7 @@ def edge_matrix(grid: Grid, request: Request) -> Labelled:
     # Gephi marks each edge in a column of its own.
     marks = [at for at in range(columns.end) if at not in columns[:3]]
     undirected = [
-        "undirected" in request.choices
-        or any(_word(cell) == "undirected" for at in marks for cell in row.cells[at : at + 1])
+        "undirected" in request.choices or any(_word(row.cell(at)) == "undirected" for at in marks)
         for row in edges
     ]
     # Each entry of A is the number of its edge, or one past the last where there is none.
@@ -156,11 +157,9 @@ def edge_matrix(grid: Grid, request: Request) -> Labelled:
 
 def _account(header: Row | None, columns: _Columns, count: int, undirected: int) -> str:
     def title(column: int) -> str:
-        return (
-            repr(cell_text(header.cells[column]))
-            if header and header.cells[column:]
-            else f"column {column + 1}"
-        )
+        if header and header.cells[column:]:
+            return repr(cell_text(header.cells[column]))
+        return f"column {column + 1}"
 
     weight = "each of weight 1" if columns.weight is None else f"weighted by {title(columns.weight)}"
     direction = f"{undirected:,} undirected" if undirected else "directed"
@@ -169,7 +168,7 @@ def _account(header: Row | None, columns: _Columns, count: int, undirected: int)
 
 def _split_header(grid: Grid, request: Request) -> tuple[Row | None, list[Row]]:
     """The header if there is one, and the rows below it. Titles above it are set aside."""
-    rows = without_notes(grid.filled_rows(), request, after_blank=False)
+    rows = without_notes(filled_rows(grid.rows), request, after_blank=False)
     if len(rows) < 2 or "plain" in request.choices:
         return _commented_header(grid, rows), rows
     at = _named_header(rows)
@@ -202,7 +201,7 @@ def _are_nodes(rows: list[Row], at: int) -> bool:
 def _commented_header(grid: Grid, rows: list[Row]) -> Row | None:
     """numpy.savetxt writes its header as a comment."""
     comments = [row for row in grid.comments if rows and row.number < rows[0].number]
-    fits = comments and len(comments[-1].cells) == len(rows[0].cells) and None not in _ends(comments[-1])
+    fits = comments and len(comments[-1].cells) == len(rows[0].cells) and _names_ends(comments[-1])
     return comments[-1] if fits else None
 
 
@@ -214,19 +213,19 @@ def _is_header(grid: Grid, row: Row, below: list[Row], request: Request) -> bool
     """Whether a first row that names no source and target is a header in other words."""
     if "header" in request.choices or row.cells[0] == "":
         return True
-    numbered = all(is_number(cell) for each in below for cell in each.cells[:2])
-    if first_number(list(map(cell_text, row.cells))) == 0 and is_code(row.cells[0]):
-        return not any(is_number(cell) for each in below for cell in each.cells[:2])
+    nodes = [cell for each in below for cell in each.cells[:2]]
+    if first_number(cell_texts(row.cells)) == 0 and is_code(row.cells[0]):
+        return not any(map(is_number, nodes))
     if not all(map(is_label, row.cells)) or _recurs(row, below):
         return False
-    if numbered or len(row.cells) > 2 or _ends(row) != [None, None]:
+    if all(map(is_number, nodes)) or len(row.cells) > 2 or _ends(row) != [None, None]:
         return True
     if _PAIR.fullmatch(" ".join(map(_word, row.cells))):
         return True
     if len(row.cells) == 1 or len(below[-1].cells) > 2:
         return False
     raise InputError(
-        f"{grid.source}: found the first row {abridged(list(map(cell_text, row.cells)))}, which may be a "
+        f"{grid.source}: found the first row {abridged(cell_texts(row.cells))}, which may be a "
         "header or an edge; add :header to the path for a header, or :plain for an edge"
     )
 
@@ -253,7 +252,7 @@ def _columns(grid: Grid, header: Row | None, rows: list[Row], request: Request) 
             )
         elif width == 3:
             header.cells.append("weight")
-    titles = list(map(cell_text, header.cells))
+    titles = cell_texts(header.cells)
     free = list(range(len(titles)))
     if len(titles) > 2 and titles[0].lower() in INDEX_TITLES:
         free.remove(0)

@@ -164,8 +164,6 @@ def _written(key: str, value: Any) -> Any:
         return [_written(key, entry) for entry in value]
     if isinstance(value, dict):
         return {str(part): _written(key, entry) for part, entry in value.items()}
-    return (
-        value
-        if type(value) in (str, bool, int, float) and value not in (np.inf, -np.inf)
-        else read(key, value, infinite=True).plain()
-    )
+    if type(value) in (str, bool, int, float) and value not in (np.inf, -np.inf):
+        return value
+    return read(key, value, infinite=True).plain()

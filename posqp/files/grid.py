@@ -13,15 +13,7 @@ import numpy as np
 from posqp.core import limits
 from posqp.core.data import Array, Data
 from posqp.core.errors import InputError
-from posqp.files.cells import (
-    LARGEST_SAFE,
-    LONG_EXPONENT,
-    NO_VALUE,
-    Cell,
-    decimal_mark,
-    is_number,
-    read_cell,
-)
+from posqp.files.cells import LARGEST_SAFE, LONG_EXPONENT, NO_VALUE, Cell, decimal_mark, is_number, read_cell
 
 _PLAIN_ROW = {mark: re.compile(rf"[0-9eE+\-{mark};]*") for mark in ".,"}
 
@@ -29,6 +21,22 @@ _PLAIN_ROW = {mark: re.compile(rf"[0-9eE+\-{mark};]*") for mark in ".,"}
 class Row(NamedTuple):
     number: int
     cells: list[Cell]
+
+    def cell(self, column: int) -> Cell:
+        """Empty beyond the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def filled_rows(rows: list[Row]) -> list[Row]:
+    """The rows that hold something, each without the empty cells at its end."""
+    filled = []
+    for row in rows:
+        end = len(row.cells)
+        while end and row.cells[end - 1] == "":
+            end -= 1
+        if end:
+            filled.append(row if end == len(row.cells) else Row(row.number, row.cells[:end]))
+    return filled
 
 
 @dataclass(frozen=True)
@@ -46,23 +54,12 @@ class Grid:
     glued_comments: Collection[int] = ()  # the rows among them that could begin with a label such as #1
 
     def refuse(self, row: Row, column: int, expected: str) -> NoReturn:
-        cell = row.cells[column] if column < len(row.cells) else ""
+        cell = row.cell(column)
         found = "an empty cell" if cell == "" else reprlib.repr(cell)
         if cell == NO_VALUE:
             found = "a formula with no saved value (open the file in a spreadsheet and save it)"
         where = self.place(row.number, column + 1)
         raise InputError(f"{self.source}, {where}: found {found}, expected {expected}")
-
-    def filled_rows(self) -> list[Row]:
-        """The rows that hold something, each without the empty cells at its end."""
-        rows = []
-        for row in self.rows:
-            end = len(row.cells)
-            while end and row.cells[end - 1] == "":
-                end -= 1
-            if end:
-                rows.append(row if end == len(row.cells) else Row(row.number, row.cells[:end]))
-        return rows
 
     def numbers(self, rows: list[Row], first: int, end: int) -> Data:
         """The numbers in the columns from `first` up to `end`."""
@@ -80,7 +77,7 @@ class Grid:
             return plain
         numbers: list[float | Fraction] = []
         for column in range(first, end):
-            cell = row.cells[column] if column < len(row.cells) else ""
+            cell = row.cell(column)
             if (number := read_cell(cell, mark)) is None:
                 if is_number(cell):
                     self.refuse(row, column, f"a number with the decimal mark {mark!r}, like the others")

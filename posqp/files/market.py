@@ -11,6 +11,7 @@ from posqp.files.request import Request
 from posqp.files.text import MINUS_SIGNS, reading
 
 _NUMBER = r"-?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?"
+_UNDERFLOWS = re.compile(r"[1-9].*e-0*(3[1-9]\d|[4-9]\d\d|\d{4})")
 _VALUES = {"pattern": 0, "complex": 2}
 
 
@@ -53,14 +54,11 @@ def _entries(path: Path, lines: list[tuple[int, str]], indices: int, values: int
     form = re.compile(r"\s+".join([r"\d+"] * indices + [f"(?:{_NUMBER})"] * values), re.ASCII)
     entries = []
     for number, line in lines:
-        entries.append(
-            re.sub(r"(?<!e)\+", "", line.replace("d", "e")) if "+" in line or "d" in line else line
-        )
-        if not form.fullmatch(entries[-1]) or re.search(
-            r"[1-9].*e-0*(3[1-9]\d|[4-9]\d\d|\d{4})", entries[-1]
-        ):
+        entry = re.sub(r"(?<!e)\+", "", line.replace("d", "e")) if "+" in line or "d" in line else line
+        if not form.fullmatch(entry) or _UNDERFLOWS.search(entry):
             parts = ["a row", "a column"][:indices] + ["a number such as 0.75 or 2.5e-2"] * values
             raise InputError(f"{path}, line {number}: found {line[:60]!r}, expected {', then '.join(parts)}")
+        entries.append(entry)
     return "\n".join(entries)
 
 

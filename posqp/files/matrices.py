@@ -14,7 +14,7 @@ from posqp.files.arrays import ARCHIVES, archive_variables, choose_variable, rea
 from posqp.files.cells import cell_text, is_number
 from posqp.files.delimited import plain_matrix, text_grid
 from posqp.files.edges import edge_matrix, has_attributes, is_edge_list, with_weights_for_attributes
-from posqp.files.grid import Grid
+from posqp.files.grid import Grid, filled_rows
 from posqp.files.market import is_matrix_market, read_matrix_market
 from posqp.files.matlab import OCTAVE_VARIABLE, Variables, octave_variables
 from posqp.files.request import CHOICES, Request, abridged
@@ -90,7 +90,7 @@ def _file_matrix(path: Path, part: str, request: Request) -> Data:
     content = _content(path, _without_choices(path, part, request), request)
     if not isinstance(content, Grid):
         data = content if isinstance(content, Data) else array_matrix(content, request.source)
-    elif _lists_edges(request) or is_edge_list(content, request):
+    elif request.lists_edges or is_edge_list(content, request):
         data = edge_matrix(content, request)
     else:
         data = table_matrix(content, request)
@@ -113,10 +113,6 @@ def _without_choices(path: Path, part: str, request: Request) -> str:
             break
         part = rest
     return part
-
-
-def _lists_edges(request: Request) -> bool:
-    return bool(request.choices & {"edges", "undirected"})
 
 
 def _account(data: Data, request: Request) -> str:
@@ -168,15 +164,14 @@ def _variable(path: Path, variables: Variables, name: str, request: Request) -> 
 
 
 def _text_content(path: Path, text: str, request: Request) -> Data | Grid:
-    if re.fullmatch(r"\s*\[[^A-DF-Za-df-z]*\][\s;]*", text) and not _lists_edges(request):
-        literal: Data = _literal(text.strip(), str(path))
-        return literal
+    if re.fullmatch(r"\s*\[[^A-DF-Za-df-z]*\][\s;]*", text) and not request.lists_edges:
+        return _literal(text.strip(), str(path))
     if has_attributes(text):
         text = with_weights_for_attributes(text, request)
         request.choices.add("edges")
     if not request.choices and (plain := plain_matrix(text)) is not None:
         return plain
-    grid = text_grid(text, path, request, _lists_edges(request))
+    grid = text_grid(text, path, request, request.lists_edges)
     if request.square and all(len(row.cells) < 2 for row in grid.rows):
         spaced = text_grid(text, path, request, edges=True)  # names that hold spaces, or pairs of names
         return spaced if is_edge_list(spaced, request) else grid
@@ -200,7 +195,7 @@ def read_names(spec: str, folder: Path | None, key: str) -> list[str]:
 
 def _listed_names(content: Any) -> list[str] | None:
     if isinstance(content, Grid):
-        rows = [row.cells for row in content.filled_rows()]
+        rows = [row.cells for row in filled_rows(content.rows)]
         if content.spaced and len(rows) > 1:
             rows = [[" ".join(map(cell_text, cells))] for cells in rows]
         if len(rows) == 1 or (rows and all(len(cells) == 1 for cells in rows)):

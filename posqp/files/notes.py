@@ -3,7 +3,7 @@
 import re
 
 from posqp.files.cells import cell_text, is_label, is_number
-from posqp.files.grid import Grid, Row
+from posqp.files.grid import Row, filled_rows
 from posqp.files.request import Request, abridged
 
 _NOTE = re.compile(r"(sources?|notes?|fuente|quelle|fonte) ?:", re.IGNORECASE)
@@ -42,4 +42,4 @@ def without_remarks(rows: list[Row], request: Request) -> list[Row]:
     if width < 2 or not _REMARKS.fullmatch(cell_text(title)) or any(map(is_number, cells)):
         return rows
     request.set_aside.append(f"the column {title!r}")
-    return Grid("", [Row(row.number, row.cells[: width - 1]) for row in rows]).filled_rows()
+    return filled_rows([Row(row.number, row.cells[: width - 1]) for row in rows])

@@ -47,8 +47,6 @@ def read_fraction(key: str, given: object) -> Fraction:
 
 def with_expressions(key: str, value: Any, names: Collection[str], folder: Path | None) -> Any:
     """The value with an Expression for each text that is neither a number, a word nor a path."""
-    if isinstance(value, Expression):
-        return value
     if isinstance(value, Mapping):  # by name, or by delay
         return {part: with_expressions(f"{key}.{part}", each, names, folder) for part, each in value.items()}
     if not isinstance(value, str):

@@ -23,17 +23,18 @@ from posqp.files.parameters import read_parameters, substituted, with_expression
 from posqp.files.request import Request, abridged
 from posqp.files.saved import read_saved
 from posqp.files.text import find_file, read_text, require_file
-from posqp.problem import PROBLEM_KEYS, Problem, require_problem
+from posqp.problem import PROBLEM_KEYS, Problem
 from posqp.systems import KINDS, system_class
 from posqp.systems.base import System, keys_of
 from posqp.systems.delays import DELAY_KEYS
 
-_NAME_KEYS = ("state_names", "input_names", "output_names")
+NAME_KEYS = (STATES, INPUTS, OUTPUTS)
 _FLAG_KEYS = ("strict", "normalize")
 _WORD_KEYS = ("kind", "start", "aim")
 _COUNT_KEYS = ("format", "steps", "intervals")
-_SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *DELAY_KEYS, *_NAME_KEYS)
+_SYSTEM_KEYS = ("A", "B", "E", "alpha", "C", "D", *DELAY_KEYS, *NAME_KEYS)
 _COMMON_KEYS = ("format", "kind", "circuit", "parameters", *PROBLEM_KEYS)
+_KEYS = (*_COMMON_KEYS, *_SYSTEM_KEYS)
 # Words that people bring from other tools, which spelling alone would not lead to the right key.
 _SYNONYMS = {
     "target": "xf", "r": "Q", "weight": "Q",
@@ -75,13 +76,13 @@ def read_keys(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> tup
     file = Path(os.path.expanduser(path))
     if not os.path.exists(file):
         raise InputError(f"{file}: found no such file")
-    if file.suffix.lower() in ARCHIVES:
+    if is_archive := file.suffix.lower() in ARCHIVES:
         keys = dict(saved["problem"]) if (saved := read_saved(file)) else {}
     else:
         keys = _document_keys(file)
     overrides = _with_parameters_set(_spelled(keys).get("parameters"), overrides)
     changes = {key: _from_here(key, value) for key, value in _spelled(overrides).items()}
-    if file.suffix.lower() in ARCHIVES and not keys:
+    if is_archive and not keys:
         keys = _archive_keys(file, changes)
     written = [*keys, *overrides]
     keys = _spelled(keys)
@@ -101,20 +102,15 @@ def _with_parameters_set(parameters: object, overrides: Mapping[str, Any]) -> Ma
         return overrides
     others = {key: value for key, value in overrides.items() if key not in parameters}
     for key in others:
-        if len(key) == 1 and key not in (*_COMMON_KEYS, *_SYSTEM_KEYS):
+        if len(key) == 1 and key not in _KEYS:
             raise InputError(
                 f"{key}: found no such parameter, expected one of {', '.join(map(str, parameters))}"
             )
     return {**others, "parameters": {name: overrides.get(name, own) for name, own in parameters.items()}}
 
 
-def save(problem: Problem, path: str | os.PathLike[str]) -> None:
-    """Write a .toml or .json file from which `load` returns an equal problem, every number exact."""
-    require_problem(problem)
-    write_keys(problem.to_dict(), path)
-
-
 def write_keys(keys: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write a .toml or .json file from which `load` returns an equal problem, every number exact."""
     as_text = {".toml": toml_text, ".json": json_text}.get(Path(path).suffix.lower())
     if as_text is None:
         raise InputError(f"{path}: found another extension, expected .toml or .json")
@@ -143,7 +139,7 @@ def parsed_keys(keys: Mapping[str, Any], folder: Path | None) -> tuple[dict[str,
     if "parameters" not in given:
         return given, {}
     parameters = read_parameters(given.pop("parameters"))
-    numeric = {*_SYSTEM_KEYS, *PROBLEM_KEYS} - {*_NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS}
+    numeric = {*_SYSTEM_KEYS, *PROBLEM_KEYS} - {*NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS}
     parsed = {key: with_expressions(key, v, parameters, folder) for key, v in given.items() if key in numeric}
     return given | parsed, parameters
 
@@ -155,10 +151,10 @@ def from_dict(keys: Mapping[str, Any], folder: Path | None = None) -> Problem:
         given = substituted(given, lambda expression: expression.evaluate(parameters))
     if read_count("format", given.pop("format", FORMAT)) != FORMAT:
         raise InputError(f"format: found a newer one, expected {FORMAT}; update posqp to read this file")
-    kind = given.pop("kind", None)
-    if not isinstance(kind, str) or read_value("kind", kind, folder) not in KINDS:
-        _refuse_unknown(given, (*_COMMON_KEYS, *_SYSTEM_KEYS))
-    cls = system_class(read_value("kind", kind, folder))
+    kind = read_value("kind", given.pop("kind", None))
+    if not isinstance(kind, str) or kind not in KINDS:
+        _refuse_unknown(given, _KEYS)
+    cls = system_class(kind)
     _check_keys(given, cls)
     netlist = given.pop("circuit", None)
     values = _read_values(given, folder)
@@ -173,7 +169,7 @@ def _read_values(given: Mapping[str, Any], folder: Path | None) -> dict[str, Any
     """Names and the system's matrices come first, as their sizes and labels tell how to read the others."""
     values = {key: read_value(key, v, folder) for key, v in given.items() if not _is_matrix_text(key, v)}
     names = {
-        key: list(map(str, values[key])) for key in _NAME_KEYS if isinstance(values.get(key), list | tuple)
+        key: list(map(str, values[key])) for key in NAME_KEYS if isinstance(values.get(key), list | tuple)
     }
     counts: dict[str, int] = {}
     for key in dict.fromkeys([*(key for key in LAYOUTS if key in given), *given]):
@@ -202,7 +198,7 @@ def read_value(key: str, value: Any, folder: Path | None = None) -> Any:
     if not isinstance(value, str | Path):
         return value
     word = str(value).strip().lower()
-    if key in _NAME_KEYS:
+    if key in NAME_KEYS:
         return read_names(str(value), folder, key)
     if key in _FLAG_KEYS:
         return {"true": True, "false": False}.get(word, value)
@@ -214,13 +210,13 @@ def _is_identity(value: object) -> bool:
 
 
 def _is_matrix_text(key: str, value: object) -> bool:
-    if key in (*_NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS, *_COUNT_KEYS, *DELAY_KEYS):
+    if key in (*NAME_KEYS, *_FLAG_KEYS, *_WORD_KEYS, *_COUNT_KEYS, *DELAY_KEYS):
         return False
     return isinstance(value, str | Path) and not (_is_identity(value) and key in ("B", "C", "E", "Q"))
 
 
 def known_spelling(key: str) -> str:
-    known = {name.lower(): name for name in (*_COMMON_KEYS, *_SYSTEM_KEYS)}
+    known = {name.lower(): name for name in _KEYS}
     return known.get(key.strip().lower().replace("-", "_").replace(" ", "_"), key)
 
 
@@ -241,7 +237,7 @@ def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
 def _check_keys(given: Mapping[str, Any], cls: type[System]) -> None:
     required, optional = keys_of(cls)
     own = (*required, *optional)
-    _refuse_unknown(given, (*_COMMON_KEYS, *_SYSTEM_KEYS, *own))
+    _refuse_unknown(given, (*_KEYS, *own))
     for key in given:
         if key not in (*_COMMON_KEYS, *own):
             kinds = [kind for kind in KINDS if key in set().union(*keys_of(system_class(kind)))]
@@ -330,12 +326,11 @@ def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     for name in variables:
         key = name.upper() if lower_case and name in ("a", "b", "c", "d", "e") else name
-        if key in (*_COMMON_KEYS, *_SYSTEM_KEYS) and key not in changes:
+        if key in _KEYS and key not in changes:
             keys[key] = _archive_value(key, choose_variable(file, variables, name, key)[1], f"{file}:{name}")
     request = Request("the problem", source=str(file))
-    if others := [
-        name for name in variables if name not in keys and not (lower_case and name.upper() in keys)
-    ]:
+    others = [name for name in variables if name not in keys and not (lower_case and name.upper() in keys)]
+    if others:
         request.set_aside.append(f"the variables {abridged(others)}")
     shapes = (
         f"{key} ({describe(value.shape)})" if isinstance(value, Data) else key for key, value in keys.items()
@@ -351,9 +346,9 @@ def _archive_keys(file: Path, changes: Mapping[str, Any]) -> dict[str, Any]:
 def _archive_value(key: str, array: Any, source: str) -> Any:
     if 0 in array.shape:
         return None
-    if array.dtype.kind == "U" and (key in _NAME_KEYS or array.size == 1):
+    if array.dtype.kind == "U" and (key in NAME_KEYS or array.size == 1):
         words = [str(word).strip() for word in array.flat]
-        return words if key in _NAME_KEYS else words[0]
+        return words if key in NAME_KEYS else words[0]
     data = array_matrix(array, source)
     if data.value.size > 1:
         return data

@@ -46,6 +46,10 @@ class Request:
         return self.key in ("A", "E")
 
     @property
+    def lists_edges(self) -> bool:
+        return bool(self.choices & {"edges", "undirected"})
+
+    @property
     def lists_cases(self) -> bool:
         """Whether the rows are steps or targets, so that their count shows nothing."""
         return self.layout is not None and self.layout.rows is None

@@ -125,7 +125,7 @@ def _unnamed_sheet(path: Path, sheets: dict[str, bool], request: Request) -> str
     """The first that is visible, unless another has as good a claim."""
     visible = [name for name, shown in sheets.items() if shown] or list(sheets)
     by_name = {name.strip().lower(): name for name in visible}
-    if request.choices & {"edges", "undirected"} and "edges" in by_name:
+    if request.lists_edges and "edges" in by_name:
         return by_name["edges"]
     rival = by_name.get(request.key.lstrip("-").lower()) or (by_name.get("edges") if request.square else None)
     if visible[0] != next(iter(sheets)) and len(visible) > 1:

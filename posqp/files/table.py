@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from posqp.core.errors import InputError
 from posqp.core.labels import Labelled, first_number, folded, spellings_of
-from posqp.files.cells import Cell, cell_text, is_code, is_label, is_missing, is_number
-from posqp.files.grid import Grid, Row
+from posqp.files.cells import Cell, cell_text, cell_texts, is_code, is_label, is_missing, is_number
+from posqp.files.grid import Grid, Row, filled_rows
 from posqp.files.notes import abridged_rows, only_words, without_notes, without_remarks
 from posqp.files.request import Request, abridged
 from posqp.files.totals import is_total, size_of_block, without_totals
@@ -41,7 +41,7 @@ class _Reading(NamedTuple):
 
 
 def table_matrix(grid: Grid, request: Request) -> Labelled:
-    rows = without_remarks(without_notes(_with_truth_values(grid.filled_rows()), request), request)
+    rows = without_remarks(without_notes(_with_truth_values(filled_rows(grid.rows)), request), request)
     if not any(is_number(cell) for row in rows for cell in row.cells):
         raise InputError(f"{grid.source}: found no numbers, expected a matrix")
     count = 0
@@ -56,12 +56,8 @@ def table_matrix(grid: Grid, request: Request) -> Labelled:
     return without_totals(_read(grid, _choose(grid, above, body, request), request), request)
 
 
-def _texts(cells: Sequence[Cell]) -> list[str]:
-    return list(map(cell_text, cells))
-
-
 def _column(rows: list[Row], column: int) -> list[Cell]:
-    return [row.cells[column] if column < len(row.cells) else "" for row in rows]
+    return [row.cell(column) for row in rows]
 
 
 def _indent(row: Row) -> int:
@@ -69,7 +65,7 @@ def _indent(row: Row) -> int:
 
 
 def _counts(cells: Sequence[Cell], starts: tuple[int, ...] = (0, 1)) -> bool:
-    return bool(cells) and is_code(cells[0]) and first_number(_texts(cells)) in starts
+    return bool(cells) and is_code(cells[0]) and first_number(cell_texts(cells)) in starts
 
 
 def _are_codes(cells: Sequence[Cell]) -> bool:
@@ -77,7 +73,7 @@ def _are_codes(cells: Sequence[Cell]) -> bool:
 
 
 def _are_names(cells: Sequence[Cell], names: Sequence[str]) -> bool:
-    return len(cells) == len(names) > 1 and set(map(folded, _texts(cells))) == set(map(folded, names))
+    return len(cells) == len(names) > 1 and set(map(folded, cell_texts(cells))) == set(map(folded, names))
 
 
 def _with_truth_values(rows: list[Row]) -> list[Row]:
@@ -135,7 +131,7 @@ def _is_heading(row: Row, below: list[Row], request: Request) -> bool:
 
 
 def _is_label_title(row: Row, column: int) -> bool:
-    title = cell_text(row.cells[column]).lower() if column < len(row.cells) else ""
+    title = cell_text(row.cell(column)).lower()
     return title in INDEX_TITLES or bool(_LABEL_TITLE.fullmatch(folded(title)))
 
 
@@ -165,12 +161,12 @@ def _mirrored(header: Row, body: list[Row], column: int) -> bool:
         or not _could_be_corner(header.cells[column])
     ):
         return False
-    down = Counter(text for text in _texts(_column(body, column)) if text and not is_total(text))
+    down = Counter(text for text in cell_texts(_column(body, column)) if text and not is_total(text))
     # A symmetric matrix whose first cell is damaged is mirrored too. Labels repeat only beside other labels.
     repeats = any(count > 1 and is_number(text) for text, count in down.items())
     if repeats and not any(map(is_label, body[-1].cells[:_MOST_LEVELS])):
         return False
-    across = Counter(_texts(header.cells[column + 1 :]))
+    across = Counter(cell_texts(header.cells[column + 1 :]))
     shared = (down & across).total()
     return shared > 1 and 2 * shared > down.total() and not any(map(is_number, across - down))
 
@@ -221,13 +217,13 @@ def _choose(grid: Grid, above: list[Row], body: list[Row], request: Request) -> 
     else:
         line, choice, cells = "column", "labels", _column(one.body, one.start)
     raise InputError(
-        f"{grid.source}: found the first {line} {abridged(_texts(cells))}, which may be labels or numbers; "
-        f"add :{choice} to the path for labels, or :plain for numbers"
+        f"{grid.source}: found the first {line} {abridged(cell_texts(cells))}, which may be labels or "
+        f"numbers; add :{choice} to the path for labels, or :plain for numbers"
     )
 
 
 def _has_decimals(cells: Sequence[Cell]) -> list[bool]:
-    return [bool(re.search("[.,]", text)) for text in _texts(cells)]
+    return [bool(re.search("[.,]", text)) for text in cell_texts(cells)]
 
 
 def _may_be_header(reading: _Reading, request: Request) -> bool:
@@ -321,16 +317,16 @@ def _read(grid: Grid, reading: _Reading, request: Request) -> Labelled:
     header = _header(reading, grid)
     if start == first:
         header = header[-1:]
-    levels = [_texts(row.cells[start:]) + [""] * (end - max(len(row.cells), start)) for row in header]
+    levels = [cell_texts(row.cells[start:]) + [""] * (end - max(len(row.cells), start)) for row in header]
     if not header and start == 1 and _lacks_corner(reading) and (end > 2 or grid.quoted_side):
-        header, levels = above[-1:], [_texts(above[-1].cells)]
+        header, levels = above[-1:], [cell_texts(above[-1].cells)]
     elif levels and "" in levels[-1] and len(set(levels[-1])) < 3:
         header, levels = [], []
     _refuse_lost_rows(grid, reading, header, request.lists_cases)
     titles = [row for row in above if not header or row.number < header[0].number]
     if titles:
         request.set_aside.append(f"the titles {abridged_rows(titles)}")
-    side = [_texts(_column(body, column)) for column in range(first, start)]
+    side = [cell_texts(_column(body, column)) for column in range(first, start)]
     if request.square and (size := size_of_block(side, levels, request)):
         body, end = body[:size], start + size
         side, levels = ([level[:size] for level in each] for each in (side, levels))
@@ -341,7 +337,7 @@ def _read(grid: Grid, reading: _Reading, request: Request) -> Labelled:
     remarks = [row for row in (*titles, *grid.comments) if row.number < body[0].number]
     remark = max(remarks, key=lambda row: row.number).cells if remarks else []
     rows, columns = (spellings_of([*map(_filled, each[:-1]), *each[-1:]]) for each in (side, levels))
-    return Labelled(data.value, data.overrides, rows, columns, tuple(filter(None, _texts(remark))))
+    return Labelled(data.value, data.overrides, rows, columns, tuple(filter(None, cell_texts(remark))))
 
 
 def _filled(level: list[str]) -> list[str]:

@@ -78,9 +78,8 @@ def _decode(raw: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         text = raw.decode(errors="replace")
     # A stray byte does not make a file that is otherwise UTF-8 a legacy one.
-    if len(raw.decode(errors="ignore").encode()) - len(raw.decode("ascii", "ignore")) > 3 * text.count(
-        "\ufffd"
-    ):
+    multibyte = len(raw.decode(errors="ignore").encode()) - len(raw.decode("ascii", "ignore"))
+    if multibyte > 3 * text.count("\ufffd"):
         return text
     if (page := _code_page(raw)) != "cp1252":
         warnings.warn(

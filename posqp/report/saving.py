@@ -34,6 +34,7 @@ def save(problem: Problem | Family | Result, path: str | os.PathLike[str]) -> No
     """
     from posqp.files.family import Family
     from posqp.files.problems import write_keys
+    from posqp.files.writers import export_qp
     from posqp.problem import Problem
     from posqp.results import Result
 
@@ -41,21 +42,12 @@ def save(problem: Problem | Family | Result, path: str | os.PathLike[str]) -> No
         raise InputError(f"path: found {type(path).__name__}, expected the name of a file")
     if isinstance(problem, Result):
         _save_result(problem, Path(path))
-    elif isinstance(problem, Family):
+    elif isinstance(problem, Problem) and Path(path).suffix.lower() in (".npz", ".mat"):
+        export_qp(problem, path)
+    elif isinstance(problem, Problem | Family):
         write_keys(problem.to_dict(), path)
-    elif isinstance(problem, Problem):
-        _save_problem(problem, Path(path))
     else:
         raise InputError(f"problem: found {type(problem).__name__}, expected a Problem or a result")
-
-
-def _save_problem(problem: Problem, path: Path) -> None:
-    from posqp.files import problems, writers
-
-    if path.suffix.lower() in (".npz", ".mat"):
-        writers.export_qp(problem, path)
-    else:
-        problems.save(problem, path)
 
 
 def _save_result(result: Result, path: Path) -> None:

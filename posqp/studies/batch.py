@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -30,6 +30,7 @@ from posqp.systems.base import dynamics_of
 _LONGEST_RUN = 100  # of transitions that share one matrix: building it again costs a hundredth
 _RUNS_ON_EXECUTOR = 32  # whose number of workers is not known
 _FIELDS = ("status", "energy", "attained", "reason", "bound_needed", "tie")
+_FreshSettings = Callable[[], Settings]  # each call starts the clock anew
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -95,10 +96,9 @@ def solve_many(
     length = min(_LONGEST_RUN, math.ceil(count / runs)) if _shares_columns(problem) else 1
     tasks = [(first, transitions[first : first + length]) for first in range(0, count, length)]
     answers: list[Solution | str] = [""] * count
+    work = partial(_solve_run, problem, partial(Settings.read, solver, exact, time_limit))
     with progress_bar(progress, count) as advance:
-        for (first, run), found in workers.run(
-            partial(_solve_run, problem, (solver, exact, time_limit)), tasks
-        ):
+        for (first, run), found in workers.run(work, tasks):
             answers[first : first + len(run)] = [found] * len(run) if isinstance(found, str) else found
             advance(len(run))
     names = list(_FIELDS)
@@ -193,39 +193,35 @@ def _shares_columns(problem: Problem) -> bool:
 
 
 def _solve_run(
-    problem: Problem, options: tuple[str, bool, float], task: tuple[int, list[tuple[Vector, Vector]]]
+    problem: Problem, fresh: _FreshSettings, task: tuple[int, list[tuple[Vector, Vector]]]
 ) -> list[Solution | str]:
     """A start that the system refuses gets its error, and costs no other transition its answer."""
     changed = [attempt(partial(posed, problem, *transition)) for transition in task[1]]
-    answers = iter(_solve_posed(problem, options, [each for each in changed if not isinstance(each, str)]))
+    answers = iter(_solve_posed(problem, fresh, [each for each in changed if not isinstance(each, str)]))
     return [each if isinstance(each, str) else next(answers) for each in changed]
 
 
-def _solve_posed(
-    problem: Problem, options: tuple[str, bool, float], changed: list[Problem]
-) -> list[Solution | str]:
+def _solve_posed(problem: Problem, fresh: _FreshSettings, changed: list[Problem]) -> list[Solution | str]:
     if not _shares_columns(problem):
-        return [attempt(partial(solve_with, each, Settings.read(*options))) for each in changed]
+        return [attempt(partial(solve_with, each, fresh())) for each in changed]
     answers: list[Solution | str] = []
-    settings = Settings.read(*options)
+    settings = fresh()
     try:
         like = formulate(problem.replace(x0=None), settings.deadline)
     except OutOfTime as error:
         return [unformulated(each, error) for each in changed]
     size, as_batch = group_size(like), settings.by_newton and not settings.exact
     for group in (changed[k : k + size] for k in range(0, len(changed), size)):
-        transfers = [
-            attempt(partial(_formulated, each, Settings.read(*options).deadline, like)) for each in group
-        ]
+        transfers = [attempt(partial(_formulated, each, fresh().deadline, like)) for each in group]
         ready = [each for each in transfers if isinstance(each, Transfer)]
-        found = solve_together(ready, Settings.read(*options).deadline) if as_batch else {}
+        found = solve_together(ready, fresh().deadline) if as_batch else {}
         for each in group:
             # Each transfer is let go once solved, since it keeps its rows in higher precision.
             if not isinstance(transfer := transfers.pop(0), Transfer):
                 answers.append(transfer)
             else:
                 solved = found.pop(transfer, None)
-                answers.append(attempt(partial(solve_with, each, Settings.read(*options), transfer, solved)))
+                answers.append(attempt(partial(solve_with, each, fresh(), transfer, solved)))
     return answers
 
 

@@ -78,9 +78,8 @@ def sweep(
     options = {"solver": Settings.read(solver, exact, time_limit).solver, "exact": exact}
     workers = Workers.read(jobs, executor)
     axes = _read_axes(vary)
-    for key in axes.keys() & set(PROBLEM_KEYS).difference(
-        family.parameters if family else ()
-    ):  # so that the table shows each value in the order of the names
+    # The table shows each value in the order of the names.
+    for key in axes.keys() & set(PROBLEM_KEYS).difference(family.parameters if family else ()):
         axes[key] = [dynamics_of(problem.system).matcher().by_name(key, value) for value in axes[key]]
     grid = {key: [_spelling(key, value) for value in values] for key, values in axes.items()}
     cells = product(*([_cell(key, value) for value in values] for key, values in grid.items()))
@@ -170,9 +169,9 @@ def _cell(key: str, spelling: Any) -> object:
     """A value as a table shows it: "1/3" as a number, and a vector or matrix as text."""
     if isinstance(spelling, list | dict):
         return json.dumps(spelling)
-    return (
-        float(read_number(key, spelling)) if isinstance(spelling, str) and key not in _WORD_KEYS else spelling
-    )
+    if isinstance(spelling, str) and key not in _WORD_KEYS:
+        return float(read_number(key, spelling))
+    return spelling
 
 
 def _fingerprint(

@@ -13,7 +13,7 @@ from posqp.core.constraint_keys import FURTHER_KEYS
 from posqp.core.data import Floats, read
 from posqp.core.errors import InputError
 from posqp.core.settings import Settings
-from posqp.files.problems import from_dict
+from posqp.files.problems import NAME_KEYS, from_dict
 from posqp.formulation.formulate import formulate
 from posqp.papers.paper import paper_of
 from posqp.problem import Problem
@@ -21,19 +21,7 @@ from posqp.systems.delays import DELAY_KEYS
 
 Keys = dict[str, Any]
 
-_OPTIONAL = (
-    *FURTHER_KEYS,
-    "x_max",
-    "x0",
-    "x_past",
-    *DELAY_KEYS,
-    "U",
-    "Q",
-    "D",
-    "state_names",
-    "input_names",
-    "output_names",
-)
+_OPTIONAL = (*FURTHER_KEYS, "x_max", "x0", "x_past", *DELAY_KEYS, "U", "Q", "D", *NAME_KEYS)
 _NUMERIC = ("A", "B", "E", "C", "xf", "yf", "x0", "U", "Q", "x_max", "tf")
 # The axes of each key that run over the states, and those that run over the inputs.
 _STATE_AXES = {"A": (0, 1), "E": (0, 1), "B": (0,), "C": (1,)} | dict.fromkeys(
