@@ -76,9 +76,8 @@ def _miss(u: Floats, radius: Floats, chosen: slice, rows: Rows) -> Miss | None:
     least, most = slack.least_miss(arithmetic), slack.most_miss(arithmetic)
     scales = transfer.row_scales(u)
     allowed = TARGET * scales + _NEGLIGIBLE
-    if (
-        transfer.precise is None and arithmetic is DOUBLES
-    ):  # a row that is all rounding has no scale of its own
+    # A row that is all rounding has no scale of its own.
+    if transfer.precise is None and arithmetic is DOUBLES:
         allowed = np.fmin(allowed + 16 * residual.error(), VISIBLE * transfer.largest + _NEGLIGIBLE)
     surely, possibly = allowed, allowed
     if radius.any():

@@ -84,9 +84,8 @@ def falsify(
             return _Trial("skipped")
         return _trial(formula, Referee(problem, Settings.read(time_limit=time_limit), formulate(problem)))
 
-    trials = [
-        (problem, run(problem)) for problem in ([problems] if isinstance(problems, Problem) else problems)
-    ]
+    listed = [problems] if isinstance(problems, Problem) else problems
+    trials = [(problem, run(problem)) for problem in listed]
     outcomes = dict(Counter(trial.status for _, trial in trials).most_common())
     judged = [(problem, trial) for problem, trial in trials if trial.status not in _SKIPPED]
     failures = [(problem, trial) for problem, trial in judged if trial.status != "optimal"]

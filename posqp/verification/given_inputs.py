@@ -25,6 +25,7 @@ from posqp.systems.base import dynamics_of
 from posqp.verification.printed import TEXT_SUFFIXES, Printed, read_printed
 
 _SAME_TIME = 1e-9  # as a share of tf: a spreadsheet keeps about ten digits
+_NO_INPUTS = "u: found a result without inputs, expected one that has an optimum"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ def _told(given: GivenInputs, path: Path | None, taken: str) -> GivenInputs:
 def _from_result(problem: Problem, saved: Mapping[str, Any]) -> GivenInputs:
     answer = saved.get("qp") or saved.get("solution") or saved
     if not isinstance(answer, Mapping) or answer.get("u") is None:
-        raise InputError("u: found a result without inputs, expected one that has an optimum")
+        raise InputError(_NO_INPUTS)
     u = read("u", answer["u"], tiny=True).value
     names, own = list(problem.system.input_names), saved.get("problem", {}).get("input_names")
     if own is not None and sorted(own) == sorted(names):
@@ -88,7 +89,7 @@ def _by_title(problem: Problem, header: Sequence[str], columns: Sequence[Sequenc
                     raise InputError(f"u: found the column {title!r} twice, expected it once")
             return [columns[first[title]] for title in wanted], {key: columns[j] for key, j in places.items()}
     if titles[:2] == ["format", "result"] or any(title.startswith("closed_form ") for title in titles[:2]):
-        raise InputError("u: found a result without inputs, expected one that has an optimum")
+        raise InputError(_NO_INPUTS)
     return None
 
 

@@ -34,6 +34,13 @@ class Findings:
     def add(self, name: str, holds: bool | None, detail: str) -> None:
         self.checks.append(Check(name, None if holds is None else bool(holds), detail))
 
+    def agree(self, name: str, holds: bool | None, other: str) -> None:
+        """Whether the saved field `name` agrees with `other`."""
+        if holds is None:
+            self.add(name, None, f"rounding or time leaves open whether {name} agrees with {other}")
+        else:
+            self.add(name, holds, f"{name} {'agrees' if holds else 'disagrees'} with {other}")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Verification(Result):

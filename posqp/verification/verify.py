@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from posqp.core.data import Floats, describe
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Settings
 from posqp.core.tolerances import ENERGY, TARGET, TIE
-from posqp.files.saved import read_saved
 from posqp.formulation.formulate import formulate
 from posqp.formulation.further import with_further_keys
 from posqp.formulation.transfer import Transfer
@@ -25,7 +23,7 @@ from posqp.solver import solve_with
 from posqp.verification.admissible import bounds_check, place, row_checks
 from posqp.verification.given_inputs import read_inputs
 from posqp.verification.printed import Printed, read_printed
-from posqp.verification.recheck.saved import JSON_ONLY, recheck
+from posqp.verification.recheck.saved import recheck
 from posqp.verification.result import Check, Verification
 
 
@@ -62,13 +60,6 @@ def verify(
                 f"problem: found {type(problem).__name__} beside u or energy, expected a Problem; "
                 "posqp.load reads a file"
             )
-        if isinstance(problem, str | os.PathLike) and Path(problem).suffix.lower() in (".npz", ".mat"):
-            saved = read_saved(Path(problem))
-            if saved and saved["result"] in JSON_ONLY:
-                raise InputError(
-                    f"{problem}: found formulas, expected them saved as .json, which holds them whole"
-                )
-            problem = saved or problem
         return recheck(problem, settings)
     if u is None:
         raise InputError("u: found none, expected the inputs to check")

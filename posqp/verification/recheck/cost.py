@@ -16,7 +16,6 @@ from posqp.qp.added import unbordered_gradient
 from posqp.qp.prove.cost import CostBounds, bordered_multiplier, check_cost
 from posqp.qp.prove.optimum import Optimum
 from posqp.qp.prove.rows import Rows
-from posqp.verification.recheck.fields import agreement
 from posqp.verification.recheck.optimum import SavedOptimum, energy_of, least_energy
 from posqp.verification.rising import settle
 
@@ -30,11 +29,11 @@ class SavedCost(SavedOptimum):
     bordered: Bordered
 
     def _check_least(self, transfer: Transfer, u: Floats, y: Array, energy: float) -> None:
-        found, bordered, tie = self.found, self.bordered, bool(self.saved.flag("tie"))
+        found, bordered = self.found, self.bordered
         # Saved states have been checked by now.
         x = self.saved.doubles("x", shapes(self.problem)[X], finite=False) if self.saved.has("x") else None
         terms = self.cost.size_of_terms(u, x, energy)
-        test: Callable[[Rows], _Shown] = partial(_least_cost, bordered, u.ravel(), y, tie, terms)
+        test: Callable[[Rows], _Shown] = partial(_least_cost, bordered, u.ravel(), y, self.tie, terms)
         shown = cast(_Shown, settle(bordered.transfer, self.deadline, test))
         if shown is None and self._rests_on_rounding(transfer, u, y):
             shown = test(Rows.of(bordered.transfer, lenient=True))
@@ -48,15 +47,10 @@ class SavedCost(SavedOptimum):
         stated, claimed = self.saved.number("cost"), self.certificate.number("lower_bound")
         detail = f"the cost is saved as {stated:.10g}, and the inputs have {bounds.value:.10g}"
         found.add("cost", abs(stated - bounds.value) <= bounds.allowed, detail)
-        found.add(
-            "lower bound",
-            True,
-            f"a solution exists, and none costs less than {rounded_down(bounds.lower, 10)}",
-        )
-        found.checks.append(
-            agreement("lower_bound", claimed <= bounds.lower + bounds.allowed, "the multiplier")
-        )
-        if any(map(self.saved.has, ("u_exact", "energy_exact"))) or self.certificate.has("lower_bound_exact"):
+        detail = f"a solution exists, and none costs less than {rounded_down(bounds.lower, 10)}"
+        found.add("lower bound", True, detail)
+        found.agree("lower_bound", claimed <= bounds.lower + bounds.allowed, "the multiplier")
+        if self._has_fractions:
             found.add("fractions", False, "the optimum of an added cost is not given in fractions")
         self._check_attained(proof.touches)
         gradient = unbordered_gradient(transfer, bordered, proof.gradient)

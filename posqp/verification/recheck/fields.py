@@ -19,7 +19,9 @@ from posqp.formulation.constraints import BUDGET, TARGET, X_MAX, X_MIN
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.solver import needs_grid
-from posqp.verification.result import Check, Findings
+from posqp.verification.result import Findings
+
+ROUNDED_RESPONSE = "that the response, known only to rounding, is within its estimated error"
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,9 @@ class Fields:
     def get(self, key: str) -> Any:
         return self.entries.get(key)
 
-    def has(self, key: str) -> bool:
-        return self.get(key) is not None
+    def has(self, *keys: str) -> bool:
+        """Whether any of them has a value."""
+        return any(self.get(key) is not None for key in keys)
 
     def part(self, key: str) -> Fields:
         if not isinstance(found := self.get(key), Mapping):
@@ -88,8 +91,8 @@ def _fraction(key: str, entry: object) -> Fraction:
     raise InputError(f"{key}: found {reprlib.repr(entry)}, expected a finite number or a fraction")
 
 
-def by_row(certificate: Fields, vector: str, transfer: Transfer) -> tuple[Array, list[Check]]:
-    """The multiplier or separator with an entry for each row, and a check where it has two copies."""
+def by_row(certificate: Fields, vector: str, transfer: Transfer, found: Findings) -> Array:
+    """The multiplier or separator with an entry for each row. Where it has two copies, they must agree."""
 
     def gathered(suffix: str, *, finite: bool = True) -> Array:
         def read(key: str, shape: tuple[int, ...]) -> Array:
@@ -104,12 +107,13 @@ def by_row(certificate: Fields, vector: str, transfer: Transfer) -> tuple[Array,
         return np.concatenate(parts)
 
     if not certificate.has(f"{vector}_exact"):
-        return gathered(""), []
+        return gathered("")
     exact, rounded = gathered("_exact"), gathered("", finite=False)
     agree = is_rounding_of(exact, rounded)
     if vector == "separator" and not agree and exact.any() and rounded.any():  # only its direction counts
         agree = is_rounding_of(exact / max(np.abs(exact)), rounded / np.abs(rounded).max())
-    return exact, [agreement(vector, agree, f"{vector}_exact")]
+    found.agree(vector, agree, f"{vector}_exact")
+    return exact
 
 
 def check_edges(problem: Problem, saved: Fields, found: Findings) -> None:
@@ -117,7 +121,7 @@ def check_edges(problem: Problem, saved: Fields, found: Findings) -> None:
     if saved.has("time_to_go") and not needs_grid(problem):
         stated, edges = saved.edges(), statement_of(problem).edges()
         same = edges is not None and stated.shape == edges.shape and np.allclose(stated, edges, TIE, 0)
-        found.checks.append(agreement("time_to_go", same, "the problem"))
+        found.agree("time_to_go", same, "the problem")
 
 
 def wrong_sign(transfer: Transfer, y: Array) -> str | None:
@@ -137,12 +141,6 @@ def is_rounding_of(exact: Array, rounded: Floats) -> bool:
     return bool(np.all(close | ~(np.isfinite(nearest) | np.isfinite(rounded))))
 
 
-def agreement(name: str, holds: bool | None, other: str) -> Check:
-    if holds is None:
-        return Check(name, None, f"rounding or time leaves open whether {name} agrees with {other}")
-    return Check(name, bool(holds), f"{name} {'agrees' if holds else 'disagrees'} with {other}")
-
-
 @dataclass(frozen=True, eq=False)
 class SavedClaim:
     problem: Problem
@@ -153,6 +151,10 @@ class SavedClaim:
     @property
     def certificate(self) -> Fields:
         return self.saved.part("certificate")
+
+    @property
+    def tie(self) -> bool:
+        return bool(self.saved.flag("tie"))
 
     def free_dual(self, vector: str, check: str) -> Dual | None:
         """The certificate for free continuous inputs. None, with a failed check, where it is malformed."""
@@ -174,5 +176,5 @@ class SavedClaim:
         if not certificate.has(f"{vector}_exact"):
             return dual
         exact = certificate.fractions(f"{vector}_exact", y.shape)
-        self.found.checks.append(agreement(vector, is_rounding_of(exact, y), f"{vector}_exact"))
+        self.found.agree(vector, is_rounding_of(exact, y), f"{vector}_exact")
         return replace(dual, target=nearest_floats(exact), exact=exact)

@@ -16,7 +16,7 @@ from posqp.papers.closed_form import stops_after
 from posqp.problem import Problem
 from posqp.results import Certificate, ClosedForm, Solution, plain
 from posqp.solver import needs_grid
-from posqp.verification.recheck.fields import Fields, agreement
+from posqp.verification.recheck.fields import Fields
 from posqp.verification.result import Findings
 
 _AGAIN = "what is computed again"
@@ -27,7 +27,7 @@ def check_horizon(problem: Problem, document: Fields, settings: Settings, found:
     stated = [document.get(key) for key in ("status", "steps", "tf", "separator")]
     same = stated == ["found", problem.steps, problem.tf, None]
     same = same and document.part("solution").get("status") == "optimal"
-    found.checks.append(agreement("horizon", same, "its solution"))
+    found.agree("horizon", same, "its solution")
     if problem.steps is None:
         if document.has("closed_form_steps"):
             found.add("closed_form_steps", False, "a continuous system has no steps")
@@ -37,7 +37,7 @@ def check_horizon(problem: Problem, document: Fields, settings: Settings, found:
         count = read_count("closed_form_steps", document.get("closed_form_steps"))
         sooner = count > 1 and stops_after(problem, count - 1, settings)
         holds = stops_after(problem, count, settings) and not sooner
-        found.checks.append(agreement("closed_form_steps", holds, _AGAIN))
+        found.agree("closed_form_steps", holds, _AGAIN)
 
 
 def check_comparison(
@@ -45,7 +45,7 @@ def check_comparison(
 ) -> None:
     """A field that the file leaves undecided states nothing."""
     formula = document.part("closed_form")
-    exact = formula.has("energy_exact") or formula.has("u_exact") or formula.has("gramian_exact")
+    exact = formula.has("energy_exact", "u_exact", "gramian_exact")
     settings.deadline.spend()
     qp = _solution(problem, document.part("qp"))
     again = beside_formula(problem, qp, replace(settings, exact=exact), transfer)
@@ -73,14 +73,14 @@ def check_comparison(
         stated[key] = document.get(key), getattr(again, key).tolist()
     for name, (saved, true) in stated.items():
         if saved is not None:
-            found.checks.append(agreement(name, None if true is None else saved == true, _AGAIN))
+            found.agree(name, None if true is None else saved == true, _AGAIN)
     sizes = {"energy_gap": qp.energy or 0.0, "input_gap": 0.0 if qp.u is None else float(np.abs(qp.u).max())}
     for key in filter(document.has, sizes):
         gap, holds = getattr(again, key), False if again.closed_form.decided else None
         if gap is not None:
             slack = 100 * tolerance if key == "input_gap" and again.verdict == "agree" else 2 * tolerance
             holds = abs(document.number(key) - gap) <= slack * (sizes[key] + abs(gap))
-        found.checks.append(agreement(key, holds, _AGAIN))
+        found.agree(key, holds, _AGAIN)
 
 
 def _check_formula(saved: Fields, again: ClosedForm, tolerance: float, found: Findings) -> None:
@@ -98,7 +98,8 @@ def _check_formula(saved: Fields, again: ClosedForm, tolerance: float, found: Fi
     for name in parts.entries:
         each = _same_numbers(parts.part(name), again.parts.get(name), ("energy", "gramian"), tolerance)
         same |= {f"{name} {key}": holds for key, holds in each.items()}
-    found.checks += [agreement(f"the closed form's {key}", holds, _AGAIN) for key, holds in same.items()]
+    for key, holds in same.items():
+        found.agree(f"the closed form's {key}", holds, _AGAIN)
 
 
 def _same_numbers(

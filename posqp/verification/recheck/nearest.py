@@ -16,7 +16,7 @@ from posqp.formulation.formulate import formulate
 from posqp.formulation.response import Response
 from posqp.problem import Problem
 from posqp.solver import needs_grid
-from posqp.verification.recheck.fields import Fields, agreement, check_edges
+from posqp.verification.recheck.fields import ROUNDED_RESPONSE, Fields, check_edges
 from posqp.verification.result import Findings
 
 
@@ -30,15 +30,13 @@ def check_nearest(problem: Problem, saved: Fields, deadline: Deadline, found: Fi
     allowed = DISTANCE * max(size, miss.distance)
     apart = math.hypot(*(saved.doubles("miss", miss.vector.shape) - miss.vector))
     for name, error in (("distance", abs(distance - miss.distance)), ("miss", apart)):
-        found.checks.append(agreement(name, error <= allowed if miss.error <= allowed else None, "u"))
+        found.agree(name, error <= allowed if miss.error <= allowed else None, "u")
     found.energy = transfer.energy(u)
-    found.checks.append(
-        agreement("energy", math.isclose(saved.number("energy"), found.energy, rel_tol=ENERGY), "u")
-    )
+    found.agree("energy", math.isclose(saved.number("energy"), found.energy, rel_tol=ENERGY), "u")
     if saved.has("x"):
         x = judge.states(u, deadline)
         same = np.abs(saved.doubles("x", x.shape, finite=False) - x).max() <= DISTANCE * np.abs(x).max()
-        found.checks.append(agreement("x", bool(same), "u"))
+        found.agree("x", bool(same), "u")
     y, wanted = saved.doubles("direction", (judge.multipliers,)), lower - TIE * size
     holds = max(judge.evident_bound(), judge.bound(y)) >= wanted
     holds = holds or judge.finer_bound(y, wanted, deadline) >= wanted
@@ -46,14 +44,12 @@ def check_nearest(problem: Problem, saved: Fields, deadline: Deadline, found: Fi
     detail = f"the direction {shows} that no input ends nearer than {rounded_down(lower)}"
     found.add("lower_bound", holds, detail)
     if saved.get("status") == "found":
-        found.checks.append(agreement("status", distance - lower <= DISTANCE_GAP * size, "lower_bound"))
+        found.agree("status", distance - lower <= DISTANCE_GAP * size, "lower_bound")
     elif saved.get("status") != "undecided":
         found.add("status", False, "an answer with a nearest input is either found or undecided")
     check_edges(problem, saved, found)
     if transfer.precise is None:
-        found.not_established.append(
-            "that the response, known only to rounding, is within its estimated error"
-        )
+        found.not_established.append(ROUNDED_RESPONSE)
 
 
 def _judge(problem: Problem, saved: Fields, deadline: Deadline) -> Judge:

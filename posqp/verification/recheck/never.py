@@ -8,7 +8,7 @@ from posqp.horizon.never_proof import LAST_REASON, can_wait, check_never, has_ex
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.stepped import SteppedDynamics
-from posqp.verification.recheck.fields import Fields, agreement, is_rounding_of
+from posqp.verification.recheck.fields import Fields, is_rounding_of
 from posqp.verification.result import Findings
 
 
@@ -32,7 +32,7 @@ def check_saved_never(
     if saved.get("status") == "infeasible":
         reason = saved.get("reason")
     rounded = proof.doubles("separator", shape, finite=False)
-    found.checks.append(agreement("separator", is_rounding_of(y, rounded), "separator_exact"))
+    found.agree("separator", is_rounding_of(y, rounded), "separator_exact")
     for key in filter(saved.has, ("steps", "tf", "solution", "bound_needed", "bound_needed_exact")):
         found.add(key, False, f"an answer for all horizons has no {key}")
     shown = check_never(problem, depth, y, reason, settings)

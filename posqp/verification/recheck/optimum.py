@@ -29,14 +29,7 @@ from posqp.qp.prove.point import clipped
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 from posqp.verification.admissible import bounds_check, row_checks
-from posqp.verification.recheck.fields import (
-    Fields,
-    SavedClaim,
-    agreement,
-    by_row,
-    is_rounding_of,
-    wrong_sign,
-)
+from posqp.verification.recheck.fields import Fields, SavedClaim, by_row, is_rounding_of, wrong_sign
 from posqp.verification.rising import settle
 
 _PRICE_ERROR = 1e-3
@@ -51,16 +44,16 @@ class SavedOptimum(SavedClaim):
             return
         problem, found = self.problem, self.found
         u = self.saved.doubles("u", transfer.bound.shape)
-        y, copies = by_row(self.certificate, "multiplier", transfer)
-        found.checks += [*copies, bounds_check(problem, transfer, u, np.zeros(u.shape))]
+        y = by_row(self.certificate, "multiplier", transfer, found)
+        found.checks.append(bounds_check(problem, transfer, u, np.zeros(u.shape)))
         self._check_energy(settle(transfer, self.deadline, partial(energy_of, u.ravel())))
         rows, found.target_miss = row_checks(transfer, self.deadline, u, np.zeros(u.shape))
         found.checks += rows
         if self.certificate.has("target_miss"):
             holds = max(found.target_miss - 4 * TIE, 0) <= 1.01 * self.certificate.number("target_miss")
-            found.checks.append(agreement("target_miss", holds, "the inputs"))
+            found.agree("target_miss", holds, "the inputs")
         if self.saved.has("x") and not found.failed:
-            found.checks.append(agreement("states", self._states_follow(transfer, u), "the inputs"))
+            found.agree("states", self._states_follow(transfer, u), "the inputs")
         if fault := wrong_sign(transfer, y):
             found.add("lower bound", False, fault)
         if not found.failed and found.energy is not None:
@@ -107,15 +100,12 @@ class SavedOptimum(SavedClaim):
     def _check_least(self, transfer: Transfer, u: Floats, y: Array, energy: float) -> None:
         found, claimed = self.found, self.certificate.number("lower_bound")
         if self.saved.has("cost"):
-            found.checks.append(
-                agreement("cost", self.saved.number("cost") == self.saved.number("energy"), "energy")
-            )
+            found.agree("cost", self.saved.number("cost") == self.saved.number("energy"), "energy")
         if claimed > energy * (1 + ENERGY):
             found.add("lower bound", False, f"the lower bound, {claimed:.10g}, lies above the energy")
             return
-        tie = bool(self.saved.flag("tie"))
         test: Callable[[Rows], Optimum | str | None] = partial(
-            least_energy, u.ravel(), y, energy, claimed, tie
+            least_energy, u.ravel(), y, energy, claimed, self.tie
         )
         proof = settle(transfer, self.deadline, test)
         if proof is None and self._rests_on_rounding(transfer, u, y):
@@ -128,17 +118,20 @@ class SavedOptimum(SavedClaim):
             shown = f"a solution exists, and none has an energy below {rounded_down(proof.lower, 10)}"
             found.add("lower bound", True, shown)
             touches = proof.touches
-            exact_keys = self.saved.has("u_exact") or self.saved.has("energy_exact")
-            if exact_keys or self.certificate.has("lower_bound_exact"):
+            if self._has_fractions:
                 touches = self._check_fractions(transfer, u, y)
             self._check_attained(touches)
             self._check_binding(transfer, u.ravel(), y, proof.gradient, proof.energy)
             if not proof.inside and touches:
                 self._check_clearance(transfer, u.ravel())
 
+    @property
+    def _has_fractions(self) -> bool:
+        return self.saved.has("u_exact", "energy_exact") or self.certificate.has("lower_bound_exact")
+
     def _rests_on_rounding(self, transfer: Transfer, u: Floats, y: Array) -> bool:
         """Whether an effect within the response's rounding may count as none."""
-        is_rounded = bool(self.saved.flag("tie")) and transfer.precise is None
+        is_rounded = self.tie and transfer.precise is None
         return is_rounded and is_plainly_degenerate(transfer, Proposal(u.ravel(), y))
 
     def _check_binding(
@@ -172,7 +165,7 @@ class SavedOptimum(SavedClaim):
                 parts = true[key].prices
                 holds &= is_near(key, each.doubles("prices", parts.shape, finite=False), parts)
         holds &= all(is_near(key, totals[key], true[key].price if key in true else 0.0) for key in totals)
-        self.found.checks.append(agreement("binding", holds, "the multiplier"))
+        self.found.agree("binding", holds, "the multiplier")
 
     def _check_clearance(self, transfer: Transfer, u: Floats) -> None:
         """The free inputs cannot make up for a step back from U. What they leave over may be a separator."""
@@ -213,7 +206,7 @@ class SavedOptimum(SavedClaim):
 
     def _check_attained(self, touches: bool) -> None:
         holds = self.saved.flag("attained") == (not (self.problem.strict and touches))
-        self.found.checks.append(agreement("attained", holds, "the optimum"))
+        self.found.agree("attained", holds, "the optimum")
 
     def _check_free(self) -> None:
         from posqp.continuous import check
@@ -223,14 +216,12 @@ class SavedOptimum(SavedClaim):
         u = self.saved.doubles("u", (len(edges) - 1, system.m))
         if (dual := self.free_dual("multiplier", "optimum")) is None:
             return
-        finding = check.check_optimum(
-            problem, edges, u, dual, self.deadline, tie=bool(self.saved.flag("tie"))
-        )
+        finding = check.check_optimum(problem, edges, u, dual, self.deadline, tie=self.tie)
         found.add("optimum", finding.holds, finding.reason)
         found.not_established.append(
             "more than 1e-4 of the energy and its lower bound, for inputs held on a grid"
         )
-        if self.saved.has("u_exact") or self.saved.has("energy_exact"):
+        if self.saved.has("u_exact", "energy_exact"):
             found.add("fractions", False, "a continuous system has no optimum in fractions")
         if finding.energy is not None:
             self._check_energy((finding.energy, finding.energy))
@@ -238,17 +229,17 @@ class SavedOptimum(SavedClaim):
             return
         found.target_miss = finding.miss
         holds = certificate.number("lower_bound") <= finding.lower * (1 + REFINED_ENERGY)
-        found.checks.append(agreement("lower bound", holds, "the multiplier"))
+        found.agree("lower bound", holds, "the multiplier")
         if certificate.has("target_miss"):
             holds = 0 <= certificate.number("target_miss") <= REFINED_TARGET
-            found.checks.append(agreement("target_miss", holds, "the promise of 1e-6"))
+            found.agree("target_miss", holds, "the promise of 1e-6")
         U = statement_of(problem).bound(1).value
         self._check_attained(finding.touches or bool(np.any(u >= U * (1 - TIE * np.sign(U)))))
         self._check_free_binding(edges, u, dual)
         if self.saved.has("x"):
             x = continuous_dynamics(problem).run(u, problem.x0, edges, self.deadline)
             holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
-            found.checks.append(agreement("states", holds, "the inputs"))
+            found.agree("states", holds, "the inputs")
 
     def _check_free_binding(self, time_to_go: Floats, u: Floats, dual: Dual) -> None:
         """The prices are those of the saved grid."""

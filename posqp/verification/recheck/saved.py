@@ -14,8 +14,10 @@ import numpy as np
 
 from posqp.core.errors import InputError
 from posqp.core.settings import OutOfTime, Settings
+from posqp.files.arrays import ARCHIVES
 from posqp.files.documents import read_document
 from posqp.files.problems import from_dict
+from posqp.files.saved import read_saved
 from posqp.files.text import require_file
 from posqp.formulation.constraints import REASONS
 from posqp.formulation.formulate import formulate
@@ -23,7 +25,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.results import Result
 from posqp.solver import needs_grid
-from posqp.verification.recheck.fields import Fields, agreement, check_edges
+from posqp.verification.recheck.fields import ROUNDED_RESPONSE, Fields, check_edges
 from posqp.verification.recheck.holders import check_comparison, check_horizon
 from posqp.verification.recheck.nearest import check_nearest
 from posqp.verification.recheck.never import check_saved_never, proof_of_never
@@ -32,7 +34,7 @@ from posqp.verification.recheck.separator import SavedSeparator
 from posqp.verification.result import Findings, Verification
 
 _HOLDERS = {"Solution": None, "Comparison": "qp", "Horizon": "solution", "Nearest": None}
-JSON_ONLY = ("Pieces", "FormulaTargets", "Symbolic")  # an archive does not hold them whole
+_JSON_ONLY = ("Pieces", "FormulaTargets", "Symbolic")  # an archive does not hold them whole
 _FOREIGN = {  # fields that only the other status has
     "optimal": ("reason", "bound_needed", "bound_needed_exact"),
     "infeasible": ("energy", "energy_exact", "u", "u_exact", "x", "attained", "cost"),
@@ -44,7 +46,7 @@ _CLAIMS: dict[str, type[SavedOptimum | SavedSeparator]] = {
 
 
 def recheck(given: object, settings: Settings) -> Verification:
-    if (whole := _document(given))["result"] in JSON_ONLY:
+    if (whole := _document(given))["result"] in _JSON_ONLY:
         return _recheck_parameters(whole, settings)
     document = Fields(whole)
     holder = _HOLDERS[document.get("result")]
@@ -75,14 +77,12 @@ def recheck(given: object, settings: Settings) -> Verification:
         if holder == "solution":
             check_horizon(problem, document, settings, found)
         transfer = None if needs_grid(problem) else formulate(problem, settings.deadline)
-        in_fractions = any(saved.has(key) for key in ("u_exact", "bound_needed_exact"))
+        in_fractions = saved.has("u_exact", "bound_needed_exact")
         in_fractions |= saved.part("certificate").has("separator_exact") and not saved.flag("tie")
         if transfer is not None and in_fractions:
             transfer = transfer.taken_exactly()
         if transfer is None or transfer.precise is None:
-            found.not_established.append(
-                "that the response, known only to rounding, is within its estimated error"
-            )
+            found.not_established.append(ROUNDED_RESPONSE)
         _check_frame(problem, saved, found)
         if saved.has("additions"):
             _check_with_additions(problem, transfer, saved, settings, found)
@@ -148,7 +148,7 @@ def _check_frame(problem: Problem, saved: Fields, found: Findings) -> None:
         found.add(key, False, f"an answer that is {status} has no {key}")
     if saved.get(other := "conflict" if status == "optimal" else "binding"):
         found.add(other, False, f"an answer that is {status} has no {other}")
-    found.checks.append(agreement("steps", saved.get("steps") == problem.steps, "the problem"))
+    found.agree("steps", saved.get("steps") == problem.steps, "the problem")
     check_edges(problem, saved, found)
 
 
@@ -186,15 +186,21 @@ def _document(given: object) -> Mapping[str, Any]:
     name = "result"
     if isinstance(given, str | os.PathLike):
         name = str(given)
-        given = read_document(require_file(name, Path()))
+        given = _archived(name) or read_document(require_file(name, Path()))
     elif isinstance(given, Result):
         given = given.to_dict()
     if not isinstance(given, Mapping):
         raise InputError(f"problem: found {type(given).__name__}, expected a Problem, or a saved result")
-    if str(given.get("result")) not in (*_HOLDERS, *JSON_ONLY) or not isinstance(
-        given.get("problem"), Mapping
-    ):
+    is_known = str(given.get("result")) in (*_HOLDERS, *_JSON_ONLY)
+    if not is_known or not isinstance(given.get("problem"), Mapping):
         raise InputError(
             f"{name}: found no saved solution, expected what solve, compare, nearest, horizon or where wrote"
         )
     return given
+
+
+def _archived(name: str) -> Mapping[str, Any] | None:
+    saved = read_saved(Path(name)) if Path(name).suffix.lower() in ARCHIVES else None
+    if saved and saved["result"] in _JSON_ONLY:
+        raise InputError(f"{name}: found formulas, expected them saved as .json, which holds them whole")
+    return saved

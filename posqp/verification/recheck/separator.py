@@ -14,7 +14,7 @@ from posqp.formulation.constraints import BOUND, REASONS, U_MIN
 from posqp.formulation.transfer import Transfer
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation, check_separator
-from posqp.verification.recheck.fields import SavedClaim, agreement, by_row, is_rounding_of, wrong_sign
+from posqp.verification.recheck.fields import SavedClaim, by_row, is_rounding_of, wrong_sign
 from posqp.verification.rising import settle
 
 _ENOUGH = 1e-5  # how far above bound_needed a factor must be enough
@@ -58,8 +58,7 @@ class SavedSeparator(SavedClaim):
 
     def _check_rows(self, transfer: Transfer) -> None:
         reason, found = self.reason, self.found
-        y, copies = by_row(self.certificate, "separator", transfer)
-        found.checks += copies
+        y = by_row(self.certificate, "separator", transfer, found)
         if fault := wrong_sign(transfer, y):
             found.add("separator", False, fault)
             return
@@ -81,7 +80,7 @@ class SavedSeparator(SavedClaim):
         if self.saved.get("conflict"):
             used = [group.kind.key for group, rows in transfer.by_group() if y[rows].any()]
             holds = None if on_fewer is None else bool(on_fewer)
-            found.checks.append(agreement("conflict", set(used) <= self._named and holds, "the separator"))
+            found.agree("conflict", set(used) <= self._named and holds, "the separator")
         if self.saved.has("bound_needed_exact"):
             self._check_fraction(relaxed, own)
         if not (proof.firm or reason == "touches_bound"):
@@ -104,7 +103,7 @@ class SavedSeparator(SavedClaim):
         return transfer
 
     def _settled(self, transfer: Transfer, y: Array) -> Separation | bool | None:
-        is_rounded = transfer.precise is None and self.saved.flag("tie")
+        is_rounded = transfer.precise is None and self.tie
         if is_rounded and (proof := self._separates(y, Rows.of(transfer, lenient=True))):
             return proof
         return cast(Separation | bool | None, settle(transfer, self.deadline, partial(self._separates, y)))
@@ -118,7 +117,7 @@ class SavedSeparator(SavedClaim):
         """The proof, False where y surely gives none, and None where this precision leaves it open."""
         proof, needed = check_separator(rows, y), self.needed
         if self.reason == "touches_bound":
-            least = 1 - 2 * TIE if self.saved.flag("tie") else 1.0
+            least = 1 - 2 * TIE if self.tie else 1.0
             if proof.firm:
                 return False
             if proof.factor >= least:
@@ -139,7 +138,7 @@ class SavedSeparator(SavedClaim):
         if holds:
             with field.active():
                 holds = check_separator(Rows.of(transfer, field), y).factor == exact.item()
-        self.found.checks.append(agreement("bound_needed_exact", holds, "the separator"))
+        self.found.agree("bound_needed_exact", holds, "the separator")
 
     @property
     def _switches_off(self) -> bool:
@@ -159,7 +158,7 @@ class SavedSeparator(SavedClaim):
             self.found.add("bound_needed_exact", False, "a continuous system has no factor in fractions")
         if finding.holds and (named := self.saved.get("conflict")):
             holds = isinstance(named, list) and all(key in named for key in finding.conflict)
-            self.found.checks.append(agreement("conflict", holds, "the separator"))
+            self.found.agree("conflict", holds, "the separator")
         if finding.holds and not end_past_limit(self.problem):
             for earlier in self._earlier_reasons()[1:]:
                 # The test of outside_cone keeps an input switched off, which is the work of U.
