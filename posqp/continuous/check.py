@@ -149,7 +149,7 @@ def check_optimum(
 def readings(response: Response, edges: Floats, dual: Dual, hasty: bool = False) -> Iterator[Dual]:
     """Any weights give a bound. Where a kernel starts with a jump or a spike, spread ones give the better."""
     series = continuous_dynamics(response.problem).table(response.tf, response.deadline).series
-    spread = dual.spread(edges, series.terms.any(axis=(0, 2)))
+    spread = dual.spread(edges, np.asarray(series.terms.any(axis=(0, 2))))
     if spread.widths.any():
         yield spread
     if not (hasty and np.count_nonzero(spread.widths) > _LONG_ARC):

@@ -32,6 +32,7 @@ from posqp.systems.kernel.bounds import Bounds
 GROWTH = 8.0  # from one horizon to the next
 MAX_GROWTHS = 16
 _SHARPNESS = 1e-10  # to which the first time that may be in reach is found
+_LEFT_OVER = 0.02
 _LOOSENESS = 1e-7  # the share of the reach that one interval's bound may add
 _MAX_REFINEMENTS = 60
 _MAX_INTERVALS = 20_000
@@ -72,6 +73,8 @@ def check_too_early(problem: Problem, dual: Dual, start: float, end: float, dead
         lower = float(edges[unsettled.argmax()])
         # No time after a sample that may be in reach can be ruled out, so the work stays before it.
         stop = edges[~(at_edges > 0) & (edges >= start)].min(initial=end)
+        if len(dual.times) and stop - lower < _LEFT_OVER * (lower - start):
+            break  # a round with terms of limits is dear, and the next separator starts here anyway
         unsettled &= (edges[:-1] < stop) & (np.diff(edges) > _SHARPNESS * edges[1:])
         if (
             not unsettled.any()
@@ -79,7 +82,12 @@ def check_too_early(problem: Problem, dual: Dual, start: float, end: float, dead
             or len(edges) * len(dual.times) > 4 * _MAX_PAIRS
         ):
             break
-        edges = grid.split(edges, np.where(unsettled, max(2, min(64, 512 // int(unsettled.sum()))), 1))
+        edges = grid.split(
+            edges,
+            np.where(
+                unsettled, max(2, min(64, (128 if len(dual.times) else 512) // int(unsettled.sum()))), 1
+            ),
+        )
     return Finding(None, "inputs may go as far along the separator as the target", lower)
 
 
@@ -91,7 +99,7 @@ def _fitted_grid(response: Response, dual: Dual) -> Floats:
         reach = Switching(response, edges, dual).reach(response.u_min, response.U)
         sizes = np.abs(reach.held)
         coarse = reach.gaps > _LOOSENESS * np.cumsum(sizes) + _LOOSENESS**2 * sizes.sum()
-        if not 0 < coarse.sum() < _MAX_INTERVALS / 32 or len(edges) * len(dual.times) > _MAX_PAIRS / 8:
+        if not 0 < coarse.sum() < _MAX_INTERVALS / 32 or len(edges) * len(dual.times) > _MAX_PAIRS / 40:
             break
         edges = grid.split(edges, np.where(coarse, 8, 1))
     return edges
@@ -120,39 +128,40 @@ def _shortfalls(response: Response, edges: Floats, dual: Dual, start: float) -> 
     if problem.x0.any():
         table = dynamics.table(response.tf, response.deadline, problem.x0).combined((y @ C)[None])
         sag = Bounds(table).step_sag(edges[:-1], edges[1:], np.diff(edges))[:, -1]
-    first, last = _limit_levels(response, edges, dual)
-    least = np.minimum(ahead[:-1] + first, ahead[1:] + last) - sag
+    first, last, bulge = _limit_levels(response, edges, dual)
+    least = np.minimum(ahead[:-1] + first, ahead[1:] + last) - sag - bulge
     return ahead + np.append(first[0], last) - reach, least - most
 
 
 def _limit_levels(response: Response, edges: Floats, dual: Dual) -> Floats:
-    """For each interval, the ends of a line below what the state limits add to the level."""
+    """For each interval, the least that state limits add to the level at both ends, and its sag between."""
     problem = response.problem
     limits, x0, spread = dual.limits(problem), problem.x0[dual.states], dual.widths > 0
     ties = 2 * TIE * (np.abs(limits) + np.abs(x0)) + TIE * largest_datum(problem) * problem.x0.any()
     # The share of each term that lies within the horizon, which is linear on each interval.
     shares = np.where(spread, (edges[:, None] - dual.times) / dual.widths, 1).clip(0, 1)
     begun, levels = edges[:-1, None] >= dual.times, dual.weights * (limits - x0) - np.abs(dual.weights) * ties
-    ends = np.array([(begun * shares[:-1]) @ levels, (begun * shares[1:]) @ levels])
+    ends = np.array([(begun * shares[:-1]) @ levels, (begun * shares[1:]) @ levels, np.zeros(len(begun))])
     for state in np.unique(dual.states).tolist() if problem.x0.any() else ():
         bounds, own = state_bounds(response, state), dual.states == state
         point, density = own & ~spread, (dual.weights / dual.widths)[own & spread]
         ramps = np.append(dual.times[own & spread], dual.ends[own & spread]), np.append(density, -density)
-        ends -= _drift(response, bounds, edges, dual.times[point], dual.weights[point])
-        ends -= _drift(response, Bounds(bounds.table.integrated()), edges, *ramps)
+        ends += _drift(response, bounds, edges, dual.times[point], dual.weights[point])
+        ends += _drift(response, Bounds(bounds.table.integrated()), edges, *ramps)
     return ends
 
 
 def _drift(response: Response, bounds: Bounds, edges: Floats, times: Floats, weights: Floats) -> Floats:
-    """For each interval, the ends of a line above Σ weight·S(t − time), with S the last step response."""
+    """The same for −Σ weight·S(t − time), where S is the last of the step responses."""
     count, (times, places) = len(edges) - 1, np.unique(times, return_inverse=True)
-    ends, weights = np.zeros((2, count)), np.bincount(places, weights, len(times)).astype(float)
+    ends, weights = np.zeros((3, count)), np.bincount(places, weights, len(times)).astype(float)
     for terms, intervals in later_pairs(np.searchsorted(edges, times), count, 1, response.deadline):
         low, high = edges[intervals] - times[terms], edges[intervals + 1] - times[terms]
-        doubt = (bounds.step_sag(low, high, high - low) + bounds.step_error(high))[:, -1]
-        for end, lags in zip(ends, (low, high), strict=True):
+        sizes = np.abs(weights[terms])
+        ends[2] += np.bincount(intervals, sizes * bounds.step_sag(low, high, high - low)[:, -1], count)
+        for end, lags in zip(ends[:2], (low, high), strict=True):
             moved = weights[terms] * bounds.table.step_response(lags)[:, 0, -1]
-            end += np.bincount(intervals, moved + np.abs(weights[terms]) * doubt, count)
+            end -= np.bincount(intervals, moved + sizes * bounds.step_error(high)[:, -1], count)
     return ends
 
 
@@ -161,6 +170,8 @@ def check_never(problem: Problem, dual: Dual, deadline: Deadline) -> Finding:
     """That no admissible input arrives at any time, since the target lies too far along the separator."""
     if past := structure.end_past_limit(problem):
         return Finding(True, f"{past[0]} itself {past[1].kind.breach}")
+    if problem.budget is not None and np.any((problem.budget < 0) & (input_bounds(problem)[0] >= 0)):
+        return Finding(True, "an input that is never negative has a negative budget")
     y, horizon = dual.target, time_scale(problem)
     if (fault := dual.fault(problem)) or not y.any():
         return Finding(False, fault or "the separator has no part in the target")

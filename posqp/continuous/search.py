@@ -15,7 +15,6 @@ from posqp.continuous.check import (
     check_grid_separator,
     check_optimum,
     check_separator,
-    readings,
 )
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limits
@@ -143,10 +142,10 @@ class Search:
             return transfer
         inward = np.zeros(len(transfer.scale))
         for limit, clearance in self._clearances.items():
-            for group, rows in transfer.by_group():
+            for group, own in transfer.by_group():
                 if group.kind is limit.kind:
                     before_tf = (group.entries == limit.state) & (group.steps != len(edges) - 1)
-                    inward[rows] -= limit.side * clearance * before_tf
+                    inward[own] -= limit.side * clearance * before_tf
         return replace(transfer, rhs=transfer.rhs + DOUBLES.array(inward))
 
     def _first_time(self, test: str) -> bool:
@@ -345,11 +344,7 @@ class Search:
                 self._open = replace(outcome, multiplier=y, bound_needed=None, conflict=found.conflict)
                 self._open_grid = self.edges, self.transfer
                 break
-        losses = (
-            separators.losses(response, self.edges, reading)
-            for reading in readings(response, self.edges, self._dual(separator), hasty=True)
-        )
-        loss = min(losses, key=lambda each: (each.escapes.sum(), each.gaps.sum() - each.margin))
+        loss = separators.losses(response, self.edges, self._dual(separator))
         wanted, wrong = FACTOR * loss.size / 1.6, loss.escapes
         if outcome.bound_needed is None:  # then any margin will do
             wanted = max(wanted, loss.margin / 4, loss.gaps.sum() / 32)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from posqp.arithmetic.precise import Field, to_fractions
 from posqp.continuous import structure
+from posqp.continuous.check import readings
 from posqp.continuous.dual import Dual
 from posqp.continuous.grid import first_grid, merged, refined, split
 from posqp.continuous.peaks import state_limits
@@ -55,17 +56,12 @@ def deepest(response: Response) -> Dual | None:
         if not 0 < (size := np.abs(rows).max()) < np.inf:
             break
         dual = Dual.of_rows(transfer, edges[::-1], np.where(np.abs(rows) > _TRACE * size, rows / size, 0))
-        found = {
-            reading: losses(response, edges, reading)
-            for reading in ([dual, dual.spread(edges)] if dual.times.any() else [dual])
-        }
-        best = max(found, key=lambda reading: found[reading].margin - found[reading].gaps.sum())
-        margin, gaps = found[dual].margin, found[best].gaps
-        if not margin > 0:
+        loss = losses(response, edges, dual)
+        if not loss.margin > 0:
             break
-        if found[best].margin - gaps.sum() > margin / 2:
-            return best
-        edges = refined(response, edges, gaps, max(margin / 4, gaps.sum() / 50))
+        if loss.gaps.sum() < loss.margin / 2:
+            return loss.reading
+        edges = refined(response, edges, loss.gaps, max(loss.margin / 4, loss.gaps.sum() / 50))
     return None
 
 
@@ -73,6 +69,7 @@ def deepest(response: Response) -> Dual | None:
 class Losses:
     """What a grid's separator loses against free inputs, for each interval."""
 
+    reading: Dual
     margin: float  # by which held inputs fall short
     size: float  # of their reach
     gaps: Floats
@@ -80,10 +77,27 @@ class Losses:
 
 
 def losses(response: Response, edges: Floats, dual: Dual) -> Losses:
+    """For the better of its readings. Spreading also costs margin, mostly where the density jumps."""
+    *others, points = (_losses(response, edges, reading) for reading in readings(response, edges, dual))
+    for other in others:
+        spread, jumps = other.reading, np.zeros((len(edges), response.problem.system.n))
+        own = spread.widths > 0
+        for times, sign in ((spread.times, 1), (spread.ends, -1)):
+            places = np.searchsorted(edges, times[own]) - 1, spread.states[own]
+            np.add.at(jumps, places, sign * spread.weights[own] / spread.widths[own])
+        shares = np.abs(jumps[:-1]).sum(axis=1) * np.diff(edges) ** 2
+        gaps = other.gaps + max(points.margin - other.margin, 0) * shares / (shares.sum() or 1)
+        if (other.escapes.sum(), gaps.sum()) < (points.escapes.sum(), points.gaps.sum()):
+            return replace(other, margin=points.margin, gaps=gaps)
+    return points
+
+
+def _losses(response: Response, edges: Floats, dual: Dual) -> Losses:
     fine, bounds = dual.with_marks(edges), (response.u_min, response.U)
     z, firsts = Switching(response, fine, dual), np.searchsorted(fine, edges[:-1])
     reach = z.reach(*bounds)
     return Losses(
+        dual,
         float(dual.level(response)[0] - reach.held.sum()),
         float(np.abs(reach.held).sum()),
         np.add.reduceat(reach.gaps, firsts),

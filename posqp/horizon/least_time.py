@@ -84,6 +84,8 @@ class _March:
         if never := self._never_by_structure():
             return never
         dual = Dual(y / np.abs(y).max())
+        if not y.any() and problem.budget is not None:  # a budget below 0 takes time to meet
+            dual = Dual(y, budget=np.where(problem.budget < 0, 1.0, 0.0))
         margins: tuple[float, ...] = _MARGINS
         tried = 0.0
         for _ in range(_MAX_TRIES):

@@ -32,15 +32,15 @@ def is_refuted(transfer: Transfer, settings: Settings, log: Log) -> bool:
             columns, rhs = (part[..., :count] for part in transfer.series(field))
             # Balls grow least where the strongest columns are eliminated first.
             solved = field.solve(columns[-count:][::-1].T, np.column_stack([columns[:-count].T, rhs]))[::-1].T
-            rhs, run.status = field.in_doubles(solved[-1]), "converged"
-            columns = field.in_doubles(np.vstack([solved[:-1], field.array(np.eye(count))]))
+            d, run.status = field.in_doubles(solved[-1]), "converged"
+            changed_columns = field.in_doubles(np.vstack([solved[:-1], field.array(np.eye(count))]))
         target = replace(transfer.groups[0], names=transfer.names[:count], entries=np.arange(count))
         changed = replace(
             transfer,
-            columns=columns,
-            rhs=rhs,
-            scale=rhs.size,
-            largest=rhs.size,
+            columns=changed_columns,
+            rhs=d,
+            scale=d.size,
+            largest=d.size,
             groups=(replace(target, below=0.0, above=0.0),),
             tie_share=0.0,
             precise=None,

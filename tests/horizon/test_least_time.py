@@ -80,6 +80,7 @@ LEAK = ContinuousSystem(-1, 1)
         (Problem(CART, [1, 0], tolerance=[0, np.inf], U=1, budget=0.5), 2.25),
         (Problem(LEAK, [1.2], tolerance=0.2, U=2), math.log(2)),
         (Problem(LEAK, [1], x0=[3], aim="at_most", u_min=0.5, U=2), math.log(5)),
+        (Problem(LEAK, [0], tolerance=1, u_min=-2, U=1, budget=-0.5), 0.25),
         # An input that cannot wait has passed this target for good by log 2.
         (Problem(LEAK, [0.5], u_min=1, U=2), math.log(4 / 3)),
     ],
@@ -109,3 +110,11 @@ def test_a_limit_upstream_holds_the_target_back_for_ever():
 
 def test_a_start_within_the_tolerance_takes_no_time():
     assert shortest_horizon(Problem(LEAK, [1], x0=[0.9], tolerance=0.2, U=2)).tf == 0
+
+
+def test_a_limit_that_binds_while_a_start_decays():
+    # x1 rises to its limit by log 2 and stays there. Until then, x2 = 2 − (1.5 + 2t)·e^−t.
+    chain = ContinuousSystem([[-1, 0], [1, -1]], [1, 0], C=[0, 1])
+    problem = Problem(chain, yf=[0.9], x0=[0, 0.5], U=2, x_max=[1, np.inf])
+    at_limit = 2 - (1.5 + 2 * math.log(2)) / 2
+    assert_least(problem, math.log(2) + math.log((1 - at_limit) / 0.1))
