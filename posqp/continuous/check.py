@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import wraps
 from typing import ParamSpec
 
@@ -19,7 +20,7 @@ from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Crossings, Limit, held_crossings, near_limits, state_bounds
 from posqp.continuous.rates import needs_impulse, nonpositive_until
 from posqp.continuous.switching import Switching
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Floats, spelled
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
 from posqp.formulation.constraints import BOUND, REASONS, TARGET, U_MIN
@@ -117,6 +118,7 @@ def check_optimum(
         error = np.einsum("krm,km->r", table.integral_errors(edges), np.abs(held)) + response.d_error
     else:
         over, error = residual(problem, edges, u, deadline)
+        error = error + _spelling(response, edges, held)
     below, above = target_margins(problem)
     missed = np.maximum(over - above, -over - below)
     least, miss = _miss(response, edges, held, missed, error)
@@ -205,6 +207,19 @@ def _slack(response: Response, edges: Floats, held: Floats, dual: Dual) -> Float
             room = (dual.limits(problem)[own] - problem.x0[state]) * widths + np.diff(areas)[intervals]
             slack[intervals] += np.abs(room * dual.weights[own] / dual.widths[own])
     return slack
+
+
+def _spelling(response: Response, edges: Floats, held: Floats) -> Floats:
+    """How far the end moves if the inputs, or the inner edges, are read as their shortest decimals."""
+
+    def shifts(values: Floats) -> Floats:
+        each = [float(spelled(value) - Fraction(value)) for value in values.ravel().tolist()]
+        return np.reshape(each, values.shape)
+
+    by_inputs = response.table.integrals(edges) * shifts(held)[:, None]
+    by_edges = response.table.at(edges[1:-1]) * (np.diff(held, axis=0) * shifts(edges[1:-1, None]))[:, None]
+    moves = [abs(part.sum(axis=(0, 2))) + 1e-9 * abs(part).sum(axis=(0, 2)) for part in (by_inputs, by_edges)]
+    return np.asarray(sum(moves))
 
 
 def _miss(

@@ -25,7 +25,7 @@ from posqp.core.data import Array, Floats, binary_fractions
 from posqp.core.settings import OutOfTime, Settings
 from posqp.core.tolerances import REFINED_ENERGY
 from posqp.formulation.constraints import X_MAX, X_MIN
-from posqp.formulation.enclosed import can_enclose, rows_in_balls
+from posqp.formulation.enclosed import can_enclose, held_states, rows_in_balls
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
@@ -200,7 +200,7 @@ class Search:
         return None
 
     def _states(self, u: Floats) -> Floats:
-        return self.dynamics.run(u, self.problem.x0, self.time_to_go, self.deadline)
+        return held_states(self.problem, self.time_to_go, u, self.deadline)
 
     def _optimum_of(self, problem: Problem) -> tuple[Floats, Floats, float, float] | None:
         search = Search(Response.of(problem, self.deadline), self.settings, self.log)

@@ -9,9 +9,10 @@ import numpy as np
 
 from posqp.arithmetic.precise import Ambiguous, Field, is_sharp
 from posqp.arithmetic.signs import escalate
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import Deadline
-from posqp.formulation.response import continuous_dynamics
+from posqp.core.tolerances import TARGET
+from posqp.formulation.response import continuous_dynamics, largest_datum
 from posqp.problem import Problem, statement_of
 from posqp.systems.kernel.flow import Flow
 from posqp.systems.kernel.series import Series
@@ -56,6 +57,18 @@ class Enclosed:
         end = field.array(y) if self.C is None else field.combine(field.array(y), self.C)
         adjoint = self.flow.apply(field, np.append(end, field.zeros((self.m,)))[None], times, transposed=True)
         return field.combine(adjoint[..., : self.n], self.B)
+
+    def states(self, field: Field, x0: Data, time_to_go: Floats, u: Floats) -> Array:
+        """From one edge to the next. A length is a difference of doubles, so it is taken in two parts."""
+        states, lengths = [field.lift(x0)], -np.diff(time_to_go)
+        for held, length, rest in zip(u, lengths, (time_to_go[:-1] - lengths) - time_to_go[1:], strict=True):
+            both = np.append(states[-1], field.array(held))[None]
+            if rest < 0:
+                length, rest = np.nextafter(length, 0), rest + (length - np.nextafter(length, 0))
+            for part in (length, rest):
+                both = self.flow.apply(field, both, np.array([part]))[0] if part else both
+            states.append(both[0, : self.n])
+        return np.array(states)
 
     def _observed(self, field: Field, vectors: Array, times: Floats) -> Array:
         states = self.flow.apply(field, vectors, times)[..., : self.n]
@@ -108,6 +121,15 @@ def residual(problem: Problem, edges: Floats, u: Floats, deadline: Deadline) -> 
         return over.mid, over.error()
 
     return escalate(attempt, np.inf, deadline)
+
+
+def held_states(problem: Problem, time_to_go: Floats, u: Floats, deadline: Deadline) -> Floats:
+    """At the edges. In balls where the free response is so large that its rounding would show."""
+    dynamics, x0 = continuous_dynamics(problem), statement_of(problem).x0
+    error = dynamics.free(problem.x0, time_to_go[:1], deadline)[1].max()
+    if error > TARGET * largest_datum(problem) and can_enclose(problem) and dynamics.rational:
+        return _sharply(problem, deadline, lambda rows, field: rows.states(field, x0, time_to_go, u))[0]
+    return dynamics.run(u, problem.x0, time_to_go, deadline)
 
 
 def table_along(problem: Problem, y: Array, panels: Floats, deadline: Deadline) -> Table:

@@ -60,9 +60,19 @@ def test_a_level_that_is_only_approached_is_reached_within_a_tie():
     assert posqp.verify(saved).ok and not posqp.verify({**saved, "tie": False}).ok
 
 
-def test_an_input_that_doubles_cannot_hold():
-    solution = posqp.solve(Problem(ContinuousSystem(1, -1), [0], x0=[1], tf=25))
-    assert solution.status == "undecided" and "doubles cannot hold" in solution.message
+@pytest.mark.parametrize("tf", [22, 25, 45])
+def test_a_growing_start_that_is_cancelled(tf):
+    # u = 2·e^−t has the energy 2. At tf = 45 the last digit of an edge moves the end by more than x0.
+    solution = posqp.solve(Problem(ContinuousSystem(1, -1), [0], x0=[1], tf=tf))
+    assert solution.status == "optimal" or tf > 22
+    if solution.status == "undecided":
+        return
+    assert solution.energy == pytest.approx(2, rel=1e-4) and abs(solution.x[-1, 0]) <= 1e-6
+    assert posqp.verify(solution).ok
+    with flint.ctx.workprec(200):
+        for read in (flint.arb, lambda number: flint.arb(repr(number))):
+            growths = np.array([read(time).exp() for time in solution.time_to_go.tolist()])
+            assert abs(growths[0] + np.diff(growths) @ [read(u) for u in solution.u[:, 0].tolist()]) < 1e-6
 
 
 def test_a_stiff_rod_on_intervals():

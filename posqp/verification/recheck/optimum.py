@@ -17,7 +17,8 @@ from posqp.core.data import Array, Floats, nearest_floats
 from posqp.core.digits import rounded_down
 from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET, TIE, VISIBLE
 from posqp.formulation.constraints import BOUND, U_MIN
-from posqp.formulation.response import Response, continuous_dynamics
+from posqp.formulation.enclosed import held_states
+from posqp.formulation.response import Response
 from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
@@ -237,7 +238,7 @@ class SavedOptimum(SavedClaim):
         self._check_attained(finding.touches or bool(np.any(u >= U * (1 - TIE * np.sign(U)))))
         self._check_free_binding(edges, u, dual)
         if self.saved.has("x"):
-            x = continuous_dynamics(problem).run(u, problem.x0, edges, self.deadline)
+            x = held_states(problem, edges, u, self.deadline)
             holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
             found.agree("states", holds, "the inputs")
 
