@@ -204,11 +204,6 @@ class Problem(Frozen):
             given["tolerance"] = by_name("tolerance", tolerance, target_key)
         if x0 is not None:
             data["x0"] = read_one_or_each("x0", x0, system.n, "state")
-            if data["x0"].value.any():
-                start_state = read_vector("x0", data["x0"], system.n, "state")
-                data["x0"] = dynamics_of(system).consistent_start(start_state)
-            if not data["x0"].value.any():
-                del data["x0"]
         if x_past is not None and (past := dynamics_of(system).read_past(x_past)).value.any():
             data["x_past"] = past
         if tf is not None:
@@ -229,6 +224,12 @@ class Problem(Frozen):
         require_size(system, "intervals" if intervals else "steps", count or 1, **row_limits)
         if read_flag("normalize", normalize):
             system = normalized(system)
+        if "x0" in data:  # only now, since normalizing changes the algebraic equations
+            if data["x0"].value.any():
+                start_state = read_vector("x0", data["x0"], system.n, "state")
+                data["x0"] = dynamics_of(system).consistent_start(start_state)
+            if not data["x0"].value.any():
+                del data["x0"]
         statement = Statement(system, data, intervals)
         vars(self).update(
             system=system,

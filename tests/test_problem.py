@@ -80,3 +80,11 @@ def test_a_plain_solve_loads_no_heavy_library():
         "print(*{'cvxpy', 'osqp', 'matplotlib', 'flint', 'rich', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
+
+
+def test_the_start_fits_the_normalized_system():
+    # A / 2 − I turns the algebraic equation x1 = x2 into x1 = 3 x2.
+    system = posqp.ContinuousSystem([[-1, 0], [1, -1]], [1, 0], E=[[1, 0], [0, 0]])
+    assert posqp.Problem(system, [3, 1], tf=1, x0=[3, 1], normalize=True).x0.tolist() == [3, 1]
+    with pytest.raises(posqp.InputError, match="x0"):
+        posqp.Problem(system, [3, 1], tf=1, x0=[1, 1], normalize=True)
