@@ -74,7 +74,7 @@ def exact_product(matrix: Data, vector: Data) -> Data:
 
 
 def index_as_written(E: Data, A: Data) -> int:
-    """From ranks modulo a large prime, which are all but surely the true ones. It only serves a message."""
+    """From ranks modulo a prime, which are all but surely the true ones. It only serves a message."""
     residues = Residues(None, UNLIMITED)
     return len(_wong_limit(residues, residues.lift(E), residues.lift(A))[2])
 
