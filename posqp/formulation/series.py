@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from posqp.arithmetic.signs import escalate
 from posqp.core.data import Array, Data, Floats
-from posqp.core.settings import OutOfTime
+from posqp.core.settings import Deadline, OutOfTime
 from posqp.formulation.stepped import ConstraintRows
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
@@ -31,9 +32,33 @@ _MAX_TERMS = 20_000
 def held_in_balls(problem: Problem) -> Callable[[Field], tuple[Array, Array]]:
     """The columns and right side of a problem with `intervals`."""
     assert problem.intervals is not None
+    return cache(ConstraintRows(_sampled(problem), problem, problem.intervals).in_arithmetic)
+
+
+def held_states_in_balls(problem: Problem, u: Floats, deadline: Deadline) -> Floats | None:
+    """At the edges of `intervals`, for a simulation that doubles lose. None if time or precision runs out."""
+    from posqp.arithmetic.precise import Ambiguous, is_sharp, to_floats
+
+    sampled, count = _sampled(problem), len(u)
+
+    def attempt(field: Field) -> Floats:
+        impulses, inputs = sampled.impulses(field, count), field.array(u)
+        states = sampled.free(field, statement_of(problem).x0.rearranged(np.atleast_2d), count)[:, 0]
+        for k in range(1, count + 1):
+            states[k] += field.combine(inputs[:k].ravel(), impulses[-k:].reshape(-1, problem.system.n))
+        if not is_sharp(states):
+            raise Ambiguous
+        return to_floats(states)
+
+    try:
+        return escalate(attempt, np.inf, deadline)
+    except OutOfTime:
+        return None
+
+
+def _sampled(problem: Problem) -> _Exponential | _PowerSeries:
     ordinary = np.all(dynamics_of(problem.system).data["alpha"].fractions() == 1)
-    sampled = _Exponential(problem) if ordinary else _PowerSeries(problem)
-    return cache(ConstraintRows(sampled, problem, problem.intervals).in_arithmetic)
+    return _Exponential(problem) if ordinary else _PowerSeries(problem)
 
 
 class _Sampled:

@@ -109,6 +109,10 @@ def what_binds(prices: Sequence[Binding], price: str = "energy that it costs") -
 def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
     """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
     x = statement_of(problem).states(u)
+    if problem.intervals and deadline is not None and not arrives(problem, transfer, x):
+        from posqp.formulation.series import held_states_in_balls
+
+        return held_states_in_balls(problem, u, deadline)
     if transfer.taken_exactly().precise is None or deadline is None or arrives(problem, transfer, x):
         return x
     return precise_states(problem, u, deadline)

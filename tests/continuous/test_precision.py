@@ -75,6 +75,14 @@ def test_a_growing_start_that_is_cancelled(tf):
             assert abs(growths[0] + np.diff(growths) @ [read(u) for u in solution.u[:, 0].tolist()]) < 1e-6
 
 
+def test_the_states_of_a_growing_system_on_intervals():
+    # The cheapest way to stop a growth mirrors it: x = e^−t at the edges.
+    solution = posqp.solve(Problem(ContinuousSystem(1, -1), [0], x0=[1], tf=30, intervals=120))
+    assert solution.status == "optimal" and posqp.verify(solution).ok
+    assert solution.x[:60, 0] == pytest.approx(np.exp(-np.arange(60) / 4), abs=1e-6)
+    assert abs(solution.x[-1, 0]) <= 1e-6
+
+
 def test_a_stiff_rod_on_intervals():
     # The energy is Clarabel's, on rows made orthonormal at 1,200 bits.
     A = 441 * (np.eye(20, k=1) + np.eye(20, k=-1) - 2 * np.eye(20))

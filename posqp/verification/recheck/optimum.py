@@ -19,6 +19,7 @@ from posqp.core.tolerances import ENERGY, REFINED_ENERGY, REFINED_TARGET, TARGET
 from posqp.formulation.constraints import BOUND, U_MIN
 from posqp.formulation.enclosed import held_states
 from posqp.formulation.response import Response
+from posqp.formulation.series import held_states_in_balls
 from posqp.formulation.stepped import arrives, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
@@ -76,6 +77,9 @@ class SavedOptimum(SavedClaim):
         problem, system = self.problem, self.problem.system
         rounded = statement_of(problem).states(u)
         stated = self.saved.doubles("x", rounded.shape, finite=False)
+        if problem.intervals and not arrives(problem, transfer, rounded):
+            x = held_states_in_balls(problem, u, self.deadline)
+            return None if x is None else _near_rounded(stated, x) or _near_rounded(stated, rounded)
         if transfer.taken_exactly().precise is None:
             return _near_rounded(stated, rounded)
         if arrives(problem, transfer, rounded):
