@@ -5,7 +5,7 @@ from pathlib import Path
 
 import posqp
 
-OF_THE_STANDARD_LIBRARY = {"_replace", "_asdict", "_exit", "_SubParsersAction"}
+OF_THE_STANDARD_LIBRARY = {"_replace", "_asdict", "_fields", "_exit", "_SubParsersAction"}
 # Each study lays out its own table, and `own_table` is the one way to it.
 HOOKS = {("results.py", "_table")}
 
