@@ -21,8 +21,7 @@ from posqp.formulation.additions import ONE, AddedRow, Additions, Cost, X
 from posqp.formulation.bordered import Bordered, in_one_step
 from posqp.formulation.constraints import ADDED, Group
 from posqp.formulation.forms import Substitution
-from posqp.formulation.further import NO_CAP
-from posqp.formulation.transfer import Transfer
+from posqp.formulation.transfer import NO_CAP, Transfer
 from posqp.problem import Problem
 
 _MOST_VARIABLES = 3_000  # under a cost of the user's, whose matrix is dense
@@ -42,7 +41,8 @@ def with_additions(
         raise InputError(
             "rate: found more rows than can be written out beside additions, expected fewer steps"
         )
-    substitution = Substitution.for_forms(problem, additions.forms, deadline)
+    states = {entry for form in additions.forms for kind, _, entry in form if kind == X}
+    substitution = Substitution(problem, sorted(states), deadline)
     with np.errstate(all="ignore"):
         transfer = _with_rows(dense, additions.rows, substitution) if additions.rows else dense
         if additions.cost is None:
@@ -69,16 +69,12 @@ def _with_rows(transfer: Transfer, added: tuple[AddedRow, ...], substitution: Su
 
 
 def _with_largest(transfer: Transfer, pulled: float) -> Transfer:
-    """Where the problem names no state but 0, its largest number is the effect of the inputs that it forces.
-
-    `pulled` is the size of the inputs that the cost asks for.
-    """
+    """For the inputs that the rows force. `pulled` is the size of those that the cost asks for."""
     if transfer.largest.all():
         return transfer
     gains = transfer.columns.size.max(axis=0)
     forced = (transfer.misses(np.zeros(len(transfer.upper))) / np.where(gains > 0, gains, np.inf)).max()
-    effects = np.nan_to_num(max(forced, pulled) * gains).clip(max=NO_CAP)
-    return replace(transfer, largest=np.where(transfer.largest > 0, transfer.largest, effects))
+    return transfer.with_largest_from(max(forced, pulled))
 
 
 def _with_cost(transfer: Transfer, cost: Cost, substitution: Substitution) -> tuple[Transfer, Bordered]:
@@ -96,18 +92,13 @@ def _with_cost(transfer: Transfer, cost: Cost, substitution: Substitution) -> tu
         raise _not_convex() from None
     pulled = float(np.abs(centre).max())
     transfer = _with_largest(transfer, pulled)
-    unit, corner, size = None, 0.0, count
+    unit, size = None, count
+    factors, corners = np.ones((count + 1, count + 1)), np.zeros((count + 1, count + 1))
     if rough.possible()[count, :count].any():
         # A power of two, and too small to count beside the inputs.
-        unit, corner, size = (
-            math.ldexp(1, math.frexp(pulled)[1] - 20),
-            _HEADROOM * float(g @ centre),
-            count + 1,
-        )
-    factors, corners = np.ones((count + 1, count + 1)), np.zeros((count + 1, count + 1))
-    if unit is not None:
+        unit, size = math.ldexp(1, math.frexp(pulled)[1] - 20), count + 1
         factors[count] = factors[:, count] = 1 / unit
-        factors[count, count], corners[count, count] = 0, corner / unit / unit
+        factors[count, count], corners[count, count] = 0, _HEADROOM * float(g @ centre) / unit / unit
 
     @cache
     def weight(arithmetic: Any) -> Any:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic import Arithmetic
-from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Array, Data, Floats
 from posqp.formulation.constraints import ADDED, Group
 from posqp.formulation.transfer import Transfer
@@ -54,19 +53,11 @@ def in_one_step(transfer: Transfer, unit: float | None) -> Transfer:
     if unit is None:
         return flattened
 
-    def widened(rows: Callable[[Any], tuple[Any, Any]]) -> Callable[[Any], tuple[Any, Any]]:
-        def with_idle_variable(arithmetic: Arithmetic) -> tuple[Any, Any]:
-            columns, rhs = rows(arithmetic)
-            return arithmetic.join([columns, arithmetic.zeros((1, columns.shape[1]))], 0), rhs
-
-        return with_idle_variable
+    def with_idle_variable(arithmetic: Arithmetic, columns: Any, rhs: Any) -> tuple[Any, Any]:
+        return arithmetic.join([columns, arithmetic.zeros((1, columns.shape[1]))], 0), rhs
 
     def held(arithmetic: Arithmetic) -> tuple[Any, Any]:
         return arithmetic.array(np.eye(count + 1, 1, -count)), arithmetic.array(np.array([unit]))
 
-    return replace(
-        flattened,
-        columns=widened(lambda _: (transfer.columns, transfer.rhs))(DOUBLES)[0],
-        precise=transfer.precise and widened(transfer.precise),
-        series=transfer.series and widened(transfer.series),
-    ).with_rows(Group(ADDED, ("cost",), np.zeros(1, int)), held, np.zeros(1), np.array([unit]))
+    widened = flattened.with_changed_rows(with_idle_variable)
+    return widened.with_rows(Group(ADDED, ("cost",), np.zeros(1, int)), held, np.zeros(1), np.array([unit]))

@@ -49,11 +49,6 @@ class Substitution:
                 for row, (step, state) in enumerate(zip(steps.tolist(), group.entries.tolist(), strict=True)):
                     self._rows[X, step, state] = rows.start + row
 
-    @classmethod
-    def for_forms(cls, problem: Problem, forms: Sequence[Form], deadline: Deadline) -> Substitution:
-        states = {entry for form in forms for kind, _, entry in form if kind == X}
-        return cls(problem, sorted(states), deadline)
-
     def matrix(self, arithmetic: Arithmetic, forms: Sequence[Form]) -> Any:
         """A row for each form: its factor on each input, and then its constant."""
         entries = len(forms) * self.inputs

@@ -12,11 +12,9 @@ import numpy as np
 from posqp.arithmetic import Arithmetic
 from posqp.core.data import Array, Data
 from posqp.formulation.constraints import BUDGET, RATE, Group
-from posqp.formulation.transfer import Transfer
+from posqp.formulation.transfer import NO_CAP, Transfer
 from posqp.problem import Problem, statement_of
 
-# For rows on the inputs alone. Their terms cannot hide a miss, so no other number need cap it.
-NO_CAP = 1e290
 _EQUAL = 1e-15  # of tf: what the rounding of their edges makes equal intervals differ by
 
 
@@ -62,14 +60,13 @@ def _with_margins(problem: Problem, transfer: Transfer) -> Transfer:
 
 
 def _with_forced_sizes(problem: Problem, transfer: Transfer) -> Transfer:
-    """Where the problem names no state but 0, its largest number is the effect of the inputs it forces."""
+    """For the inputs that the bounds and the budget force."""
     if transfer.largest.all():
         return transfer
     forced = max(float(transfer.lower.max()), -float(transfer.upper.min()), 0.0)
     if problem.budget is not None:
         forced = max(forced, -float(problem.budget.min() / transfer.step_weights.sum()))
-    effects = np.nan_to_num(forced * transfer.columns.size.max(axis=0)).clip(max=NO_CAP)
-    return replace(transfer, largest=np.where(transfer.largest > 0, transfer.largest, effects))
+    return transfer.with_largest_from(forced)
 
 
 def _limited_inputs(problem: Problem, key: str) -> tuple[Array, Data]:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from posqp.formulation.constraints import REASONS, Group, Kind
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
+# For rows on the inputs alone. Their terms cannot hide a miss, so no other number need cap it.
+NO_CAP = 1e290
 _NO_PAIRS = np.zeros((2, 0), int)
 _MOST_WRITTEN_OUT = 2_000_000  # entries of the differences, up to which they may become dense rows
 
@@ -260,6 +262,16 @@ class Transfer:
 
     # Variants
 
+    def with_changed_rows(self, change: Callable[[Any, Any, Any], tuple[Any, Any]]) -> Transfer:
+        """`change` takes an arithmetic, the columns and the right side in it, and gives the new two."""
+
+        def changed(rows: Callable[[Field], tuple[Array, Array]]) -> Callable[[Field], tuple[Array, Array]]:
+            return cache(lambda field: change(field, *rows(field)))
+
+        columns, rhs = change(DOUBLES, self.columns, self.rhs)
+        precise, series = self.precise and changed(self.precise), self.series and changed(self.series)
+        return replace(self, columns=columns, rhs=rhs, precise=precise, series=series, shared={})
+
     def with_rows(
         self,
         group: Group,
@@ -273,18 +285,19 @@ class Transfer:
         A group of differences has `pairs` and no columns, and comes last.
         """
         assert not self.differences
-        columns, rhs = _extended(lambda _: (self.columns, self.rhs), rows, DOUBLES)
+
+        def extended(arithmetic: Arithmetic, columns: Any, rhs: Any) -> tuple[Any, Any]:
+            more_columns, more_rhs = rows(arithmetic)
+            if more_columns is not None:
+                columns = arithmetic.join([columns, more_columns], -1)
+            return columns, arithmetic.join([rhs, more_rhs], -1)
+
         return replace(
-            self,
-            columns=columns,
-            rhs=rhs,
+            self.with_changed_rows(extended),
             scale=np.concatenate([self.scale, scale]),
             largest=np.concatenate([self.largest, largest]),
             groups=(*self.groups, group),
             pairs=pairs,
-            precise=self.precise and cache(partial(_extended, self.precise, rows)),
-            series=self.series and cache(partial(_extended, self.series, rows)),
-            shared={},
         )
 
     @property
@@ -314,17 +327,17 @@ class Transfer:
         if (rows.start, rows.stop) == (0, len(self.scale)):
             return self
         return replace(
-            self,
-            columns=self.columns[..., rows],
-            rhs=self.rhs[rows],
+            self.with_changed_rows(lambda _, columns, rhs: (columns[..., rows], rhs[rows])),
             scale=self.scale[rows],
             largest=self.largest[rows],
             groups=tuple(group for group, own in self.by_group() if rows.start <= own.start < rows.stop),
             pairs=self.pairs if rows.stop == len(self.scale) else _NO_PAIRS,
-            precise=self.precise and partial(_only, self.precise, rows),
-            series=self.series and partial(_only, self.series, rows),
-            shared={},
         )
+
+    def with_largest_from(self, inputs: float) -> Transfer:
+        """Where the problem names no state but 0, its largest number is the effect of inputs of this size."""
+        effects = np.nan_to_num(inputs * self.columns.size.max(axis=0)).clip(max=NO_CAP)
+        return replace(self, largest=np.where(self.largest > 0, self.largest, effects))
 
     def with_bound_times(self, factor: Fraction) -> Transfer:
         """With the closed bound u ≤ U + (factor − 1)·|U|, which is factor·U unless U is negative."""
@@ -375,22 +388,6 @@ def _overshoots(bound: Data, outer: Callable[[Any, Any], Any]) -> Array:
         if id(exact) not in beyond:
             beyond[id(exact)] = outer(outer(spelled(double), double), exact) != exact
     return np.array([beyond[id(exact)] for exact in bound.overrides.flat], bool)
-
-
-def _only(
-    whole: Callable[[Field], tuple[Array, Array]], rows: slice, arithmetic: Field
-) -> tuple[Array, Array]:
-    columns, rhs = whole(arithmetic)
-    return columns[:, rows], rhs[rows]
-
-
-def _extended(
-    before: Callable[[Any], tuple[Any, Any]], more: Callable[[Any], tuple[Any, Any]], arithmetic: Any
-) -> tuple[Any, Any]:
-    (columns, rhs), (more_columns, more_rhs) = before(arithmetic), more(arithmetic)
-    if more_columns is not None:
-        columns = arithmetic.join([columns, more_columns], -1)
-    return columns, arithmetic.join([rhs, more_rhs], -1)
 
 
 def tie_scale(wanted: Floats, free: Ball, largest: Floats) -> Floats:
