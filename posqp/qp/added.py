@@ -15,7 +15,7 @@ from posqp.formulation.additions import Additions, Cost
 from posqp.formulation.bordered import Bordered
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
-from posqp.qp.answer import describe
+from posqp.qp.answer import describe, states_of
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.propose.few_rows import on_few_rows
@@ -35,12 +35,13 @@ def solve_with_additions(
     log = Log()
     if bordered is None:
         outcome = _decided(transfer, settings, log)
-        solution = describe(problem, transfer, outcome, log.stages, settings.deadline)
-        solution = replace(solution, cost=solution.energy)
     else:
         assert additions.cost is not None
         with np.errstate(all="ignore"):
-            solution = _least_cost(problem, transfer, bordered, additions.cost, settings, log)
+            outcome = _least_cost(problem, transfer, bordered, additions.cost, settings, log)
+    solution = describe(problem, transfer, outcome, log.stages, settings.deadline)
+    if bordered is None:
+        solution = replace(solution, cost=solution.energy)
     if solution.status == "undecided" or not (additions.rows or additions.cost):
         return solution
     return replace(solution, additions=additions.to_dict())
@@ -67,15 +68,14 @@ def _decided(transfer: Transfer, settings: Settings, log: Log) -> Outcome:
 
 def _least_cost(
     problem: Problem, transfer: Transfer, bordered: Bordered, cost: Cost, settings: Settings, log: Log
-) -> Solution:
+) -> Outcome:
     # Whether there is a solution does not depend on the cost, and the energy is the easier one.
     outcome = _decided(transfer, settings.sparing(1 / 2), log)
     if outcome.status == "infeasible":
-        return describe(problem, transfer, outcome, log.stages, settings.deadline)
+        return outcome
     found = _decided(bordered.transfer, settings, log)
     if found.status != "optimal":
-        obstacle = found.obstacle or "whether it has a solution hangs on rounding"
-        return describe(problem, transfer, Outcome("undecided", obstacle=obstacle), log.stages)
+        return Outcome("undecided", obstacle=found.obstacle or "whether it has a solution hangs on rounding")
     assert found.u is not None and found.multiplier is not None and found.gradient is not None
     u, rows = found.u[: len(transfer.upper)], len(transfer.scale)
     outcome = replace(
@@ -86,17 +86,13 @@ def _least_cost(
         multiplier_exact=None if found.multiplier_exact is None else found.multiplier_exact[:rows],
         gradient=unbordered_gradient(transfer, bordered, found.gradient),
     )
-    solution = describe(problem, transfer, outcome, log.stages, settings.deadline)
-    assert solution.u is not None and outcome.energy is not None
-    bounds = _sharpest(
-        bordered, outcome, cost.size_of_terms(solution.u, solution.x, outcome.energy), settings
-    )
+    inputs = u.reshape(transfer.bound.shape)
+    x = states_of(problem, transfer, inputs, settings.deadline)
+    bounds = _sharpest(bordered, outcome, cost.size_of_terms(inputs, x, transfer.energy(u)), settings)
     if not bounds.is_sharp:
         ends = f"{rounded_down(bounds.lower, 7)} and {rounded_up(bounds.value, 7)}"
-        obstacle = f"rounding leaves the least cost between {ends}"
-        return describe(problem, transfer, Outcome("undecided", obstacle=obstacle), log.stages)
-    outcome = replace(outcome, cost=bounds.value, lower_bound=bounds.lower)
-    return describe(problem, transfer, outcome, log.stages, settings.deadline)
+        return Outcome("undecided", obstacle=f"rounding leaves the least cost between {ends}")
+    return replace(outcome, cost=bounds.value, lower_bound=bounds.lower)
 
 
 def _sharpest(bordered: Bordered, outcome: Outcome, terms: float, settings: Settings) -> CostBounds:

@@ -68,7 +68,7 @@ def describe(
     assert outcome.energy is not None and outcome.lower_bound is not None
     u = outcome.u.reshape(shape)
     with np.errstate(all="ignore"):
-        x, prices = _states(problem, transfer, u, deadline), binding_of(transfer, outcome)
+        x, prices = states_of(problem, transfer, u, deadline), binding_of(transfer, outcome)
     if further_keys(problem) or transfer.group(ADDED):
         notes.insert(0, what_binds(prices) if outcome.cost is None else what_binds(prices, "price"))
     if x is None:
@@ -106,7 +106,7 @@ def what_binds(prices: Sequence[Binding], price: str = "energy that it costs") -
     return f" What binds, with the {price} per unit of its limit: {each}."
 
 
-def _states(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
+def states_of(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
     """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
     x = statement_of(problem).states(u)
     if problem.intervals and deadline is not None and not arrives(problem, transfer, x):
