@@ -132,12 +132,9 @@ def _verdict(qp: Solution, formula: ClosedForm, tolerance: float) -> str:
 
 def _is_cheaper(qp: Solution, formula: ClosedForm, tolerance: float) -> bool:
     """The formula aims at the exact target, so an optimum that may miss it can cost less."""
-    if (
-        qp.energy is None
-        or formula.energy is None
-        or (qp.problem.tolerance is None and qp.problem.aim == "exact")
-    ):
+    if qp.problem.tolerance is None and qp.problem.aim == "exact":
         return False
+    assert qp.energy is not None and formula.energy is not None
     if qp.energy_exact is not None and formula.energy_exact is not None:
         return qp.energy_exact < formula.energy_exact
     return formula.energy - qp.energy > 2 * tolerance * qp.energy

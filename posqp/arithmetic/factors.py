@@ -59,7 +59,7 @@ def least_eigenvalue(lower: Floats) -> float:
     return float(lapack.dpocon(lower, 1.0, uplo="L")[0])
 
 
-def whitening(V: Floats, floor: float = 1e-14) -> tuple[Floats, Floats]:
+def whitening(V: Floats, floor: float) -> tuple[Floats, Floats]:
     """T such that V·T has orthonormal columns, and a basis of the directions weaker than `floor`."""
     scale, strengths, directions = _directions(V)
     rank = int(np.sum(strengths > floor * strengths.max(initial=0)))

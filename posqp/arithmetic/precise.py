@@ -105,10 +105,8 @@ class Field:
             return self._converted(array)
         key = array.ctypes.data, array.shape, array.strides
         if key not in self._kept:
-            self._kept[key] = (
-                array,
-                self._converted(array),
-            )  # the array is kept so that its place stays its own
+            # The array is kept so that its place stays its own.
+            self._kept[key] = array, self._converted(array)
         return self._kept[key][1]
 
     def _converted(self, array: Array) -> Any:
@@ -344,8 +342,8 @@ def signs(array: Array) -> Floats:
     return np.select([array > 0, array < 0, array == 0], [1.0, -1.0, 0.0], np.nan)
 
 
-def is_sharp(array: Array, digits: int = 17) -> bool:
-    """Whether each ball is narrow beside its own value, or else negligible beside the largest."""
+def is_sharp(array: Array) -> bool:
+    """Whether each ball is narrow to 17 digits of its own value, or else negligible beside the largest."""
     balls = [x for x in array.flat if isinstance(x, flint.arb)]
     floor = max((abs(x.mid()) for x in balls), default=0) * flint.arb(2) ** (-flint.ctx.prec // 2)
-    return all(x.rad() * 10**digits <= abs(x.mid()) or x.rad() <= floor for x in balls)
+    return all(x.rad() * 10**17 <= abs(x.mid()) or x.rad() <= floor for x in balls)

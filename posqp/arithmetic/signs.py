@@ -33,13 +33,11 @@ def precisions(entries: float, deadline: Deadline, least_bits: float = 0) -> Ite
     yield Field(None, deadline)
 
 
-def escalate(
-    attempt: Callable[[Field], _Answer], entries: float, deadline: Deadline, least_bits: float = 0
-) -> _Answer:
+def escalate(attempt: Callable[[Field], _Answer], entries: float, deadline: Deadline) -> _Answer:
     """The answer from the first arithmetic that is not ambiguous. It may raise OutOfTime."""
     from posqp.arithmetic.precise import Ambiguous
 
-    for field in precisions(entries, deadline, least_bits):
+    for field in precisions(entries, deadline):
         with suppress(Ambiguous), field.active():
             return attempt(field)
     raise Unsettled("no finite precision settles it")

@@ -84,7 +84,7 @@ def _columns(rows: ConstraintRows, dynamics: SteppedDynamics) -> tuple[Ball, boo
         impulses = source.impulses(DOUBLES, rows.steps)
         if np.all(impulses.error() <= NOISE * impulses.size.max(axis=(0, 2), keepdims=True)):
             columns = ConstraintRows(source, rows.problem, rows.steps).columns(DOUBLES, impulses)
-            equalities = columns[..., : len(statement_of(rows.problem).target_names) + len(rows.pinned)]
+            equalities = columns[..., : len(rows.statement.target_names) + len(rows.pinned)]
             if has_clear_rank(np.where(equalities.size > equalities.error(), equalities.mid, 0.0)):
                 return columns, True
     return rows.columns(DOUBLES, dynamics.impulses(DOUBLES, rows.steps)), False
@@ -102,14 +102,11 @@ class ConstraintRows:
     """A problem's rows and their right side, in any arithmetic."""
 
     def __init__(self, source: Responding, problem: Problem, steps: int) -> None:
-        self.source, self.problem, self.steps = source, problem, steps
+        self.source, self.problem, self.statement, self.steps = source, problem, statement_of(problem), steps
         self.pinned, self.limited = pinned_states(problem), limited_states(problem)
 
     def groups(self) -> tuple[Group, ...]:
-        groups, names = (
-            [Group.target(statement_of(self.problem).target_names)],
-            self.problem.system.state_names,
-        )
+        groups, names = [Group.target(self.statement.target_names)], self.problem.system.state_names
         if self.pinned:
             groups.append(Group(START, names, np.array(self.pinned)))
         for kind, states in self.limited.items():
@@ -145,17 +142,18 @@ class ConstraintRows:
 
     def right_side(self, arithmetic: Arithmetic) -> tuple[Any, Any, Any]:
         """The right side, and the two terms that it is the difference of."""
-        problem, n = self.problem, self.problem.system.n
-        wanted = [arithmetic.lift(statement_of(problem).target)]
+        statement, n = self.statement, self.problem.system.n
+        wanted = [arithmetic.lift(statement.target)]
         if self.pinned:
-            wanted.append(arithmetic.lift(statement_of(problem).x0)[list(self.pinned)])
+            wanted.append(arithmetic.lift(statement.x0)[list(self.pinned)])
         for kind, limited in self.limited.items():
-            each = statement_of(problem).data[kind.key].rearranged(lambda a: np.broadcast_to(a, n))
+            each = statement.data[kind.key].rearranged(lambda a: np.broadcast_to(a, n))
             wanted += [arithmetic.lift(each.rearranged(itemgetter(limited)))] * self.steps
         goal = arithmetic.join(wanted, -1)
-        if statement_of(problem).from_rest:
+        if statement.from_rest:
             return goal, goal, arithmetic.zeros(goal.shape)
-        states = self._free_states(arithmetic, statement_of(problem).x0)
+        starts = statement.x0.rearranged(np.atleast_2d)
+        states = self.source.free(arithmetic, starts, self.steps).reshape(self.steps + 1, n)
         reached = [self._observed(arithmetic, states[self.steps])]
         if self.pinned:
             reached.append(states[0][list(self.pinned)])
@@ -168,10 +166,6 @@ class ConstraintRows:
         columns = self.columns(arithmetic, self.source.impulses(arithmetic, self.steps)).copy()
         columns.flags.writeable = False
         return columns, self.right_side(arithmetic)[0]
-
-    def _free_states(self, arithmetic: Arithmetic, x0: Data) -> Any:
-        states = self.source.free(arithmetic, x0.rearranged(np.atleast_2d), self.steps)
-        return states.reshape(self.steps + 1, self.problem.system.n)
 
     def _observed(self, arithmetic: Arithmetic, states: Any) -> Any:
         if self.problem.yf is None:

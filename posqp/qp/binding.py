@@ -38,13 +38,11 @@ def binding(
         pressed &= transfer.is_equality | ~is_idle
     for group, rows in transfer.by_group():
         if group.kind is not START:
-            add(
-                group.kind.key, group.entries[pressed[rows]], np.abs(y[rows][pressed[rows]]), len(group.names)
-            )
+            held = pressed[rows]
+            add(group.kind.key, group.entries[held], np.abs(y[rows][held]), len(group.names))
     near = _ON_LIMIT * (np.abs(u) * transfer.root).max() / transfer.root  # in each input's own units
     for kind, bound, push in ((U_MIN, transfer.lower, gradient[0]), (BOUND, transfer.upper, -gradient[1])):
-        if len(held := (push > 0).nonzero()[0]) and len(
-            held := held[np.abs(u[held] - bound[held]) <= near[held]]
-        ):
-            add(kind.key, held % m, push[held] * transfer.root[held], m)
+        held = np.flatnonzero(push > 0)
+        held = held[np.abs(u[held] - bound[held]) <= near[held]]
+        add(kind.key, held % m, push[held] * transfer.root[held], m)
     return tuple(found)

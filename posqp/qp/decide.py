@@ -39,9 +39,8 @@ def decide(
     transfer: Transfer, settings: Settings, log: Log, guess: Floats | Optimum | None = None
 ) -> Outcome:
     """`guess` is the multiplier of a similar problem, or this problem's optimum, as a batch has proved it."""
-    transfer = in_mode(transfer, settings)
     if settings.exact:
-        transfer = replace(transfer, tie_share=0.0)
+        transfer = replace(in_mode(transfer, settings), tie_share=0.0)
     ladder = Ladder(settings, log)
     with np.errstate(all="ignore"):
         try:

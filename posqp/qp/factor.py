@@ -30,9 +30,8 @@ def least_factor(ladder: Ladder, transfer: Transfer, found: Separation) -> tuple
     while (found := for_any_bound(transfer, found)).firm_factor < math.inf:
         in_fractions = found.arithmetic.name == "rational"
         enough = factor_needed(found)
-        if (
-            not in_fractions
-        ):  # with few digits, U times it is a double's spelling, which is cheap to work with
+        if not in_fractions:
+            # With few digits, U times it is a double's spelling, which is cheap to work with.
             enough *= 1 + _SHARP_FACTOR
             enough = Fraction(_SHORT.divide(enough.numerator, enough.denominator))
         if not 1e-300 < enough * Fraction(np.abs(transfer.upper[np.isfinite(transfer.upper)]).max()) < 1e300:

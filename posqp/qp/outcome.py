@@ -48,9 +48,8 @@ class Outcome:
 class Proposal:
     """What a solver offers the checker, in doubles or fractions. Any part may be missing, or wrong."""
 
-    u: Array | None = (
-        None  # inputs that meet the rows. Beside a separator, they pass U by as little as can be
-    )
+    # Inputs that meet the rows. Beside a separator, they pass U by as little as can be.
+    u: Array | None = None
     multiplier: Array | None = None  # that shows them to be the optimum
     separator: Array | None = None
     converged: bool = False  # by the solver's own word

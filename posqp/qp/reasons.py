@@ -47,9 +47,8 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
                     return _for_all_rows(transfer, touched)
             elif reason == "bound_too_low":
                 bounded = transfer.relaxed(reason)
-                written = as_written(
-                    ladder, bounded, found
-                )  # first, since the factor within a tie costs more
+                # This comes first, since the factor within a tie costs more.
+                written = as_written(ladder, bounded, found)
                 found, factor = written or least_factor(ladder, bounded, found)
                 if factor is not None:
                     first = True
