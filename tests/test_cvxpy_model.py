@@ -344,3 +344,12 @@ def test_bad_models():
     model.constraints.append(cp.square(model.u) >= 1)
     with pytest.raises(posqp.InputError, match="not convex"):
         model.solve()
+
+
+def test_tables_for_a_paper_show_the_optimum_with_what_was_added(tmp_path):
+    model = posqp.Problem(posqp.DiscreteSystem(1, 1), xf=[4], steps=4).to_cvxpy()
+    model.constraints.append(model.x[2] <= 1)
+    model.solve().save(tmp_path / "tables.md")
+    text = (tmp_path / "tables.md").read_text(encoding="utf-8")
+    assert "| optimal | 5 |" in text  # u = 1/2, 1/2, 3/2, 3/2
+    assert "| 0 | 0.5 |" in text and "| 3 | 1.5 |" in text

@@ -79,6 +79,8 @@ def _in_fractions(result: Result) -> Result:
         return result
     if solution.energy_exact is not None or solution.tie or solution.u.size > _EXACT_INPUTS:
         return result
+    if solution.additions:  # the problem alone has another optimum
+        return result
     again = compare if isinstance(result, Comparison) else solve
     try:
         exact = again(solution.problem, exact=True, time_limit=_EXACT_SECONDS)
