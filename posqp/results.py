@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from posqp.core.data import Array, Floats, fraction_text
+from posqp.core.data import Array, Floats, fraction_text, read
 from posqp.core.errors import InputError
 from posqp.core.version import FORMAT
 from posqp.core.witness import Condition
@@ -345,7 +345,10 @@ class ClosedForm(Result):
             )
         if (t is None) == (time_to_go is None):
             raise InputError("input_at: found both or neither of t and time_to_go, expected one")
-        left = self.problem.tf - np.asarray(t, float) if time_to_go is None else np.asarray(time_to_go, float)
+        if time_to_go is None:
+            left = self.problem.tf - read("t", t, tiny=True).value
+        else:
+            left = read("time_to_go", time_to_go, tiny=True).value
         if not np.all((left >= 0) & (left <= self.problem.tf)):
             raise InputError(f"input_at: found a time outside the horizon, expected 0 to {self.problem.tf:g}")
         return self._input(left.ravel()).reshape(*left.shape, -1)

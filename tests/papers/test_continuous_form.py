@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm, solve_continuous_lyapunov
 
+import posqp
 from posqp import ContinuousSystem, Problem, closed_form
 
 SHARED = np.array([[-2.0, 1], [1, -3]])
@@ -86,3 +87,12 @@ def test_the_units_of_a_state_do_not_matter(alpha):
 def test_the_units_of_an_input_do_not_hide_its_sign():
     system = ContinuousSystem(-np.eye(2), np.diag([1, 1e15]))
     assert closed_form(Problem(system, [1, -1], tf=1, Q=[1, 1e30])).violations == ["negative"]
+
+
+def test_times_are_read_like_any_other_numbers():
+    formula = posqp.closed_form(posqp.Problem(posqp.ContinuousSystem(0, 1), xf=[6], tf=2))
+    assert formula.input_at("1/2") == pytest.approx([3])
+    for key in ("t", "time_to_go"):
+        for times in ([], "soon", [[0], [1, 2]]):
+            with pytest.raises(posqp.InputError, match=f"^{key}"):
+                formula.input_at(**{key: times})
