@@ -31,6 +31,7 @@ from posqp.parameters.propose import Solver
 from posqp.parameters.roots import Line, Point, simplest_between
 from posqp.parameters.walk import Cell, Proposer, Unproved, Walk
 from posqp.problem import Problem
+from posqp.systems.base import dynamics_of
 
 # A problem's own keys that one number can fill.
 _OWN_KEYS = ("U", "Q", "alpha", "u_min", "x_max", "x_min", "tolerance", "rate", "budget")
@@ -87,7 +88,9 @@ def _read_range(vary: Mapping[str, Any]) -> tuple[str, Fraction, Fraction]:
 
 def _with_key_open(family: Family, key: str, low: Fraction, high: Fraction) -> Family:
     if key not in _OWN_KEYS:
-        known = ", ".join([*family.parameters, *_OWN_KEYS])
+        has_order = "alpha" in dynamics_of(family.at().system).data
+        keys = [name for name in _OWN_KEYS if name != "alpha" or has_order]
+        known = ", ".join([*family.parameters, *keys])
         hint = "" if family.parameters else ". A file's parameters stay open with Family.load, not with load"
         raise InputError(f"{key}: found a name that cannot vary here, expected one of {known}{hint}")
     try:

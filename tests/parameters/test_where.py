@@ -203,3 +203,10 @@ def test_the_commands(tmp_path, capsys):
     assert run("where", "--set", "a=1")[1]["offsets_exact"] == ["0", "8/5"]
     assert run("symbolic")[1]["energy"] == "1/(a**2 + 1)"
     assert [row["verdict"] for row in run("sweep", "--vary", "a=0.1,1")[1]["rows"]] == ["infeasible", "agree"]
+
+
+def test_the_hint_offers_an_order_only_where_there_is_one():
+    with pytest.raises(posqp.InputError, match="U, Q, u_min"):
+        posqp.where(SWAP, b=(0, 1))
+    with pytest.raises(posqp.InputError, match="U, Q, alpha"):
+        posqp.where(family(kind="fractional", A=0, B=1, alpha="1/2"), b=(0, 1))
