@@ -8,11 +8,13 @@ from __future__ import annotations
 import io
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from rich.console import Console, RenderableType
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -28,6 +30,7 @@ from posqp.report.content import (
     nearest_facts,
     what_binds,
 )
+from posqp.report.mathematics import Math
 from posqp.report.numbers import energy_text, gap_text, horizon_facts, study_table
 from posqp.report.printable import printable
 from posqp.report.subject import problem_keys, subject
@@ -40,6 +43,8 @@ _MOST_MISSES = 6
 _MOST_COLUMNS = 7
 _LONGEST_FRACTION = 40
 _LONGEST_VALUE = 2_000  # characters of one key of a counterexample
+_LONGEST_WORD = 60  # that a table of formulas keeps on one line
+_GAP = 2  # before each column
 _DIGITS = 8  # of an energy
 _WHOLE = "--json and --output have everything"
 _COLOURS = {
@@ -56,7 +61,7 @@ def as_text(result: Result) -> str:
     page = io.StringIO()
     console = Console(file=page, width=_WIDTH, color_system=None, force_jupyter=False, legacy_windows=False)
     for block in _report(result):
-        console.print(block, soft_wrap=getattr(block, "no_wrap", False))
+        console.print(block, crop=False, soft_wrap=getattr(block, "no_wrap", False))
     return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
 
 
@@ -67,7 +72,7 @@ def show(result: Result) -> None:
         return
     console = Console()
     for block in _report(result):
-        console.print(block, width=_WIDTH, soft_wrap=getattr(block, "no_wrap", False))
+        console.print(block, width=_WIDTH, crop=False, soft_wrap=getattr(block, "no_wrap", False))
 
 
 def _report(result: Any) -> Blocks:
@@ -277,13 +282,34 @@ def _grid(header: Sequence[str] | None, rows: Sequence[Sequence[object] | None])
     if not rows:
         return
     cells = [["..."] if row is None else [_cell(value) for value in row] for row in rows]
-    table = Table(box=None, show_header=header is not None, padding=(0, 0, 0, 2))
+    table = Table(box=None, show_header=header is not None, padding=(0, 0, 0, _GAP))
     for title in header or [""] * len(cells[0]):
         table.add_column(_text(title), overflow="fold")
     for row in cells:
         table.add_row(*(_text(cell, _COLOURS.get(cell, "")) for cell in row))
     yield Text()
-    yield table
+    has_formulas = any(isinstance(value, Math) for row in rows for value in row or ())
+    yield _WholeNumbers(table) if has_formulas else table
+
+
+@dataclass(frozen=True)
+class _WholeNumbers:
+    """A table that wraps only at spaces, and overruns the page rather than cut a fraction in two."""
+
+    table: Table
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Blocks:
+        columns = [[str(cell) for cell in (column.header, *column.cells)] for column in self.table.columns]
+        widths = [max(map(cell_len, cells)) for cells in columns]
+        words = [max(map(cell_len, " ".join(cells).split()), default=0) for cells in columns]
+        gaps = _GAP * len(columns)
+        for _ in range(sum(widths) + gaps - options.max_width):
+            if loose := [j for j, word in enumerate(words) if widths[j] > min(word, _LONGEST_WORD)]:
+                widths[max(loose, key=widths.__getitem__)] -= 1
+        for column, width in zip(self.table.columns, widths, strict=True):
+            column.width = width
+        self.table.width = sum(widths) + gaps
+        yield self.table
 
 
 def _cell(value: object) -> str:

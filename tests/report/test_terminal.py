@@ -54,3 +54,11 @@ def test_a_formula_that_breaks_a_bound_is_labelled():
     tight = PAPER.replace(steps=2)
     assert "not admissible: bound" in str(posqp.compare(tight))
     assert ["breaks", "bound"] in [line.split() for line in str(posqp.closed_form(tight)).splitlines()]
+
+
+def test_a_table_of_pieces_keeps_each_fraction_on_one_line():
+    system = posqp.DiscreteSystem([[0.123, 3.1], [2.3, 0.7]], [0, 1])
+    found = posqp.where(posqp.Problem(system, [1, 1], 4, Q=2), U=("1/100", 1))
+    energy, text = found.pieces[-1].energy, str(found)
+    assert len(energy) > 40 and energy in text.split()
+    assert max(map(len, text.splitlines())) <= 100
