@@ -161,13 +161,28 @@ class SavedOptimum(SavedClaim):
             return not np.any(np.abs(stated - expected) > allowed + (noise if key in _BOUNDS else 0.0))
 
         totals = dict.fromkeys(true, 0.0)
+        # A multiplier that is lost in rounding may or may not have been counted.
+        clear_y = np.where(np.abs(y) > _PRICE_ERROR * np.abs(y).max(), y, 0.0)
+        blur, push = noise / transfer.root, np.ones(len(u))
+        fewest, most = (
+            {each.key: each.count for each in binding(transfer, u, multiplier, slopes, cost)}
+            for multiplier, slopes in (
+                (clear_y, (gradient[0] - blur, gradient[1] + blur)),
+                (y, (push, -push)),
+            )
+        )
         holds = True
         for each in entries:
             key = str(each.get("key"))
             if each.has("price"):
                 totals[key] = each.number("price")
-            if each.has("prices") and key in true:
-                parts = true[key].prices
+            if each.has("count"):
+                count = each.number("count")
+                holds &= count.is_integer() and fewest.get(key, 0) <= count <= most.get(key, 0)
+            if each.has("prices"):
+                parts = (
+                    true[key].prices if key in true else np.zeros(np.array(each.get("prices"), object).size)
+                )
                 holds &= is_near(key, each.doubles("prices", parts.shape, finite=False), parts)
         holds &= all(is_near(key, totals[key], true[key].price if key in true else 0.0) for key in totals)
         self.found.agree("binding", holds, "the multiplier")

@@ -203,3 +203,20 @@ def test_a_nearest_input_has_its_own_status_and_times(forged):
 def test_a_nearest_without_an_input_is_not_established():
     result = saved(INFEASIBLE["bound_too_low"]) | {"nearest": {"status": "infeasible"}}
     assert any("nearest" in text for text in posqp.verify(result).not_established)
+
+
+@pytest.mark.parametrize("change", [-1, 0.5, 1])
+@pytest.mark.parametrize("key", ["target", "U"])
+def test_how_often_a_constraint_binds_is_checked(key, change):
+    result = saved(posqp.Problem(posqp.DiscreteSystem(2, 1), [10], 3, U=1.5, strict=False))
+    entry = next(each for each in result["binding"] if each["key"] == key)
+    assert entry["count"] == {"target": 1, "U": 2}[key]  # u = 3/2, 3/2, 1
+    assert posqp.verify(result).ok
+    entry["count"] += change
+    assert failed(result) == {"binding"}
+
+
+def test_a_constraint_that_does_not_bind_has_no_prices():
+    result = saved(posqp.Problem(posqp.DiscreteSystem(2, 1), [5], 2, U=9))
+    result["binding"].append({"key": "U", "price": 0, "prices": [7]})
+    assert failed(result) == {"binding"}
