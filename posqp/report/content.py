@@ -17,6 +17,7 @@ from posqp.formulation.constraints import BOUND, BUDGET, RATE, TARGET, U_MIN, X_
 from posqp.problem import further_keys, statement_of
 from posqp.report.numbers import Digits, energy_text, horizon_facts, study_table
 from posqp.report.subject import problem_keys
+from posqp.report.target_set import observed, target_noun
 from posqp.results import Answer, ClosedForm, Comparison, Horizon, Nearest, Result, Solution
 
 MOST_ROWS = 200
@@ -174,12 +175,11 @@ def largest_misses(near: Nearest, most: int) -> Table:
     statement = statement_of(near.problem)
     targets = statement.target.value
     if near.x is not None and (near.problem.tolerance is not None or near.problem.aim != "exact"):
-        targets = (near.x[-1] if near.problem.yf is None else near.problem.system.C @ near.x[-1]) - near.miss
+        targets = observed(near)[-1] - near.miss
     order = np.argsort(-np.abs(near.miss), kind="stable")[:most]
     numbers = np.column_stack([targets, targets + near.miss, near.miss])[order].tolist()
     rows = [[statement.target_names[i], *row] for i, row in zip(order, numbers, strict=True)]
-    header = ["state" if near.problem.yf is None else "output", "target", "ends at", "miss"]
-    return Table("The largest misses", header, rows)
+    return Table("The largest misses", [target_noun(near.problem), "target", "ends at", "miss"], rows)
 
 
 def _of_nearest(near: Nearest | None) -> list[Table]:

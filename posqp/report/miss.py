@@ -11,6 +11,7 @@ from posqp.problem import statement_of
 from posqp.report import style
 from posqp.report.content import largest_misses
 from posqp.report.style import Panel
+from posqp.report.target_set import target_noun
 from posqp.results import Nearest
 
 _MOST_ROWS = 14
@@ -29,8 +30,6 @@ def _draw(near: Nearest, axes: Any) -> None:
     keys = axes.plot(targets, rows, color="white", label="target", **style.TARGET)
     keys += axes.plot(ends, rows, "o", color=style.BLUE, markersize=5, label="nearest input", zorder=6)
     style.name_ticks(axes.yaxis, names, _MOST_ROWS)
-    axes.set(
-        xlabel="final state" if near.problem.yf is None else "final output", ylim=(len(rows) - 0.5, -0.5)
-    )
+    axes.set(xlabel=f"final {target_noun(near.problem)}", ylim=(len(rows) - 0.5, -0.5))
     axes.grid(axis="y", color=style.PALE, linewidth=0.5)
     style.legend(axes, keys)

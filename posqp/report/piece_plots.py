@@ -43,9 +43,8 @@ def _draw(found: Pieces, axes: Any) -> None:
     lines = {}
     for values, optimum, formula in curves:
         if np.isfinite(optimum).any():
-            lines["optimum"] = axes.plot(values, optimum, color=style.BLUE, label="optimum", **style.OPTIMUM)[
-                0
-            ]
+            look = {"color": style.BLUE, "label": "optimum", **style.OPTIMUM}
+            lines["optimum"] = axes.plot(values, optimum, **look)[0]
         if np.isfinite(formula).any():
             look = {"color": style.RED, "label": "closed form", "zorder": 3, **style.FORMULA}
             lines["formula"] = axes.plot(values, formula, **look)[0]

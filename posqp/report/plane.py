@@ -12,7 +12,7 @@ from posqp.problem import Problem, statement_of
 from posqp.report import style
 from posqp.report.regions import HELD_INTERVALS, Regions, regions
 from posqp.report.style import Panel
-from posqp.report.target_set import target_range
+from posqp.report.target_set import observed, target_range
 from posqp.results import Nearest, Solution
 
 
@@ -55,8 +55,7 @@ def _draw(
         corners = [low[0], high[0], high[0], low[0]], [low[1], low[1], high[1], high[1]]
         keys += axes.fill(*corners, facecolor="#00000018", edgecolor="black", label="target range", zorder=4)
     if near is not None and near.x is not None:
-        end = near.x[-1] if problem.yf is None else problem.system.C @ near.x[-1]
-        keys += axes.plot(*end, "D", color=style.BLUE, markersize=6, zorder=6, label="nearest")
+        keys += axes.plot(*observed(near)[-1], "D", color=style.BLUE, markersize=6, zorder=6, label="nearest")
     if found.free.any():
         keys += axes.plot(*found.free, "o", color="black", markersize=4, label="without input")
     if separator is not None and separator.any() and len(found.reachable):

@@ -45,11 +45,10 @@ def panels(result: Result) -> list[Panel]:
         found += [miss.panel(result), *plane.panels(result.problem, None, result)]
         return _warned(found, f"ends {result.distance:.3g} from the target")
     if isinstance(result, Horizon):
-        solved = result.solution is not None and result.solution.u is not None
-        return [
-            study_plots.horizon_panel(result),
-            *(panels(result.solution) if result.solution and solved else []),
-        ]
+        found = [study_plots.horizon_panel(result)]
+        if result.solution is not None and result.solution.u is not None:
+            found += panels(result.solution)
+        return found
     study: Any = result
     if type(result).__name__ == "Pieces":
         from posqp.report import piece_plots

@@ -63,7 +63,7 @@ def regions(problem: Problem) -> Regions | None:
     low, high = landmarks.min(axis=0), landmarks.max(axis=0)
     span = np.maximum(high - low, size)
     window = np.array([low - 0.1 * span, high + spare * span])
-    admissible = None if sampled and constrained else _admissible(problem, transfer, window - free)
+    admissible = None if sampled and constrained else _admissible(problem, transfer, window - free, sampled)
     return Regions(window, free, reachable, None if admissible is None else free + admissible)
 
 
@@ -151,9 +151,8 @@ def _without_units(transfer: Transfer, size: Floats) -> tuple[Floats, dict[str, 
     }
 
 
-def _admissible(problem: Problem, transfer: Transfer, window: Floats) -> Floats | None:
+def _admissible(problem: Problem, transfer: Transfer, window: Floats, sampled: bool) -> Floats | None:
     """The closed form is linear in the target, so each constraint on it is a half plane."""
-    sampled = problem.tf is not None and problem.intervals is None
     U = np.full(problem.system.m, np.inf) if problem.U is None else problem.U
     # Only an input that grows without limit breaks the huge bound.
     dropped = dict.fromkeys(("x0", "x_past", "x_max", *further_keys(problem)))

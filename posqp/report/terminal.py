@@ -93,11 +93,10 @@ def _report(result: Any) -> Blocks:
 
         yield _text(result.message, "bold")
         for _, header, rows in formula_tables(result):
-            yield from _table(header, rows, _MOST_ROWS)
+            yield from _table(header, rows)
     else:
         yield _text(result.message, "bold")
-        header, rows = study_table(result, DIGITS)
-        yield from _table(header, rows, _MOST_ROWS)
+        yield from _table(*study_table(result, DIGITS))
         if getattr(result, "counterexample", None) is not None:
             yield from _counterexample(result.counterexample)
 
@@ -109,9 +108,10 @@ def _comparison(comparison: Comparison) -> Blocks:
         [name, "unknown" if test.holds is None else test.holds, f"{test.detail} ({test.source})"]
         for name, test in comparison.conditions.items()
     ]
-    yield from _table(["condition", "holds", "witness"], conditions, _MOST_ROWS)
+    yield from _table(["condition", "holds", "witness"], conditions)
     formula, qp = comparison.closed_form, comparison.qp
-    yield from _section("What is the true optimum?", _unless_said(qp.message, comparison), qp.status)
+    unsaid = "" if qp.message in comparison.message else qp.message
+    yield from _section("What is the true optimum?", unsaid, qp.status)
     facts = {"formula": _energy(formula), "energy gap": gap_text(comparison, DIGITS)}
     if comparison.input_gap is not None:
         # Inputs are known less sharply than the energy, which is flat at the optimum.
@@ -125,10 +125,6 @@ def _comparison(comparison: Comparison) -> Blocks:
     marks |= {(int(k), int(i)): "at u_min" for k, i in comparison.at_u_min}
     yield from _inputs({"optimum": qp, "formula": formula}, marks)
     yield from _nearest(qp.nearest)
-
-
-def _unless_said(message: str, comparison: Comparison) -> str:
-    return "" if message in comparison.message else message
 
 
 def _solution(title: str, solution: Solution) -> Blocks:
@@ -258,13 +254,13 @@ def _facts(facts: dict[str, Any]) -> Blocks:
     yield from _grid(None, [[name, value] for name, value in facts.items() if value is not None])
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[object]], most: int) -> Blocks:
+def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Blocks:
     """A table without its empty columns, cut down to what a screen holds."""
     filled = [j for j in range(len(header)) if any(row[j] not in (None, "") for row in rows)]
     columns = filled[:_MOST_COLUMNS]
-    kept = [None if k is None else [rows[k][j] for j in columns] for k in _kept(len(rows), most)]
+    kept = [None if k is None else [rows[k][j] for j in columns] for k in _kept(len(rows), _MOST_ROWS)]
     yield from _grid([header[j] for j in columns], kept)
-    yield from _left_out(len(rows), most, len(filled) - len(columns), "column")
+    yield from _left_out(len(rows), _MOST_ROWS, len(filled) - len(columns), "column")
 
 
 def _kept(count: int, most: int) -> list[int | None]:

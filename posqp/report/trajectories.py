@@ -14,7 +14,7 @@ from posqp.problem import Problem, statement_of
 from posqp.report import heat, style
 from posqp.report.content import side_name
 from posqp.report.style import Panel
-from posqp.report.target_set import target_range
+from posqp.report.target_set import observed, target_noun, target_range
 from posqp.results import Answer, ClosedForm, Nearest, Solution
 
 _MOST_INPUT_LINES = 4
@@ -127,6 +127,7 @@ def _thinned(places: Array, most: int = _MOST_MARKERS) -> Array:
 
 def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
     singular, several, keys = _singular(problem), problem.system.m > 1, []
+    names = list(map(style.label, problem.system.input_names))
     axes.axhline(0, color=style.GREY, linewidth=0.7)
     for signal in signals:
         look = style.FORMULA if signal.is_formula else style.OPTIMUM
@@ -134,7 +135,7 @@ def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
         for j, u in enumerate(signal.u.T):
             colour, marker = style.SERIES[j if several else signal.is_formula]
             x, y = (np.repeat(signal.edges, 2)[1:-1], np.repeat(u, 2)) if signal.held else (middles, u)
-            axes.plot(x, y, color=colour, label=f"{signal.name}, {_input_name(problem, j)}", **look)
+            axes.plot(x, y, color=colour, label=f"{signal.name}, {names[j]}", **look)
             if several:
                 marked = np.arange(len(u)) if len(u) <= _MOST_MARKERS else _spread(signal.edges, singular, j)
                 dots = {**look, "linestyle": "", "markersize": 4.5}
@@ -143,12 +144,9 @@ def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
                 axes.plot(middles[bad], u[bad], label="violation", **style.BROKEN)
         keys.append(style.key(signal.name, color="black" if several else colour, **look))
     peak = max(np.abs(signal.u).max() for signal in signals)
-    if problem.U is not None and _bounds(axes, problem.U, signals[0].edges, peak, several, style.LIMIT):
-        keys.append(style.key("bound U", **style.LIMIT))
-    if problem.u_min is not None and _bounds(
-        axes, problem.u_min, signals[0].edges, peak, several, style.FLOOR
-    ):
-        keys.append(style.key("u_min", **style.FLOOR))
+    for bound, name, look in ((problem.U, "bound U", style.LIMIT), (problem.u_min, "u_min", style.FLOOR)):
+        if bound is not None and _bounds(axes, bound, signals[0].edges, peak, look):
+            keys.append(style.key(name, **look))
     if any(signal.broken.any() for signal in signals):
         keys.append(style.key("violation", **style.BROKEN))
     if several:
@@ -156,7 +154,7 @@ def _input_lines(problem: Problem, signals: list[_Signal], axes: Any) -> None:
     usual = np.abs(signals[0].u[: len(signals[0].u) // 2 + 1]).max()
     if singular and peak > 20 * usual > 0:
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)))
-    axes.set_ylabel("input" if several else _input_name(problem, 0))
+    axes.set_ylabel("input" if several else names[0])
     _time_axis(axes, problem, singular)
     style.legend(axes, keys)
 
@@ -169,10 +167,6 @@ def _spread(edges: Floats, logarithmic: bool, shift: int) -> Array:
     return rows
 
 
-def _input_name(problem: Problem, j: int) -> str:
-    return style.label(problem.system.input_names[j])
-
-
 def _series_keys(names: tuple[str, ...]) -> list[Any]:
     return [
         style.key(style.label(name), color=colour, marker=marker, linestyle="")
@@ -180,11 +174,11 @@ def _series_keys(names: tuple[str, ...]) -> list[Any]:
     ]
 
 
-def _bounds(axes: Any, U: Floats, edges: Floats, peak: float, several: bool, look: dict[str, Any]) -> bool:
+def _bounds(axes: Any, U: Floats, edges: Floats, peak: float, look: dict[str, Any]) -> bool:
     """Draw the bounds that are near enough not to flatten the inputs, and say whether there was one."""
     near = np.where(np.abs(U) <= 5 * peak, U, np.nan)
     each = np.broadcast_to(near, (len(edges) - 1, U.shape[-1]))
-    shared = not several or bool((U == U[..., :1]).all())
+    shared = bool((U == U[..., :1]).all())
     for j in range(1 if shared else U.shape[-1]):
         colour = "black" if shared else style.SERIES[j][0]
         axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(each[:, j], 2), color=colour, **look)
@@ -224,7 +218,7 @@ def _violation_map(problem: Problem, signal: _Signal, axes: Any) -> None:
 
 def _mark_broken_states(formula: ClosedForm, times: Floats, axes: Any) -> list[Any]:
     """Where the closed form's states do not start from x0, or pass a limit."""
-    problem, x = formula.problem, _observed(formula)
+    problem, x = formula.problem, observed(formula)
     broken, noise = np.zeros(x.shape, bool), TARGET * np.abs(x).max(axis=0)
     if "start" in formula.violations:
         broken[0] = np.abs(x[0] - problem.x0) > noise
@@ -238,16 +232,11 @@ def _mark_broken_states(formula: ClosedForm, times: Floats, axes: Any) -> list[A
     return list(axes.plot(times[step], x[step, i], label="violation", **style.BROKEN))
 
 
-def _observed(result: Answer) -> Floats:
-    assert result.x is not None
-    return result.x if result.problem.yf is None else result.x @ result.problem.system.C.T
-
-
 def _state_lines(runs: list[Answer], axes: Any) -> None:
     problem, keys = runs[0].problem, []
     for result in runs:
         look = style.FORMULA if isinstance(result, ClosedForm) else style.OPTIMUM
-        x = _observed(result)
+        x = observed(result)
         times = _times(result, len(x))
         for i, (state, (colour, marker)) in enumerate(zip(x.T, style.SERIES, strict=False)):
             every = None if len(x) <= _MOST_MARKERS else _spread(times, False, i).tolist()
@@ -264,7 +253,7 @@ def _state_lines(runs: list[Answer], axes: Any) -> None:
                 axes.axhline(limits[i], color=style.SERIES[i][0], **look)
             keys.append(style.key("limit" if problem.x_min is None else name, **look))
     keys += _target_bars(problem, problem.tf or times[-1], axes)
-    axes.set_ylabel("state" if problem.yf is None else "output")
+    axes.set_ylabel(target_noun(problem))
     _time_axis(axes, problem)
     style.legend(axes, keys + _series_keys(statement_of(problem).target_names))
 
@@ -291,13 +280,13 @@ def _target_bars(problem: Problem, end: float, axes: Any) -> list[Any]:
 
 def _state_heat(result: Answer, axes: Any) -> None:
     """The target stands in a strip on the right, beside the final state."""
-    problem, x = result.problem, _observed(result)
+    problem, x = result.problem, observed(result)
     times, goal = _times(result, len(x)), np.nan_to_num(_goals(problem))
     half = 0.5 if problem.tf is None else 0.0
     edges = np.r_[times[0] - half, _middles(times, False), times[-1] + half]
     scale = heat.colours([x, goal])
     mesh = heat.draw(axes, edges, x, statement_of(problem).target_names, **scale)
-    axes.figure.colorbar(mesh, ax=axes, label="state" if problem.yf is None else "output")
+    axes.figure.colorbar(mesh, ax=axes, label=target_noun(problem))
     strip = edges[-1] + (edges[-1] - edges[0]) * np.array([0.015, 0.09])
     heat.draw(axes, strip, goal[None], statement_of(problem).target_names, **scale)
     axes.axvline((edges[-1] + strip[0]) / 2, color="black", linewidth=0.8)
