@@ -63,7 +63,7 @@ class CvxpyModel:
         self.energy: Any = cp.sum_squares(root.tocsr() @ self._flat)
         self.objective: Any = cp.Minimize(self.energy)
         self.constraints: list[Any] = self._own_constraints()
-        self._original, self._own = tuple(self.constraints), (self.u, self.energy)
+        self._original, self._u, self._energy = tuple(self.constraints), self.u, self.energy
 
     @property
     def x(self) -> Any:
@@ -104,7 +104,7 @@ class CvxpyModel:
         if settings.by_newton:
             name = "osqp" if options and posed.is_qp() else "clarabel"
         require_known_options(name, options)
-        self._own[0].value, log = None, Log()
+        self._u.value, log = None, Log()
         own = {id(constraint) for constraint in self._original}
         if not own <= {id(constraint) for constraint in self.constraints}:
             why, base = "one of the problem's own constraints was removed", None
@@ -112,19 +112,16 @@ class CvxpyModel:
             added = {f"constraints[{k}]": c for k, c in enumerate(posed.constraints) if id(c) not in own}
             found = self._proved(added, settings.sparing(_SPARED), log)
             if isinstance(found, Solution):
-                self._own[0].value = found.u
+                self._u.value = found.u
                 return found
-            why, base = (
-                found,
-                solve_with(self.problem, settings.sparing(1 / 2), self._transfer),
-            )
+            why, base = found, solve_with(self.problem, settings.sparing(1 / 2), self._transfer)
             log.stages += base.stages
             if base.status == "infeasible":
                 return replace(base, message=f"{base.message} Added constraints cannot change that.")
             if self._stays_optimal(base, list(added.values())):
                 note = "cvxpy finds that it also meets the added constraints, so it stays the optimum."
                 return replace(base, message=f"{base.message} {note}")
-        told = ask_solver(posed, self._own[0], self._unit(base), name, options, settings.deadline, log)
+        told = ask_solver(posed, self._u, self._unit(base), name, options, settings.deadline, log)
         answer = Solution(
             status="undecided",
             message=f"Not proved: {why}. {told}.",
@@ -132,11 +129,11 @@ class CvxpyModel:
             stages=tuple(log.stages),
             problem=self.problem,
         )
-        return answer if self._own[0].value is None else self._with_input(answer, posed, base)
+        return answer if self._u.value is None else self._with_input(answer, posed, base)
 
     def _proved(self, added: dict[str, Any], settings: Settings, log: Log) -> Solution | str:
         """The proved answer, or else why there is none."""
-        (u, energy), x = self._own, vars(self).get("_states")
+        u, x, energy = self._u, vars(self).get("_states"), self._energy
         nonnegative = bool(self._transfer.lower.min() >= 0)
         try:
             additions = read_model(added, self.objective, nonnegative, u, x, energy, settings.deadline)
@@ -154,7 +151,7 @@ class CvxpyModel:
 
     def _stays_optimal(self, base: Solution, added: list[Any]) -> bool:
         """Whether the problem's own optimum, at its own cost, meets what was added with no tolerance."""
-        u, energy = self._own
+        u, energy = self._u, self._energy
         same_cost = isinstance(self.objective, cp.Minimize) and self.objective.expr is energy
         only_u = all(variable is u for constraint in added for variable in constraint.variables())
         if not (base.status == "optimal" and same_cost and only_u):
@@ -173,10 +170,8 @@ class CvxpyModel:
         size[size == 0] = 1
         dense = len(size)
         rows, rhs = (transfer.columns.mid / size).T, transfer.rhs.mid[:dense] / size
-        (below, above), equal = (
-            (margin[:dense] / size for margin in transfer.margins),
-            transfer.is_equality[:dense],
-        )
+        below, above = (margin[:dense] / size for margin in transfer.margins)
+        equal = transfer.is_equality[:dense]
         constraints = []
         if equal.any():
             R, d = rows[equal], rhs[equal]
@@ -220,10 +215,10 @@ class CvxpyModel:
 
     def _with_input(self, answer: Solution, posed: Any, base: Solution | None) -> Solution:
         """Add the solver's input, and what posqp can measure of it."""
-        transfer, problem, variable = self._transfer, self.problem, self._own[0]
-        u: Floats = np.array(variable.value, dtype=float)
+        transfer, problem = self._transfer, self.problem
+        u: Floats = np.array(self._u.value, dtype=float)
         if base:  # the problem's own bounds are still in force
-            u = variable.value = np.clip(u.ravel(), transfer.lowest, transfer.ceiling).reshape(u.shape)
+            u = self._u.value = np.clip(u.ravel(), transfer.lowest, transfer.ceiling).reshape(u.shape)
         rows = transfer.first_rows(transfer.targets)
         with np.errstate(all="ignore"):
             scales = rows.row_scales(u)  # they are 0 for a problem that names no state but 0

@@ -22,21 +22,20 @@ _OSQP_OPTIONS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000}
 _ROUNDS, _WELL_SCALED = 3, 30  # it is solved again while the inputs are this many times off their unit
 _SMALL_COST = 1e-3  # or while the cost is this small beside its unit
 _LEAST_SHARE = 1e-7  # of an argument's spread, down to which an earlier answer may size it
-_ENTRY_SECONDS = (
-    2e-6  # for cvxpy and the solver to take in one entry of a constant, without a look at the clock
-)
+# For cvxpy and the solver to take in one entry of a constant, without a look at the clock.
+_ENTRY_SECONDS = 2e-6
 _SOLVER_SHARE = 0.7  # of the time then left, since a solver ends the iteration that it has begun
 
 
 def require_known_options(solver: str, options: Mapping[str, Any]) -> None:
     """Each option is tried on a problem with one variable."""
     for key, value in options.items():
-        v, trial = cp.Variable(), {key: value}
         if key == "verbose":
             continue
+        v = cp.Variable()
         try:
             with warnings.catch_warnings(action="ignore"):
-                cp.Problem(cp.Minimize(v), [v >= 1]).solve(solver=solver.upper(), **trial)
+                cp.Problem(cp.Minimize(v), [v >= 1]).solve(solver=solver.upper(), **{key: value})
         except Exception as error:  # each solver has errors of its own
             causes = str(error.__cause__ or error.__context__ or error)
             if isinstance(error, cp.SolverError) and "failed" in causes:
@@ -92,11 +91,9 @@ def _run(problem: Any, solver: str, options: Mapping[str, Any], deadline: Deadli
                 return f'{solver} does not take this kind of model: try solve("{other}")'
             if deadline.left <= 0:
                 return f"{solver} ran into the time limit of {deadline.seconds:g} s"
-            return (
-                f"{solver} failed on it"
-                if isinstance(error, cp.SolverError)
-                else f"cvxpy refused it: {error}"
-            )
+            if isinstance(error, cp.SolverError):
+                return f"{solver} failed on it"
+            return f"cvxpy refused it: {error}"
         run.status, run.iterations = problem.status, problem.solver_stats.num_iters or 0
     if run.status == cp.USER_LIMIT:
         return f"{solver} stopped at its limit on time or iterations, so its input may be far off"

@@ -39,15 +39,14 @@ class NeverSearch:
         self, failed: Solution, transfer: Transfer, settings: Settings, reason: str = LAST_REASON
     ) -> Never | None:
         """Try to extend one horizon's infeasibility to all longer ones, for this reason or an earlier one."""
+        proof = None
         with suppress(OutOfTime):
-            proof = None
             if has_exact_recurrence(self.problem):
                 proof = self._by_direction(failed, transfer, settings, reason)
             if proof is None and REASONS.index(reason) >= REASONS.index(X_MAX.reason):
                 proof = past_limit(self.problem, settings)
                 proof = proof or _doomed_start(failed.problem, transfer, settings, self._solve, reason)
-            return proof
-        return None
+        return proof
 
     def _by_direction(
         self, failed: Solution, transfer: Transfer, settings: Settings, reason: str

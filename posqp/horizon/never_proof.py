@@ -175,11 +175,8 @@ class NeverChecker:
             return replace(proof, reason="outside_range", why=f"{proof.why}, and no input moves it")
         if rank >= REASONS.index("outside_cone") and (proof := self._beyond(field, self.free, y, depth)):
             return replace(proof, reason="outside_cone", why=f"{proof.why}, whatever the bound U")
-        if (
-            rank >= REASONS.index("bound_too_low")
-            and self.problem.U is not None
-            and np.isfinite(self.problem.U).any()
-        ):
+        has_bound = self.problem.U is not None and np.isfinite(self.problem.U).any()
+        if rank >= REASONS.index("bound_too_low") and has_bound:
             proof = self._beyond(field, self.bounded, y, depth, may_touch=reason != "bound_too_low")
             if proof:
                 return proof

@@ -151,12 +151,8 @@ class Reach:
                 weight = weight * (lag - 1 - alpha) / lag
                 carry = carry + _split(suffix * (weight if lag <= depth else left))
                 left = left - weight
-        return (
-            gains.sum(axis=0),
-            endless.any(axis=0),
-            carry,
-            np.maximum(early.max(axis=0), rationals.number(0)),
-        )
+        floor = np.maximum(early.max(axis=0), rationals.number(0))
+        return gains.sum(axis=0), endless.any(axis=0), carry, floor
 
     def _box(self, rationals: Field, stride: int) -> Box:
         if stride not in self._boxes:
@@ -246,16 +242,14 @@ def _raise_group(rationals: Field, carry: Array, gain: Array, size: Array, membe
         if not len(short):
             return True
         raised = np.union1d(raised, short)
-        rows = carry[raised]
+        rows, identity = carry[raised], np.eye(len(raised))
         lack = rationals.apply(rows, size) + gain[raised] - size[raised]
         try:
             if len(raised) <= _EXACT_GROUP:
-                rise = rationals.solve(rationals.array(np.eye(len(raised))) - rows[:, raised], lack[:, None])[
-                    :, 0
-                ]
+                rise = rationals.solve(rationals.array(identity) - rows[:, raised], lack[:, None])[:, 0]
             else:
                 need = to_floats(lack).clip(0)
-                leak = np.eye(len(raised)) - to_floats(rows[:, raised])
+                leak = identity - to_floats(rows[:, raised])
                 rise = rationals.array(np.linalg.solve(leak, need + _ROOM * need.max()))
         except (Ambiguous, ValueError, OverflowError):  # singular, or past the range of doubles
             return False
