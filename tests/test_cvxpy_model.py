@@ -353,3 +353,13 @@ def test_tables_for_a_paper_show_the_optimum_with_what_was_added(tmp_path):
     text = (tmp_path / "tables.md").read_text(encoding="utf-8")
     assert "| optimal | 5 |" in text  # u = 1/2, 1/2, 3/2, 3/2
     assert "| 0 | 0.5 |" in text and "| 3 | 1.5 |" in text
+
+
+def test_no_plane_shows_as_reachable_what_an_added_constraint_rules_out():
+    from posqp.report.plots import panels
+
+    system = posqp.DiscreteSystem(np.eye(2), np.eye(2))
+    model = posqp.Problem(system, xf=[1, 1], steps=2, U=1).to_cvxpy()
+    assert "Targets in 2 steps" in [panel.title for panel in panels(model.solve())]
+    model.constraints.append(model.u <= 0.25)
+    assert [panel.title for panel in panels(model.solve())] == ["Inputs"]

@@ -17,6 +17,8 @@ from posqp.results import Nearest, Solution
 
 
 def panels(problem: Problem, solution: Solution | None, near: Nearest | None = None) -> list[Panel]:
+    if solution is not None and solution.additions and solution.additions["rows"]:
+        return []  # the regions know nothing of a cvxpy model's added constraints
     if solution is not None and problem.tf is None and problem.steps is None and solution.steps:
         problem = problem.replace(steps=solution.steps)
     if len(statement_of(problem).target_names) != 2 or (problem.steps or problem.tf) is None:
