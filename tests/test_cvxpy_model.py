@@ -363,3 +363,18 @@ def test_no_plane_shows_as_reachable_what_an_added_constraint_rules_out():
     assert "Targets in 2 steps" in [panel.title for panel in panels(model.solve())]
     model.constraints.append(model.u <= 0.25)
     assert [panel.title for panel in panels(model.solve())] == ["Inputs"]
+
+
+@pytest.mark.parametrize("centre", [0.3, 0.1 + 0.2, 0.3 + 1e-13])
+def test_a_cost_whose_linear_terms_cancel_is_proved(centre):
+    model = TANK.to_cvxpy()
+    model.objective = cp.Minimize(cp.sum_squares(model.u - centre) + cp.sum_squares(model.u + 0.3))
+    solution = proved(model.solve())
+    assert solution.cost == pytest.approx(4 * (0.7**2 + 1.3**2))
+    assert solution.u == pytest.approx(np.ones((4, 1)))
+
+
+def test_a_free_response_may_cancel_the_linear_terms_of_a_cost():
+    model = Problem(DiscreteSystem(1, 1), [3], steps=1, x0=[1]).to_cvxpy()
+    model.objective = cp.Minimize(cp.sum_squares(model.u - 1) + cp.sum_squares(model.x))
+    assert proved(model.solve()).cost == pytest.approx((2 - 1) ** 2 + 1**2 + 3**2)

@@ -26,6 +26,7 @@ from posqp.problem import Problem
 
 _MOST_VARIABLES = 3_000  # under a cost of the user's, whose matrix is dense
 _HEADROOM = 1.01  # of the corner over the least that keeps the bordered matrix positive definite
+_CLEARANCE = 1e6  # of the corner's root over the rounding of the border
 
 
 def with_additions(
@@ -98,7 +99,10 @@ def _with_cost(transfer: Transfer, cost: Cost, substitution: Substitution) -> tu
         # A power of two, and too small to count beside the inputs.
         unit, size = math.ldexp(1, math.frexp(pulled)[1] - 20), count + 1
         factors[count] = factors[:, count] = 1 / unit
-        factors[count, count], corners[count, count] = 0, _HEADROOM * float(g @ centre) / unit / unit
+        # Where the terms of g cancel, its rounding decides how large the corner must be.
+        blur = float(np.sum(rough.error()[count, :count] / np.sqrt(H.diagonal())))
+        corner = max(_HEADROOM * float(g @ centre), float(np.square(_CLEARANCE * blur)))
+        factors[count, count], corners[count, count] = 0, corner / unit / unit
 
     @cache
     def weight(arithmetic: Any) -> Any:
