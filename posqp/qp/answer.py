@@ -166,7 +166,10 @@ def _why_not(problem: Problem, transfer: Transfer, outcome: Outcome) -> str:
         needed = "a negative input" if transfer.floor is None else "an input below u_min"
         return f"{goal} cannot be met {within} without {needed}, however large U is."
     if outcome.reason == "touches_bound":
-        return f"{goal} is met {within} only with some u = U. Raise U by any amount, or set strict = false."
+        advice = "Raise U by any amount, or set strict = false."
+        if problem.x_max is not None or further_keys(problem):
+            advice += " The other constraints may still be in the way."
+        return f"{goal} is met {within} only with some u = U. {advice}"
     if outcome.reason == "bound_too_low":
         return f"{goal} cannot be met {within} with inputs this small. {_remedy(problem, outcome)}"
     if not (further_keys(problem) or ADDED in involved):

@@ -260,3 +260,11 @@ def test_a_key_at_its_default_changes_nothing():
 def test_bad_input_is_refused_with_its_cause(keys, complaint):
     with pytest.raises(InputError, match=complaint):
         DOUBLING.replace(**keys)
+
+
+@pytest.mark.parametrize("keys", [{}, {"budget": 1}])
+def test_the_advice_to_raise_U_warns_of_later_constraints(keys):
+    # Two steps need u = U = 1 twice, and a sum of 2 that no U brings within a budget of 1.
+    found = posqp.solve(posqp.Problem(posqp.DiscreteSystem(1, 1), [2], 2, U=1, **keys))
+    assert found.reason == "touches_bound"
+    assert ("may still be in the way" in found.message) == bool(keys)
