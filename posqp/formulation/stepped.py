@@ -202,8 +202,14 @@ def arrives(problem: Problem, transfer: Transfer, x: Floats) -> bool:
     return bool(np.all(miss <= VISIBLE * transfer.largest[own]))
 
 
+def has_precise_states(problem: Problem) -> bool:
+    return problem.steps is not None and (
+        stepped_dynamics(problem).rational or stepped_dynamics(problem).enclosable
+    )
+
+
 def precise_states(problem: Problem, u: Floats, deadline: Deadline) -> Floats | None:
-    """For a rational response, in as many bits as it takes. None if time runs out."""
+    """For a response in fractions or balls, in as many bits as it takes. None if time runs out."""
     dynamics, x0 = stepped_dynamics(problem), statement_of(problem).x0
     try:
         return escalate(lambda field: dynamics.precise_states(field, u, x0), np.inf, deadline)

@@ -14,7 +14,7 @@ from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.settings import Deadline
 from posqp.core.witness import counted, listing
 from posqp.formulation.constraints import ADDED, START, TARGET, U_MIN, X_MAX, Group
-from posqp.formulation.stepped import arrives, precise_states
+from posqp.formulation.stepped import arrives, has_precise_states, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, further_keys, statement_of
 from posqp.qp.binding import binding
@@ -113,7 +113,7 @@ def states_of(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadlin
         from posqp.formulation.series import held_states_in_balls
 
         return held_states_in_balls(problem, u, deadline)
-    if transfer.taken_exactly().precise is None or deadline is None or arrives(problem, transfer, x):
+    if not has_precise_states(problem) or deadline is None or arrives(problem, transfer, x):
         return x
     return precise_states(problem, u, deadline)
 

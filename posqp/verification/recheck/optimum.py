@@ -20,7 +20,7 @@ from posqp.formulation.constraints import BOUND, U_MIN
 from posqp.formulation.enclosed import held_states
 from posqp.formulation.response import Response
 from posqp.formulation.series import held_states_in_balls
-from posqp.formulation.stepped import arrives, precise_states
+from posqp.formulation.stepped import arrives, has_precise_states, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import statement_of
 from posqp.qp.binding import binding
@@ -80,7 +80,7 @@ class SavedOptimum(SavedClaim):
         if problem.intervals and not arrives(problem, transfer, rounded):
             x = held_states_in_balls(problem, u, self.deadline)
             return None if x is None else _near_rounded(stated, x) or _near_rounded(stated, rounded)
-        if transfer.taken_exactly().precise is None:
+        if not has_precise_states(problem):
             return _near_rounded(stated, rounded)
         if arrives(problem, transfer, rounded):
             if _near(stated, rounded, 0.0):
