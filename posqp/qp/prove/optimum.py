@@ -30,7 +30,7 @@ from posqp.qp.prove.nearby import Move, is_worth_sampling, length
 from posqp.qp.prove.point import Point
 from posqp.qp.prove.rows import Rows, Slack
 
-_LONGEST_MOVE = ENERGY / 16  # beside the root of the energy
+_LONGEST_MOVE = ENERGY / 6  # beside the root of the energy, so it costs the bound ENERGY / 3
 _RETREAT = 1.5 * TIE  # from a strict bound: enough to be clear of it
 _NEGLIGIBLE = 1e-305  # a miss below every number that a user can write
 

@@ -215,6 +215,13 @@ def test_a_dynamic_leontief_model_splits_and_solves(n):
     assert found.energy == pytest.approx(least, rel=1e-6)
 
 
+def test_the_states_arrive_where_doubles_would_lose_them():
+    system, x0 = leontief(36)
+    found = posqp.solve(posqp.Problem(system, 1.1 * x0, 8, x0=x0))
+    assert found.status == "optimal" and posqp.verify(found).ok
+    assert np.abs(found.x[-1] - 1.1 * x0).max() <= 1e-6 * 1.1 * x0.max()
+
+
 def test_balls_split_only_data_that_have_the_ranks_exactly():
     system, _ = leontief(36)
     assert dynamics_of(system).form.enclosable
