@@ -217,7 +217,9 @@ def test_a_dynamic_leontief_model_splits_and_solves(n):
 
 def test_the_states_arrive_where_doubles_would_lose_them():
     system, x0 = leontief(36)
-    found = posqp.solve(posqp.Problem(system, 1.1 * x0, 8, x0=x0))
+    problem = posqp.Problem(system, 1.1 * x0, 8, x0=x0)
+    found, near = posqp.solve(problem), posqp.nearest(problem)
+    assert np.linalg.norm(near.x[-1] - 1.1 * x0) == pytest.approx(near.distance, abs=1e-5)
     assert found.status == "optimal" and posqp.verify(found).ok
     assert np.abs(found.x[-1] - 1.1 * x0).max() <= 1e-6 * 1.1 * x0.max()
 
