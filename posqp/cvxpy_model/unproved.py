@@ -25,6 +25,8 @@ _LEAST_SHARE = 1e-7  # of an argument's spread, down to which an earlier answer 
 # For cvxpy and the solver to take in one entry of a constant, without a look at the clock.
 _ENTRY_SECONDS = 2e-6
 _SOLVER_SHARE = 0.7  # of the time then left, since a solver ends the iteration that it has begun
+# cvxpy's words for a solver that does not take the model, which differ between its versions.
+_WRONG_KIND = ("cannot solve this problem", "could not be reduced to a QP", "not MIP-capable")
 
 
 def require_known_options(solver: str, options: Mapping[str, Any]) -> None:
@@ -86,7 +88,7 @@ def _run(problem: Any, solver: str, options: Mapping[str, Any], deadline: Deadli
             problem.solve(solver=solver.upper(), **{**defaults, **options})
         except (cp.SolverError, ValueError) as error:
             run.status = "failed"
-            if "cannot solve this problem" in str(error) or "not MIP-capable" in str(error):
+            if any(words in str(error) for words in _WRONG_KIND):
                 other = "highs" if problem.is_mixed_integer() else "clarabel"
                 return f'{solver} does not take this kind of model: try solve("{other}")'
             if deadline.left <= 0:
