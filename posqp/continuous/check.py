@@ -25,6 +25,7 @@ from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
 from posqp.formulation.constraints import BOUND, REASONS, TARGET, U_MIN
 from posqp.formulation.enclosed import residual
+from posqp.formulation.input_normal import input_normal
 from posqp.formulation.response import (
     UNCOMPUTABLE,
     Response,
@@ -39,6 +40,7 @@ from posqp.problem import Problem
 
 FACTOR = 1e-5  # how far bound_needed may lie from the factor that its separator proves
 MISS_COST = REFINED_ENERGY / 10  # the share of the energy that the miss of the target may be worth
+_SHARP = REFINED_TARGET / 100  # the error of a miss, up to which it needs no more bits
 _WIDEST_TOUCH = 1e-9  # of the reach: no separator, however it cancels, earns a wider tie
 _SHORTEST_MEAN = 1e-9  # of tf: over a shorter time, rounding hides a state's mean
 _LONG_ARC = 100  # terms
@@ -59,6 +61,7 @@ class Finding:
     miss: float | None = None  # of the target, as a share of the row's scale
     touches: bool = False  # whether the optimum that the multiplier describes meets U
     conflict: tuple[str, ...] = ()  # the keys of the constraints on which a separator rests
+    gains: tuple[Floats, Floats] | None = None  # of an optimum: ∫ z between edges and marks, and its error
     margin: float = -math.inf  # the lower bound less the energy, before it is cut off at 0
     # For a search: each interval's share of energy − lower, once the inputs are known to meet the target,
     # and for each limit that is passed, where and with what allowance.
@@ -112,14 +115,12 @@ def check_optimum(
     energy = float(np.sum(held * np.diff(edges)[:, None] * (held @ problem.Q)))
     if u.any() and not 1e-305 < energy < math.inf:
         return Finding(None, "the energy lies beyond the range of doubles")
-    if dual.exact is None:
-        table = response.table
-        over = np.einsum("krm,km->r", table.integrals(edges), held) - response.d
-        error = np.einsum("krm,km->r", table.integral_errors(edges), np.abs(held)) + response.d_error
-    else:
+    table, (below, above) = response.table, target_margins(problem)
+    over = np.einsum("krm,km->r", table.integrals(edges), held) - response.d
+    error = np.einsum("krm,km->r", table.integral_errors(edges), np.abs(held)) + response.d_error
+    if dual.exact is not None and (tie or not _miss(response, edges, held, 0 * error, error)[1] <= _SHARP):
         over, error = residual(problem, edges, u, deadline)
         error = error + _spelling(response, edges, held)
-    below, above = target_margins(problem)
     missed = np.maximum(over - above, -over - below)
     least, miss = _miss(response, edges, held, missed, error)
     moved = tie and dual.exact is not None and bool(np.all(missed + error <= response.tie))
@@ -138,9 +139,9 @@ def check_optimum(
     found = replace(found, holds=True, lower=0.0)
     if u.any():
         tries = []
-        for reading in readings(response, edges, dual, hasty):
-            tries.append(_least(response, edges, held, reading, found, moved))
-            if tries[-1].holds:
+        for rows, reading in _rows_and_readings(response, edges, dual, hasty, tie):
+            tries.append(_least(rows, edges, held, reading, found, moved))
+            if tries[-1].holds or (hasty and rows is not response and tries[-1].gaps is not None):
                 break
         found = max(
             tries, key=lambda each: (bool(each.holds), each.gaps is not None, each.holds is None, each.margin)
@@ -156,6 +157,15 @@ def readings(response: Response, edges: Floats, dual: Dual, hasty: bool = False)
         yield spread
     if not (hasty and np.count_nonzero(spread.widths) > _LONG_ARC):
         yield dual
+
+
+def _rows_and_readings(
+    response: Response, edges: Floats, dual: Dual, hasty: bool, tie: bool
+) -> Iterator[tuple[Response, Dual]]:
+    """A multiplier in fractions is first read in the input-normal form, where doubles can hold it."""
+    if dual.exact is not None and not tie and (rows := input_normal(response)):
+        yield rows, replace(dual, target=rows.own_multiplier(dual.exact), exact=None)
+    yield from ((response, reading) for reading in readings(response, edges, dual, hasty))
 
 
 def _least(
@@ -183,7 +193,7 @@ def _least(
     bound = float(np.nan_to_num(energy + 2 * (saved - doubt) - gaps.sum(), nan=-np.inf, neginf=-np.inf))
     found = replace(found, lower=min(max(bound, 0), energy), margin=bound - energy)
     if energy - bound <= REFINED_ENERGY * bound:
-        return replace(found, touches=switching.touches(Q))
+        return replace(found, touches=switching.touches(Q), gains=(switching.totals, switching.doubt))
     reason = "the multiplier does not show that the energy is the least"
     return replace(
         found,

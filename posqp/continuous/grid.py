@@ -7,9 +7,11 @@ import math
 import numpy as np
 
 from posqp.core.data import Array, Floats
+from posqp.core.tolerances import REFINED_ENERGY
 from posqp.formulation.response import Response, continuous_dynamics
 
 SHORTEST = 1e-270  # leaves room for the square of an input that grows like 1 / √τ
+AIMED = 0.6 * REFINED_ENERGY  # the share of the energy to which the gaps of the next grid should sum
 _MOST_PARTS = 12  # of one interval in one round, since the multiplier that asks for them is still moving
 
 

@@ -19,6 +19,7 @@ from posqp.continuous.check import (
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
+from posqp.continuous.stiff import stiff_optimum
 from posqp.continuous.switching import Switching
 from posqp.core import limits
 from posqp.core.data import Array, Floats, binary_fractions
@@ -35,11 +36,11 @@ from posqp.qp.outcome import Log, Outcome
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
 _WORTH_EXPLAINING = 300_000  # entries of a grid, up to which an earlier reason is sought
+_EXPLAINING_SHARE = 0.1  # of the time limit, for seeking it in many bits
 _BEYOND_DOUBLES = "doubles cannot hold the optimal input, whose rounding the system magnifies. Shorten tf"
 _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
-_AIMED = 0.6 * REFINED_ENERGY
 _CLEARANCE_COST = 0.25 * REFINED_ENERGY
 _MOST_PARTS = 6  # of an interval within which a state passes its limit
 
@@ -153,12 +154,30 @@ class Search:
         self._tried.add(test)
         return first
 
-    def _halve(self, doubt: str) -> None:
+    def _halve(self, doubt: str) -> Outcome | None:
+        """Doubles were too short here. Other rows may settle the problem, or more bits the next grid."""
+        if not self._watched and self._open.status == "undecided" and self._first_time("other rows"):
+            if proof := self._far_beyond_bounds():
+                self._open, self._open_grid = proof, (self.edges, self.transfer)
+                self.settings = self.settings.within(_EXPLAINING_SHARE * self.deadline.seconds)
+                self.deadline = self.settings.deadline
+            elif stiff := stiff_optimum(self.response, self.settings, self.log):
+                self.edges, outcome, found = stiff
+                self.transfer = self._transfer(self.edges, set())
+                return self._accepted(outcome, found)
         if not (self._in_balls or self._watched) and can_enclose(self.problem):
             self._in_balls = True
         else:
             self._doubts.append(doubt)
         self._next = grid.refined(self.response, self.edges, np.full(len(self.edges) - 1, np.inf), 1.0)
+        return None
+
+    def _accepted(self, outcome: Outcome, found: Finding) -> Outcome:
+        assert outcome.u is not None and found.energy is not None
+        u = outcome.u.reshape(-1, self.dynamics.m)
+        self.energy, self.x = found.energy, held_states(self.problem, self.time_to_go, u, self.deadline)
+        attained = outcome.attained and not (self.problem.strict and found.touches)
+        return replace(outcome, lower_bound=found.lower, target_miss=found.miss, attained=attained)
 
     def _optimum(self, outcome: Outcome) -> Outcome | Pulses | None:
         assert outcome.u is not None and outcome.multiplier is not None
@@ -179,28 +198,20 @@ class Search:
             self.problem, self.time_to_go, u, dual, self.deadline, tie=outcome.tie, hasty=True
         )
         if found.holds:
-            assert found.energy is not None
-            self.energy, self.x = found.energy, self._states(u)
-            attained = outcome.attained and not (self.problem.strict and found.touches)
-            return replace(outcome, lower_bound=found.lower, target_miss=found.miss, attained=attained)
+            return self._accepted(outcome, found)
         if found.lower is not None:
             lower = max(found.lower, self._open.lower_bound or 0)
             self._open = Outcome("undecided", lower_bound=lower, upper_bound=found.energy)
         if found.breaches:
             self._watch_between(found, dual)
         elif found.gaps is None or found.energy is None:
-            if proof := self._against_signs() or self._needs_impulse():
-                return proof
-            self._halve(found.reason)
+            return self._against_signs() or self._needs_impulse() or self._halve(found.reason)
         else:
             pulsed = len(free_pulses(response)) and self._first_time("pulses")
             if pulsed and (pulses := needed_pulses(response, u, self._optimum_of)):
                 return pulses
-            self._next = grid.refined(response, self.edges, found.gaps, _AIMED * found.energy)
+            self._next = grid.refined(response, self.edges, found.gaps, grid.AIMED * found.energy)
         return None
-
-    def _states(self, u: Floats) -> Floats:
-        return held_states(self.problem, self.time_to_go, u, self.deadline)
 
     def _optimum_of(self, problem: Problem) -> tuple[Floats, Floats, float, float] | None:
         search = Search(Response.of(problem, self.deadline), self.settings, self.log)
@@ -291,8 +302,7 @@ class Search:
         if (proof := self._beyond_any_bound(outcome)) is not None:
             return proof
         if y is None or outcome.reason != "outside_cone":
-            self._halve(outcome.obstacle or "rounding hides whether the target is in the range")
-            return None
+            return self._halve(outcome.obstacle or "rounding hides whether the target is in the range")
         if proof := self._separated([y], "outside_cone"):
             return proof
         if self._open.status == "undecided" and (proof := self._beyond_this_bound(y)):
@@ -329,6 +339,13 @@ class Search:
             return None
         proof = self._separated([y], "bound_too_low")
         return proof and replace(proof, first_reason=False)
+
+    def _far_beyond_bounds(self) -> Outcome | None:
+        """The nearest end needs no well-conditioned rows."""
+        if np.isinf(self.response.U - self.response.u_min).any():
+            return None
+        dual = separators.deepest(self.response)
+        return self._beyond_this_bound(dual.target) if dual else None
 
     def _beyond_bounds(self, outcome: Outcome, separator: Floats) -> Outcome | None:
         assert outcome.reason is not None

@@ -87,6 +87,10 @@ def _enclosed(problem: Problem, field: Field) -> Enclosed:
     return kept[0]
 
 
+def right_side_in_balls(problem: Problem, field: Field) -> Array:
+    return _enclosed(problem, field).d
+
+
 def rows_in_balls(problem: Problem, edges: Floats) -> Callable[[Field], tuple[Array, Array]]:
     """The columns and the right side of the target's rows."""
     return cache(lambda field: (_enclosed(problem, field).columns(field, edges), _enclosed(problem, field).d))

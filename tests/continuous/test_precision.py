@@ -33,24 +33,6 @@ def test_the_flow_encloses_a_stiff_exponential(transposed):
                 assert ball.overlaps(flint.arb(value)) and ball.rad() < 1e-45
 
 
-def test_a_rod_against_its_gramian_in_many_bits():
-    # With inputs of any sign the least energy is dᵀW⁻¹d, and W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ) by modes.
-    n = 16
-    with flint.ctx.workprec(400):
-        angles = [flint.arb(2 * i + 1) / (2 * n + 1) for i in range(n)]
-        rates = [(n + 1) ** 2 * (2 - 2 * angle.cos_pi()) for angle in angles]
-        W = flint.arb_mat([[(1 - (-(a + b) / 2).exp()) / (a + b) for a in rates] for b in rates])
-        d = flint.arb_mat([[1 / rate] for rate in rates])  # the steady state under u = 1, beside each gain
-        least = float((d.transpose() * W.solve(d))[0, 0])
-    solution = posqp.solve(Problem(rod(n), np.ones(n), tf=0.5, u_min=-np.inf))
-    assert (solution.status, solution.tie) == ("optimal", False)
-    assert solution.certificate.lower_bound <= least <= solution.energy * (1 + 1e-6)
-    assert solution.energy == pytest.approx(least, rel=1e-4)
-    saved = solution.to_dict()
-    assert posqp.verify(saved).ok
-    assert not posqp.verify({**saved, "certificate": {**saved["certificate"], "multiplier_exact": None}}).ok
-
-
 def test_a_level_that_is_only_approached_is_reached_within_a_tie():
     # With u = 1 for the time T, the miss is e^−T. In a tie, T is at least 27.6, and the energy T − 2.
     solution = posqp.solve(Problem(ContinuousSystem(-1, 1), [1], tf=40, U=1, strict=False))

@@ -59,11 +59,12 @@ class Flow:
 
     def __init__(self, field: Field, M: Array) -> None:
         self.M, self.step = M, 2.0 ** -math.ceil(math.log2(max(2 * _norm(field, M), 1e-300)))
-        self._squares = [exponential(field, M * field.number(self.step))]
+        self._squares: list[Array] = []
 
     def apply(self, field: Field, vectors: Array, times: Floats, *, transposed: bool = False) -> Array:
         """exp(M·t), or its transpose, times each row of `vectors`: an array of times by rows by entries."""
         counts, rests = np.divmod(times, self.step)
+        self._squares = self._squares or [exponential(field, self.M * field.number(self.step))]
         rows = self._briefly(field, vectors, rests, transposed)
         for level in range(int(counts.max()).bit_length()):
             if level == len(self._squares):

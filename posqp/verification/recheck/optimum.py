@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.continuous.dual import Dual
 from posqp.core.data import Array, Floats, nearest_floats
 from posqp.core.digits import rounded_down
@@ -255,13 +255,15 @@ class SavedOptimum(SavedClaim):
             found.agree("target_miss", holds, "the promise of 1e-6")
         U = statement_of(problem).bound(1).value
         self._check_attained(finding.touches or bool(np.any(u >= U * (1 - TIE * np.sign(U)))))
-        self._check_free_binding(edges, u, dual)
+        self._check_free_binding(edges, u, dual, finding.gains)
         if self.saved.has("x"):
             x = held_states(problem, edges, u, self.deadline)
             holds = _near_rounded(self.saved.doubles("x", x.shape, finite=False), x)
             found.agree("states", holds, "the inputs")
 
-    def _check_free_binding(self, time_to_go: Floats, u: Floats, dual: Dual) -> None:
+    def _check_free_binding(
+        self, time_to_go: Floats, u: Floats, dual: Dual, gains: tuple[Floats, Floats] | None
+    ) -> None:
         """The prices are those of the saved grid."""
         if not isinstance(self.saved.get("binding"), list):
             return
@@ -272,7 +274,10 @@ class SavedOptimum(SavedClaim):
         sides[limits] = transfer.values(u.ravel())[limits]
         transfer = replace(transfer, rhs=DOUBLES.array(sides))
         rows = Rows.of(transfer)
-        gradient = rows.weigh(DOUBLES.array(u.ravel())) - rows.gains(DOUBLES.array(y))
+        z = rows.gains(DOUBLES.array(y))
+        if dual.exact is not None and gains is not None:  # its terms cancel too much for doubles
+            z = Ball.around(gains[0][::-1].ravel(), 0.0, gains[1][::-1].ravel())
+        gradient = rows.weigh(DOUBLES.array(u.ravel())) - z
         low, high = (end / transfer.root for end in DOUBLES.bounds(gradient))
         self._check_binding(transfer, u.ravel(), y, (low, high), transfer.energy(u))
 

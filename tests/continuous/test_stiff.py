@@ -1,0 +1,89 @@
+"""Whole targets of stiff systems, whose rows are dependent to far more digits than doubles have."""
+
+import flint
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import posqp
+from posqp import ContinuousSystem, Problem
+from posqp.continuous import check
+from posqp.formulation.input_normal import input_normal
+from posqp.formulation.response import Response
+
+
+def rod(n, drift=0.0, **keys):
+    """Heated at one end, and insulated at the other."""
+    A = (1 - drift) * np.eye(n, k=1) + (1 + drift) * np.eye(n, k=-1) - 2 * np.eye(n)
+    A[-1, -1] += 1 - drift
+    return ContinuousSystem((n + 1) ** 2 * A, (n + 1) ** 2 * (1 + drift) * np.eye(n)[0], **keys)
+
+
+def solved_in_normal_form(problem):
+    solution = posqp.solve(problem, time_limit=300)
+    assert (solution.status, solution.tie) == ("optimal", False)
+    assert [stage.status for stage in solution.stages if stage.solver == "input-normal form"] == ["converged"]
+    return solution
+
+
+@pytest.mark.parametrize(("n", "start"), [(16, 0), (24, 0.5), (60, 0)])
+def test_a_rod_against_its_gramian_in_many_bits(n, start):
+    # With inputs of any sign the least energy is dᵀW⁻¹d, and W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ) by modes.
+    with flint.ctx.workprec(1200):
+        angles = [flint.arb(2 * i + 1) / (2 * n + 1) for i in range(n)]
+        rates = [(n + 1) ** 2 * (2 - 2 * angle.cos_pi()) for angle in angles]
+        W = flint.arb_mat([[(1 - (-(a + b) / 2).exp()) / (a + b) for a in rates] for b in rates])
+        # The steady state under u = 1 is 1 / rate beside each gain.
+        d = flint.arb_mat([[(1 - start * (-rate / 2).exp()) / rate] for rate in rates])
+        least = float((d.transpose() * W.solve(d))[0, 0])
+    solution = solved_in_normal_form(Problem(rod(n), np.ones(n), x0=[start] * n, tf=0.5, u_min=-np.inf))
+    assert solution.certificate.lower_bound <= least <= solution.energy * (1 + 1e-6)
+    assert solution.energy == pytest.approx(least, rel=1e-4)
+    saved = solution.to_dict()
+    assert posqp.verify(saved, time_limit=300).ok
+    assert not posqp.verify({**saved, "certificate": {**saved["certificate"], "multiplier_exact": None}}).ok
+
+
+@pytest.mark.parametrize(
+    ("system", "keys", "binds"),
+    [
+        (rod(20), {"U": 1.7}, "U"),
+        (rod(20, drift=0.1), {"Q": 3, "x_max": 5}, "target"),
+        (rod(20), {"budget": 0.715}, "budget"),
+        (rod(20, E=np.diag(np.linspace(0.5, 1, 20))), {"U": 1.5}, "U"),
+    ],
+)
+def test_its_certificate_also_holds_in_balls_on_the_rows_as_written(system, keys, binds, monkeypatch):
+    solution = solved_in_normal_form(Problem(system, np.ones(20), tf=0.5, **keys))
+    assert binds in [each.key for each in solution.binding]
+    assert posqp.verify(solution).ok
+    monkeypatch.setattr(check, "input_normal", lambda response: None)
+    assert posqp.verify(solution, time_limit=300).ok
+    x, M = np.zeros(20), np.column_stack([system.A, system.B])
+    M = np.pad(M if system.E is None else np.linalg.solve(system.E, M), ((0, 1), (0, 0)))
+    for length, u in zip(-np.diff(solution.time_to_go), solution.u, strict=True):
+        x = expm(M * length)[:-1] @ np.append(x, u)
+    assert x == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem(ContinuousSystem(-np.eye(3), [1, 1, 0]), [1, 1, 0], tf=1),  # no input tells x1 from x2
+        Problem(rod(40), np.eye(40)[20], tf=0.5),  # only enormous inputs would arrive
+        Problem(rod(8), np.ones(8), tf=0.5, tolerance=1e-3),
+        Problem(rod(8, alpha=0.8), np.ones(8), tf=0.5),
+    ],
+)
+def test_where_there_is_no_input_normal_form(problem):
+    assert input_normal(Response.of(problem)) is None
+
+
+def test_a_bound_that_is_far_too_low_is_proved_without_settling_the_rank():
+    # Heat enters at the ends, and the slowest mode alone is left only after a long wait, in which it decays.
+    n = 40
+    A = (n + 1) ** 2 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
+    sine = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    problem = Problem(ContinuousSystem(A, (n + 1) ** 2 * np.eye(n)[:, [0, -1]]), sine, tf=0.5, U=2)
+    solution = posqp.solve(problem, time_limit=10)
+    assert (solution.status, solution.reason) == ("infeasible", "bound_too_low") and posqp.verify(solution).ok
