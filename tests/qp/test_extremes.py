@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import second_method
 
 import posqp
 from posqp import DescriptorSystem, DiscreteSystem, Problem
@@ -94,3 +95,24 @@ def test_an_optimum_that_doubles_cannot_hold_is_not_called_optimal():
     found = posqp.solve(problem)
     assert found.status == "undecided" and "1.470000" in found.message and "cannot hold" in found.message
     assert float(posqp.solve(problem, exact=True).energy_exact) == pytest.approx(1.47)
+
+
+def fast_growth():
+    """One mode grows 2,000-fold at each step, so the last digit of an early input shows in the end."""
+    rng = np.random.default_rng(0)
+    A = np.round(rng.uniform(0, 1, (16, 16)) + 250 * np.outer(*rng.uniform(0.5, 1, (2, 16))), 3)
+    return A, Problem(DiscreteSystem(A, -np.eye(16)), x0=[0.001] * 16, xf=-np.ones(16), steps=6)
+
+
+@pytest.mark.parametrize("ask", [posqp.solve, posqp.nearest])
+def test_inputs_are_rounded_to_arrive_where_growth_magnifies_their_last_digit(ask):
+    A, problem = fast_growth()
+    found = ask(problem)
+    assert found.status in ("optimal", "found") and posqp.verify(found).ok
+    for u in (
+        found.u,
+        np.vectorize(Fraction, otypes=[object])(found.u),
+    ):  # read as decimals, and in binary
+        x = second_method.states(A, -np.eye(16), u, problem.x0).astype(float)
+        assert x[-1] == pytest.approx(problem.xf, abs=1e-6)
+    assert found.x == pytest.approx(x, abs=1e-6)

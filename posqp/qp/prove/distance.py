@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.core.data import Data, Floats
 from posqp.core.tolerances import ROUNDOFF, TARGET
 from posqp.qp.prove.nearby import length, nearby_solution, within
@@ -40,7 +41,11 @@ def measure(rows: Rows, u: Floats) -> Miss:
     arithmetic, transfer, count = rows.arithmetic, rows.transfer, rows.transfer.targets
     residual = rows.residual(arithmetic.array(u))
     # The doubles of u may also be read by their decimal spelling.
-    spelling = ROUNDOFF * np.abs(u) @ transfer.columns.size[:, :count]
+    if arithmetic is DOUBLES:
+        spelling = ROUNDOFF * np.abs(u) @ transfer.columns.size[:, :count]
+    else:
+        apart = rows.residual(arithmetic.lift(Data(u.copy()))) - residual
+        spelling = arithmetic.bounds(abs(apart[:count]))[1]
     passed, residual = rows.slack(residual).most_miss(arithmetic), arithmetic.in_doubles(residual)
     obeys = np.all((u >= transfer.lowest) & (u <= transfer.ceiling))
     if count < len(passed):
