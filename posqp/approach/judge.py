@@ -13,7 +13,7 @@ from posqp.arithmetic.signs import precisions
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, OutOfTime
 from posqp.core.tolerances import DISTANCE, ROUNDOFF
-from posqp.formulation.stepped import has_precise_states, precise_states
+from posqp.formulation.states import states_of
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 from posqp.qp.prove.distance import Miss, least_distance, measure
@@ -44,12 +44,13 @@ class Judge:
         return statement_of(self.problem).edges()
 
     def states(self, u: Floats, deadline: Deadline) -> Floats:
-        """In more bits where the rounding of doubles would show beside the distance."""
-        steps, blur = u.reshape(self.transfer.bound.shape), measure(Rows.of(self.transfer), u.ravel()).error
-        shows = blur > DISTANCE / 10 * self.size and has_precise_states(self.problem)
-        if shows and (x := precise_states(self.problem, steps, deadline)) is not None:
-            return x
-        return statement_of(self.problem).states(steps)
+        """Doubles serve where the simulation and the rows agree on the miss. Raises OutOfTime."""
+        transfer, count = self.transfer, self.transfer.targets
+        miss, allowed = transfer.misses(u)[:count], DISTANCE / 10 * self.size / math.sqrt(count)
+        x = states_of(self.problem, transfer, u.reshape(transfer.bound.shape), deadline, miss, allowed)
+        if x is None:
+            raise OutOfTime("doubles lose the states to rounding, and more precision ran out of time")
+        return x
 
     def miss(self, u: Floats) -> Miss:
         """In doubles, or in balls where their rounding would show."""

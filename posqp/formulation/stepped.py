@@ -194,12 +194,15 @@ def largest_numbers(problem: Problem, wanted: Floats) -> Floats:
     return np.concatenate([of_outputs, np.maximum(np.abs(wanted[count:]), state)]).clip(max=1e300)
 
 
-def arrives(problem: Problem, transfer: Transfer, x: Floats) -> bool:
-    """Whether the last of the states misses the target by nothing that shows."""
+def arrives(
+    problem: Problem, transfer: Transfer, x: Floats, miss: Floats | float = 0.0, allowed: float | None = None
+) -> bool:
+    """Whether the last state's distances from the target's sides are `miss`, by default to all that shows."""
     end = x[-1] if problem.yf is None else problem.system.C @ x[-1]
     over, own = end - statement_of(problem).target.value, slice(transfer.targets)
-    miss = np.maximum(-over - transfer.margins[0][own], over - transfer.margins[1][own])
-    return bool(np.all(miss <= VISIBLE * transfer.largest[own]))
+    beyond = np.maximum(np.maximum(-over - transfer.margins[0][own], over - transfer.margins[1][own]), 0)
+    visible = VISIBLE * transfer.largest[own] if allowed is None else allowed
+    return bool((abs(beyond - miss) <= visible).all())
 
 
 def has_precise_states(problem: Problem) -> bool:

@@ -13,9 +13,10 @@ from posqp.core.settings import OutOfTime, Settings
 from posqp.formulation.added import with_additions
 from posqp.formulation.additions import Additions, Cost
 from posqp.formulation.bordered import Bordered
+from posqp.formulation.states import states_of
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
-from posqp.qp.answer import describe, states_of
+from posqp.qp.answer import describe
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.propose.few_rows import on_few_rows

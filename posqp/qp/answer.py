@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from posqp.core.data import Array, Floats
+from posqp.core.data import Array
 from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.settings import Deadline
 from posqp.core.witness import counted, listing
 from posqp.formulation.constraints import ADDED, START, TARGET, U_MIN, X_MAX, Group
-from posqp.formulation.stepped import arrives, has_precise_states, precise_states
+from posqp.formulation.states import states_of
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, further_keys, statement_of
 from posqp.qp.binding import binding
@@ -104,18 +104,6 @@ def what_binds(prices: Sequence[Binding], price: str = "energy that it costs") -
         return " No constraint binds."
     each = listing([f"{one.key} {one.price:.4g}" for one in prices], len(prices))
     return f" What binds, with the {price} per unit of its limit: {each}."
-
-
-def states_of(problem: Problem, transfer: Transfer, u: Floats, deadline: Deadline | None) -> Floats | None:
-    """u is proved to arrive, so a simulation in doubles that does not has lost its digits."""
-    x = statement_of(problem).states(u)
-    if problem.intervals and deadline is not None and not arrives(problem, transfer, x):
-        from posqp.formulation.series import held_states_in_balls
-
-        return held_states_in_balls(problem, u, deadline)
-    if not has_precise_states(problem) or deadline is None or arrives(problem, transfer, x):
-        return x
-    return precise_states(problem, u, deadline)
 
 
 def _certificate(transfer: Transfer, outcome: Outcome) -> Certificate:

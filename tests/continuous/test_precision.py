@@ -65,6 +65,14 @@ def test_the_states_of_a_growing_system_on_intervals():
     assert abs(solution.x[-1, 0]) <= 1e-6
 
 
+def test_the_states_of_the_nearest_input_to_a_growing_system():
+    near = posqp.nearest(Problem(ContinuousSystem(1, -1), [0], x0=[1], tf=26, intervals=104))
+    with flint.ctx.workprec(200):
+        growths = np.array([flint.arb(26 - k / 4).exp() for k in range(105)])
+        end = growths[0] + np.diff(growths) @ [flint.arb(u) for u in near.u[:, 0].tolist()]
+    assert near.x[-1, 0] == pytest.approx(float(end), abs=1e-7)
+
+
 def test_a_stiff_rod_on_intervals():
     # The energy is Clarabel's, on rows made orthonormal at 1,200 bits.
     A = 441 * (np.eye(20, k=1) + np.eye(20, k=-1) - 2 * np.eye(20))
