@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from posqp.core.errors import InputError
 from posqp.files.matlab import Variables, matlab_variables
@@ -38,9 +39,7 @@ def _archive_member(path: Path, name: str) -> Any:
 
 
 def _sparse_archive(path: Path) -> Any:
-    from scipy.sparse import load_npz
-
-    matrix = load_npz(path)
+    matrix = scipy.sparse.load_npz(path)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     return matrix

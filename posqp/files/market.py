@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import scipy
+
 from posqp.core.errors import InputError
 from posqp.files.matlab import require_size
 from posqp.files.request import Request
@@ -20,8 +22,6 @@ def is_matrix_market(text: str) -> bool:
 
 
 def read_matrix_market(path: Path, text: str, request: Request) -> Any:
-    from scipy.io import mminfo, mmread
-
     if not is_matrix_market(text):
         raise InputError(f"{path}: found no banner, expected a first line that begins %%MatrixMarket")
     text = re.sub(f"[{MINUS_SIGNS}]", "-", text.lower())
@@ -38,9 +38,9 @@ def read_matrix_market(path: Path, text: str, request: Request) -> Any:
         field = "real"
     content = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{lines[0][1]}\n{entries}\n".encode()
     with reading(path, "a Matrix Market file"):
-        rows, columns, count = mminfo(io.BytesIO(content))[:3]
+        rows, columns, count = scipy.io.mminfo(io.BytesIO(content))[:3]
         require_size(str(path), (max(rows * columns, count),))
-        matrix = mmread(io.BytesIO(content))
+        matrix = scipy.io.mmread(io.BytesIO(content))
     if layout == "coordinate":
         _account_for_repeats(path, lines[1:], symmetry, request)
     elif symmetry != "general" and len(lines) - 1 != rows * (rows + (-1 if "skew" in symmetry else 1)) // 2:

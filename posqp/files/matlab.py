@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 
 from posqp.core import limits
 from posqp.core.errors import InputError, import_extra
@@ -30,10 +31,8 @@ def matlab_variables(path: Path, start: bytes) -> Variables:
         return _hdf5_members(path, "/")
     if b"\0" not in start[:130] and not start.startswith(b"MATLAB"):
         return octave_variables(path, read_text(path))
-    from scipy.io import whosmat
-
     try:
-        listed = whosmat(str(path), appendmat=False)
+        listed = scipy.io.whosmat(str(path), appendmat=False)
     except TypeError:  # SciPy cannot list a workspace that holds a string, a table or another object
         return _variables_beside_objects(path)
     return {
@@ -42,17 +41,14 @@ def matlab_variables(path: Path, start: bytes) -> Variables:
 
 
 def _variables_beside_objects(path: Path) -> Variables:
-    from scipy.io import loadmat, whosmat
-    from scipy.io.matlab import varmats_from_mat
-
     variables: Variables = {}
     with path.open("rb") as file:
-        parts = varmats_from_mat(file)
+        parts = scipy.io.matlab.varmats_from_mat(file)
     for name, part in parts:
         try:
-            shape = whosmat(part)[0][1]
+            shape = scipy.io.whosmat(part)[0][1]
         except TypeError:
-            opaque = next(value for key, value in loadmat(part).items() if not key.startswith("__"))
+            opaque = next(value for key, value in scipy.io.loadmat(part).items() if not key.startswith("__"))
             variables[opaque.item()[0].decode("latin-1")] = partial(_unwrapped, opaque)
         else:
             if name:
@@ -61,10 +57,8 @@ def _variables_beside_objects(path: Path) -> Variables:
 
 
 def _classic(path: Path, file: Any, name: str, shape: tuple[int, ...]) -> Any:
-    from scipy.io import loadmat
-
     require_size(f"{path}:{name}", shape)
-    return _unwrapped(loadmat(file, appendmat=False, variable_names=[name])[name])
+    return _unwrapped(scipy.io.loadmat(file, appendmat=False, variable_names=[name])[name])
 
 
 def _unwrapped(value: Any) -> Any:
@@ -123,14 +117,12 @@ def _hdf5_numbers(dataset: Any) -> Any:
 
 
 def _hdf5_sparse(group: Any, source: str) -> Any:
-    from scipy.sparse import csc_array
-
     shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
     require_size(source, shape)
     if "data" not in group:
         return np.zeros(shape)
     rows, starts = (group[name][()].astype(np.int64) for name in ("ir", "jc"))
-    matrix = csc_array((_hdf5_numbers(group["data"]), rows, starts), shape=shape)
+    matrix = scipy.sparse.csc_array((_hdf5_numbers(group["data"]), rows, starts), shape=shape)
     matrix.check_format(full_check=True)
     return matrix
 
@@ -177,10 +169,8 @@ def _octave_value(source: str, header: dict[str, str], lines: list[str]) -> Any:
     words = " ".join(lines["ndims" in header :]).split()
     numbers = np.array(words, dtype=np.int64 if "int" in kind else float)
     if "sparse" in kind:
-        from scipy.sparse import coo_array
-
         rows, columns, values = numbers.reshape(int(header["nnz"]), 3).T
-        return coo_array((values, (rows.astype(int) - 1, columns.astype(int) - 1)), shape=shape)
+        return scipy.sparse.coo_array((values, (rows.astype(int) - 1, columns.astype(int) - 1)), shape=shape)
     if "diagonal" in kind:
         matrix = np.zeros(shape)
         np.fill_diagonal(matrix, numbers.reshape(min(shape)))

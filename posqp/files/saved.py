@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from posqp.files.text import read_text, reading
 
@@ -51,15 +52,13 @@ def read_saved(path: Path) -> dict[str, Any] | None:
 
 def _arrays(path: Path) -> dict[str, Any]:
     """Empty unless the archive is a result. The readers of matrices say what is wrong with a damaged one."""
-    from scipy.io import loadmat
-
     try:
         if path.suffix.lower() == ".npz":
             with np.load(path, allow_pickle=False) as archive:
                 return dict(archive) if {"result", "problem"} <= set(archive) else {}
-        if not {"result", "problem"} <= set(loadmat(path, variable_names=("result", "problem"))):
+        if not {"result", "problem"} <= set(scipy.io.loadmat(path, variable_names=("result", "problem"))):
             return {}
-        return {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
+        return {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
     except Exception:
         return {}
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import expm
 
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.continuous.check_formula import check_formula
@@ -136,8 +137,6 @@ def _sampled(problem: Problem, law: Law, deadline: Deadline) -> tuple[Floats, Fl
 
 def _step_by_step(A: Floats, B: Floats, x0: Floats, u: Floats, step: float) -> Floats:
     """At order 1, without a table of the response to each input."""
-    from scipy.linalg import expm
-
     n, states = len(A), [x0]
     both = expm(np.pad(np.hstack([A * step, np.eye(n)]), ((0, n), (0, 0))))
     for push in step * u @ B.T @ both[:n, n:].T:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, FAINT, Ball
+from posqp.arithmetic.precise import Ambiguous, Field, is_sharp, to_fraction
 from posqp.arithmetic.signs import precisions
 from posqp.core.data import Array, Data, nearest_float
 from posqp.core.settings import Deadline
@@ -22,9 +22,6 @@ from posqp.papers.continuous_form import divergence, quadrature, singularity
 from posqp.papers.direct_gramian import DirectGramian
 from posqp.problem import Problem, statement_of
 from posqp.qp.prove.energies import Whitening
-
-if TYPE_CHECKING:
-    from posqp.arithmetic.precise import Field
 
 _ENTRIES_AT_ONCE = 1_000_000
 
@@ -107,8 +104,6 @@ class Energies:
         self._in_doubles(gramian, lambda origin: to_zero(origin).rhs)
         if like.finer is None or not len(self._open):
             return
-        from posqp.arithmetic.precise import Ambiguous
-
         for field in precisions(like.entries, self.deadline, 0):
             with suppress(Ambiguous), field.active():
                 self._precisely(gramian.transfer, cache(to_zero), field)
@@ -141,8 +136,6 @@ class Energies:
                 self.ties[some] = np.all(d.size + d.error() <= tie, axis=1)
 
     def _precisely(self, transfer: Transfer, to_zero: Callable[[int], Transfer], field: Field) -> None:
-        from posqp.arithmetic.precise import is_sharp, to_fraction
-
         todo, offsets = self._open, {}
         for origin in np.unique(self.origins[todo]).tolist():
             finer = to_zero(origin).finer

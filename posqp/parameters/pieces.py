@@ -10,6 +10,8 @@ from fractions import Fraction
 from itertools import groupby
 from typing import Any
 
+from flint import fmpq
+
 from posqp.arithmetic.ratios import Ratio, polynomial_text
 from posqp.core.data import fraction_text, nearest_float, spelled
 from posqp.files.family import Family
@@ -128,8 +130,6 @@ class Piece:
             >>> posqp.where(family, a=(1, 3)).pieces[0].energies_at(2)
             (0.2, 0.2)
         """
-        from flint import fmpq
-
         point, found = fmpq(*read_fraction("value", value).as_integer_ratio()), list[float | None]()
         for pair in self._energies:
             ratio = pair[0](point) / pair[1](point) if pair and pair[1](point) else None

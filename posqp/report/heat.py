@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap, Normalize, SymLogNorm
 
 from posqp.core.data import Floats
 from posqp.report import style
@@ -17,9 +19,6 @@ _DECADES = 4  # that a logarithmic colour scale spans at most
 
 def colours(arrays: Sequence[Floats]) -> dict[str, Any]:
     """One scale for all `arrays`. It is logarithmic where a few large entries would leave the rest blank."""
-    from matplotlib import colormaps
-    from matplotlib.colors import ListedColormap, Normalize, SymLogNorm
-
     values = np.concatenate([np.ravel(array) for array in arrays])
     sizes = np.abs(values[values != 0])
     peak = sizes.max(initial=0) or 1.0

@@ -6,6 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
+
+from posqp.report.fonts import drawable
+
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
 YELLOW, GREY, PALE = "#F0E442", "#777777", "#DDDDDD"
 SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "D"), (SKY, "v"))
@@ -37,23 +42,17 @@ def shortened(text: str, most: int) -> str:
 
 def label(name: object) -> str:
     """A user's name, shortened, and safe from being read as mathematics."""
-    from posqp.report.fonts import drawable
-
     text = shortened("".join(c if c.isprintable() else " " for c in str(name)), LONGEST_LABEL)
     return "".join(map(drawable, text)).replace("$", r"\$")
 
 
 def key(text: str, **style: Any) -> Any:
     """A legend entry that stands for several lines."""
-    from matplotlib.lines import Line2D
-
     return Line2D([], [], label=text, **{"color": "black", **style})
 
 
 def legend(axes: Any, handles: Sequence[Any]) -> None:
     """Below the plot, where it hides nothing. A tuple of handles is drawn as one."""
-    from matplotlib.transforms import offset_copy
-
     if handles:
         turned = [tick.get_text() for tick in axes.get_xticklabels() if tick.get_rotation()]
         drop = 30 + 5 * max(map(len, turned), default=0)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 
 from posqp.core.data import Floats
 from posqp.report import style
@@ -121,8 +122,6 @@ def _map(
 
 
 def _verdict_map(rows: Rows, names: Sequence[str], axes: Any) -> None:
-    from matplotlib.colors import ListedColormap
-
     order = list(_VERDICTS)
     codes = np.array([order.index(row["verdict"] if row["verdict"] in order else "error") for row in rows])
     palette = ListedColormap([colour for colour, _ in _VERDICTS.values()])

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import TARGET, TIE
@@ -199,8 +200,6 @@ def _input_heat(problem: Problem, signal: _Signal, signals: list[_Signal], axes:
 
 def _violation_map(problem: Problem, signal: _Signal, axes: Any) -> None:
     """A map of their own, since so many marks would hide the inputs."""
-    from matplotlib.colors import ListedColormap
-
     floor, top = 0 if problem.u_min is None else problem.u_min, np.inf if problem.U is None else problem.U
     too_high = signal.u >= top * (1 - TIE * np.sign(top))
     faults = np.select([signal.u < floor, too_high], [-1, 1], 2) * signal.broken

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from posqp.arithmetic.precise import Ambiguous
 from posqp.arithmetic.signs import precisions
 from posqp.core.settings import Deadline, OutOfTime
 from posqp.formulation.transfer import Transfer
@@ -24,8 +25,6 @@ def settle(transfer: Transfer, deadline: Deadline, test: Callable[[Rows], _Answe
                 return answer
         if transfer.finer is None:
             return None
-        from posqp.arithmetic.precise import Ambiguous
-
         for field in precisions(transfer.entries, deadline):
             if field.rational and transfer.precise is None:
                 break

@@ -16,6 +16,7 @@ from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Setting
 from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.formulation.formulate import formulate
 from posqp.formulation.further import with_further_keys
+from posqp.formulation.response import Response, transfer_on
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, refuse_rate
 from posqp.results import Result, Solution
@@ -84,8 +85,6 @@ def verify(
 def _formulated(problem: Problem, time_to_go: Floats | None, deadline: Deadline) -> Transfer:
     if time_to_go is None:
         return formulate(problem, deadline)
-    from posqp.formulation.response import Response, transfer_on
-
     refuse_rate(problem)
     return with_further_keys(problem, transfer_on(Response.of(problem, deadline), time_to_go[::-1]))
 

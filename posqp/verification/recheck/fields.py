@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from flint import fmpq
 
 from posqp.continuous.dual import Dual
 from posqp.core.data import Array, Floats, describe, nearest_floats
@@ -78,8 +79,6 @@ class Fields:
 
 
 def _fraction(key: str, entry: object) -> Fraction:
-    from flint import fmpq
-
     try:
         if isinstance(entry, int | float):
             return Fraction(entry)

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES, Ball
+from posqp.arithmetic.precise import Field, to_fractions
+from posqp.continuous import check
 from posqp.continuous.dual import Dual
 from posqp.core.data import Array, Floats, nearest_floats
 from posqp.core.digits import rounded_down
@@ -202,8 +204,6 @@ class SavedOptimum(SavedClaim):
 
     def _check_fractions(self, transfer: Transfer, u: Floats, y: Array) -> bool:
         """Also tells whether the exact optimum lies on U."""
-        from posqp.arithmetic.precise import Field
-
         exact = self.saved.fractions("u_exact", u.shape)
         energy = self.saved.fractions("energy_exact", ()).item()
         lower, upper = (bounds.reshape(u.shape) for bounds in transfer.exact_bounds())
@@ -229,8 +229,6 @@ class SavedOptimum(SavedClaim):
         self.found.agree("attained", holds, "the optimum")
 
     def _check_free(self) -> None:
-        from posqp.continuous import check
-
         problem, found, certificate, edges = self.problem, self.found, self.certificate, self.saved.edges()
         system = problem.system
         u = self.saved.doubles("u", (len(edges) - 1, system.m))
@@ -335,8 +333,6 @@ def _most_shown(rows: Rows, u: Floats, y: Array, tie: bool) -> float:
 
 def _implied(rows: Rows, u: Floats, y: Array) -> Array:
     """The digits that saving u has lost: off their bounds, the optimal inputs have H u = Rᵀy."""
-    from posqp.arithmetic.precise import to_fractions
-
     field: Any = rows.arithmetic
     transfer, point = rows.transfer, clipped(rows.transfer, field, u)
     assert point is not None

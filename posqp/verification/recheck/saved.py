@@ -16,6 +16,7 @@ from posqp.core.errors import InputError
 from posqp.core.settings import OutOfTime, Settings
 from posqp.files.arrays import ARCHIVES
 from posqp.files.documents import read_document
+from posqp.files.family import Family
 from posqp.files.problems import from_dict
 from posqp.files.saved import read_saved
 from posqp.files.text import require_file
@@ -120,7 +121,6 @@ def _check_with_additions(
 
 
 def _recheck_parameters(saved: Mapping[str, Any], settings: Settings) -> Verification:
-    from posqp.files.family import Family
     from posqp.verification.recheck.parameters import check_parameters
 
     family = Family(**saved["problem"])

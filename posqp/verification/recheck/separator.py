@@ -8,6 +8,9 @@ from typing import cast
 
 import numpy as np
 
+from posqp.arithmetic.precise import Field
+from posqp.continuous import check
+from posqp.continuous.structure import end_past_limit
 from posqp.core.data import Array
 from posqp.core.tolerances import ENERGY, TARGET, TIE
 from posqp.formulation.constraints import BOUND, REASONS, U_MIN
@@ -131,8 +134,6 @@ class SavedSeparator(SavedClaim):
         return False if _most_shown(rows, y) <= least else None
 
     def _check_fraction(self, transfer: Transfer, y: Array) -> None:
-        from posqp.arithmetic.precise import Field
-
         exact, field = self.saved.fractions("bound_needed_exact", ()), Field(None, self.deadline)
         holds = transfer.precise is not None and is_rounding_of(exact, self.saved.doubles("bound_needed", ()))
         if holds:
@@ -145,9 +146,6 @@ class SavedSeparator(SavedClaim):
         return self.problem.U is not None and not self.problem.U.all()
 
     def _check_free(self) -> None:
-        from posqp.continuous import check
-        from posqp.continuous.structure import end_past_limit
-
         if (dual := self.free_dual("separator", "separator")) is None:
             return
         edges = self.saved.edges() if len(dual.times) else None
