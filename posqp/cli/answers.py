@@ -10,11 +10,9 @@ import posqp
 from posqp.cli.common import (
     Commands,
     add_command,
-    add_file_options,
     add_plot,
     add_problem_options,
-    add_report_options,
-    add_time_limit,
+    add_timed_options,
     emit,
     exit_status,
     read_problem,
@@ -28,9 +26,7 @@ def add_commands(commands: Commands) -> None:
     add_problem_options(add_command(commands, "compare", _compare, "set the formula beside the true optimum"))
     add_problem_options(add_command(commands, "solve", _solve, "find the optimum, with its proof"))
     nearest = add_command(commands, "nearest", _nearest, "find the admissible input that ends closest")
-    add_file_options(nearest)
-    add_time_limit(nearest, "return the best so far after this")
-    add_report_options(nearest)
+    add_timed_options(nearest, "return the best so far after this")
     add_plot(nearest)
     horizon = add_command(commands, "horizon", _horizon, "find the fewest steps, or the least time")
     add_problem_options(horizon)

@@ -11,13 +11,12 @@ from enum import IntEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import posqp
 from posqp.core.errors import InputError
 from posqp.report.printable import printable
 from posqp.report.saving import DATA_FORMATS, DOCUMENT_FORMATS, PLOT_FORMATS
 
 if TYPE_CHECKING:
-    from posqp.files.family import Family
-    from posqp.problem import Problem
     from posqp.results import Result
 
 Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
@@ -54,18 +53,19 @@ def add_report_options(parser: ArgumentParser) -> None:
     add_output(parser, "-o", "--output", formats=_REPORT_FORMATS, help="also write")
 
 
+def add_timed_options(parser: ArgumentParser, effect: str) -> None:
+    """The options of every command that answers for a file. `effect` is that of its time limit."""
+    add_file_options(parser)
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=effect)
+    add_report_options(parser)
+
+
 def add_problem_options(parser: ArgumentParser) -> None:
     """The options of every command that solves."""
-    add_file_options(parser)
+    add_timed_options(parser, "give up on a problem, as undecided, after this")
+    add_plot(parser)
     parser.add_argument("--solver", metavar="NAME", help="auto, newton, osqp, or an installed cvxpy solver")
     parser.add_argument("--exact", action="store_true", help="answer in fractions (discrete time)")
-    add_time_limit(parser, "give up on a problem, as undecided, after this")
-    add_report_options(parser)
-    add_plot(parser)
-
-
-def add_time_limit(parser: ArgumentParser, effect: str) -> None:
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=effect)
 
 
 def add_plot(parser: ArgumentParser) -> None:
@@ -123,24 +123,18 @@ def spare_sources(args: Namespace) -> None:
             raise InputError(f"{output}: found a file that is read as the output, expected another name")
 
 
-def read_problem(args: Namespace) -> Problem:
-    from posqp.files.problems import load, parse_setting
-
-    return load(args.file, **dict(map(parse_setting, args.set)))
-
-
-def read_family(args: Namespace) -> Family:
-    from posqp.files.family import Family
+def overrides(args: Namespace) -> dict[str, Any]:
     from posqp.files.problems import parse_setting
 
-    return Family.load(args.file, **dict(map(parse_setting, args.set)))
+    return dict(map(parse_setting, args.set))
 
 
-def read_problem_or_family(args: Namespace) -> Problem | Family:
-    from posqp.files.family import load_either
-    from posqp.files.problems import parse_setting
+def read_problem(args: Namespace) -> posqp.Problem:
+    return posqp.load(args.file, **overrides(args))
 
-    return load_either(args.file, dict(map(parse_setting, args.set)))
+
+def read_family(args: Namespace) -> posqp.Family:
+    return posqp.Family.load(args.file, **overrides(args))
 
 
 def solver_options(args: Namespace, *more: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 import posqp
 from posqp.cli.common import (
@@ -10,10 +10,8 @@ from posqp.cli.common import (
     Exit,
     Once,
     add_command,
-    add_file_options,
     add_plot,
-    add_report_options,
-    add_time_limit,
+    add_timed_options,
     emit,
     exit_status,
     read_family,
@@ -24,7 +22,7 @@ from posqp.core.errors import InputError
 
 def add_commands(commands: Commands) -> None:
     where = add_command(commands, "where", _where, "prove for which values, or targets, the formula holds")
-    _add_options(where)
+    add_timed_options(where, "leave the rest undecided after this")
     where.add_argument(
         "--vary",
         action=Once,
@@ -33,13 +31,8 @@ def add_commands(commands: Commands) -> None:
     )
     where.add_argument("--claim", action=Once, metavar="EXPRESSION", help="your formula for the least energy")
     add_plot(where)
-    _add_options(add_command(commands, "symbolic", _symbolic, "give R, W and the closed form in symbols"))
-
-
-def _add_options(parser: ArgumentParser) -> None:
-    add_file_options(parser)
-    add_time_limit(parser, "leave the rest undecided after this")
-    add_report_options(parser)
+    symbolic = add_command(commands, "symbolic", _symbolic, "give R, W and the closed form in symbols")
+    add_timed_options(symbolic, "leave the rest undecided after this")
 
 
 def _where(args: Namespace) -> int:

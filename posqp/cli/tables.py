@@ -20,14 +20,13 @@ from posqp.cli.common import (
     add_problem_options,
     emit,
     exit_status,
+    overrides,
     read_problem,
-    read_problem_or_family,
     solver_options,
 )
 from posqp.core.errors import InputError, import_extra
 
 if TYPE_CHECKING:
-    from posqp.problem import Problem
     from posqp.studies.parallel import Study
 
 _CONNECT_SECONDS = 10
@@ -109,7 +108,7 @@ def _formula_options(args: Namespace) -> dict[str, Any]:
     return {} if args.time_limit is None else {"time_limit": args.time_limit}
 
 
-def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:
+def _read_rows(key: str, spec: str, problem: posqp.Problem, like: str) -> object:
     from posqp.files.matrices import read_matrix
     from posqp.files.request import Request
     from posqp.systems.base import dynamics_of
@@ -118,9 +117,10 @@ def _read_rows(key: str, spec: str, problem: Problem, like: str) -> object:
 
 
 def _sweep(args: Namespace) -> int:
+    from posqp.files.family import load_either
     from posqp.studies.sweep import require_variable
 
-    problem = read_problem_or_family(args)
+    problem = load_either(args.file, overrides(args))
     vary = dict(_parse_variation(text, getattr(problem, "parameters", ())) for text in args.vary)
     if len(vary) < len(args.vary):
         raise InputError("--vary: found a key twice, expected all of its values in one place")
