@@ -13,7 +13,7 @@ import numpy as np
 from posqp.core.data import Data, read
 from posqp.core.errors import InputError
 from posqp.files.expressions import Expression
-from posqp.files.parameters import expressions_in, read_fraction, substituted
+from posqp.files.parameters import parameters_in, read_fraction, substituted
 from posqp.files.problems import from_dict, parsed_keys, read_keys
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import Frozen, dynamics_of
@@ -60,7 +60,7 @@ class Family(Frozen):
     def _read(self, given: Mapping[str, Any], folder: Path | None) -> None:
         keys, values = parsed_keys(given, folder)
         problem = from_dict(substituted(keys, lambda expression: expression.evaluate(values)), folder)
-        open_keys = {key: value for key, value in keys.items() if _names_in(value)}
+        open_keys = {key: value for key, value in keys.items() if parameters_in(value)}
         if "A" in open_keys and "normalize" in keys:
             open_keys["normalize"] = keys["normalize"]
         # The other keys are taken from the problem, so that no file is read again.
@@ -149,11 +149,7 @@ def built(family: Family, value_of: Callable[[Expression], Any]) -> Problem:
 
 def keys_with(family: Family, names: Iterable[str]) -> list[str]:
     """The keys that depend on any of these parameters."""
-    return [key for key, value in family._keys.items() if not _names_in(value).isdisjoint(names)]
-
-
-def _names_in(value: Any) -> set[str]:
-    return {name for expression in expressions_in(value) for name in expression.names}
+    return [key for key, value in family._keys.items() if not parameters_in(value).isdisjoint(names)]
 
 
 def _written(key: str, value: Any) -> Any:

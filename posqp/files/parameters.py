@@ -6,7 +6,7 @@ import keyword
 import math
 import re
 import reprlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -81,12 +81,11 @@ def _entries(key: str, value: Any, at: tuple[int, ...]) -> Any:
     return parse(entry_name(key, at), value)
 
 
-def expressions_in(value: Any) -> Iterator[Expression]:
-    if isinstance(value, Expression):
-        yield value
-    elif isinstance(value, list | dict):
-        for entry in value.values() if isinstance(value, dict) else value:
-            yield from expressions_in(entry)
+def parameters_in(value: Any) -> set[str]:
+    """The parameters on which a key's value depends."""
+    if isinstance(value, list | dict):
+        return set().union(*map(parameters_in, value.values() if isinstance(value, dict) else value))
+    return set(value.names) if isinstance(value, Expression) else set()
 
 
 def substituted(value: Any, replace: Callable[[Expression], Any]) -> Any:
