@@ -19,6 +19,8 @@ from posqp.problem import Problem
 
 # Keys that end so are left out when they are null.
 _OPTIONAL = ("_exact", "nearest", "cost", "additions", "added_multiplier")
+# The problem is saved once, at the top, and a batch saves only its rows.
+_APART = ("problem", "family", "solutions", "closed_forms")
 _HEADLINE = ("status", "verdict", "defined", "reason", "steps", "tf", "distance", "energy", "energy_gap")
 
 
@@ -30,7 +32,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Problem):
         return value.to_dict()
     if is_dataclass(value):
-        names = [f.name for f in fields(value) if f.name not in ("problem", "family")]
+        names = [f.name for f in fields(value) if f.name not in _APART]
         entries = {name: getattr(value, name) for name in names if not name.startswith("_")}
         return {k: plain(v) for k, v in entries.items() if v is not None or not k.endswith(_OPTIONAL)}
     if isinstance(value, Mapping):

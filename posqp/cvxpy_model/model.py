@@ -15,7 +15,7 @@ from posqp.core.data import Floats
 from posqp.core.digits import rounded_down
 from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, UNLIMITED, OutOfTime, Settings
-from posqp.cvxpy_model.reading import Unreadable, read_model
+from posqp.cvxpy_model.reading import Reader, Unreadable
 from posqp.cvxpy_model.unproved import ask_solver, require_known_options
 from posqp.formulation.additions import Additions, X, shapes
 from posqp.formulation.forms import state_map
@@ -136,7 +136,7 @@ class CvxpyModel:
         u, x, energy = self._u, vars(self).get("_states"), self._energy
         nonnegative = bool(self._transfer.lower.min() >= 0)
         try:
-            additions = read_model(added, self.objective, nonnegative, u, x, energy, settings.deadline)
+            additions = Reader(nonnegative, u, x, energy, settings.deadline).additions(added, self.objective)
             settings.deadline.spend(_TERM_SECONDS * sum(map(len, additions.forms)))
             additions = Additions.read(self.problem, additions.to_dict())  # what is proved is what is saved
             found = solve_with_additions(self.problem, self._transfer, additions, settings)

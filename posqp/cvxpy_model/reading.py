@@ -75,38 +75,28 @@ class Entry:
 _ZERO = Entry(({},))
 
 
-def read_model(
-    constraints: Mapping[str, Any],
-    objective: Any,
-    nonnegative: bool,
-    u: Any,
-    x: Any,
-    energy: Any,
-    deadline: Deadline,
-) -> Additions:
-    """`constraints` are the added ones, by name. Raises Unreadable.
+class Reader:
+    """`nonnegative` says that u ≥ 0, so that |u| is u. `x` is None if it was never built."""
 
-    `nonnegative` says that u ≥ 0, so that |u| is u. `x` is None if it was never built.
-    """
-    reader, rows = _Reader(nonnegative, u, x, energy, deadline), []
-    for name, constraint in constraints.items():
-        try:
-            rows += reader.rows(name, constraint)
-        except Unreadable as error:
-            raise Unreadable(f"{name} {error}") from None
-    try:
-        return Additions(tuple(rows), reader.cost(objective))
-    except Unreadable as error:
-        raise Unreadable(f"the cost {error}") from None
-
-
-class _Reader:
     def __init__(self, nonnegative: bool, u: Any, x: Any, energy: Any, deadline: Deadline) -> None:
         self.nonnegative = nonnegative
         self.deadline, self.named = deadline, {id(u): U, id(x): X, id(energy): _ENERGY[0]}
         self.factors: dict[frozenset[tuple[Term, Fraction]], int] = {}
         self._read: dict[int, tuple[Any, Array]] = {}  # with the expression, so that its id stays its own
         self._constant = cache(_constant)
+
+    def additions(self, constraints: Mapping[str, Any], objective: Any) -> Additions:
+        """`constraints` are the added ones, by name. Raises Unreadable."""
+        rows = []
+        for name, constraint in constraints.items():
+            try:
+                rows += self.rows(name, constraint)
+            except Unreadable as error:
+                raise Unreadable(f"{name} {error}") from None
+        try:
+            return Additions(tuple(rows), self.cost(objective))
+        except Unreadable as error:
+            raise Unreadable(f"the cost {error}") from None
 
     def rows(self, name: str, constraint: Any) -> list[AddedRow]:
         kinds = cp.constraints

@@ -35,16 +35,6 @@ DEPENDENT_ROWS = "the rows of R are linearly dependent"
 _TOO_COARSE = "the response is known only to rounding, which is too coarse for this"
 
 
-@dataclass(frozen=True, eq=False)
-class RoughInverse:
-    """T·Tᵀ is near W⁻¹. It only proposes."""
-
-    T: Floats
-
-    def solve(self, right: Floats) -> Floats:
-        return self.T @ (self.T.T @ right)
-
-
 class Gramian:
     """W in doubles. In the variables w, with u = mix·w / root for each step, the energy is |w|².
 
@@ -87,17 +77,20 @@ class Gramian:
         return lower if lower is not None and np.all(lower.diagonal() ** 2 > 1e-7 * W.diagonal()) else None
 
     @cached_property
-    def factor(self) -> RoughInverse | None:
-        """None unless W is proved invertible, and lies within the range of doubles."""
+    def factor(self) -> Floats | None:
+        """T with T·Tᵀ near W⁻¹, which only proposes.
+
+        None unless W is proved invertible, and lies within the range of doubles.
+        """
         diagonal = self.gram.whole.diagonal()
         if not np.all((diagonal > 1e-280) & (diagonal < 1e280)) or self.relaxation is None:
             return None
         if self._lower is not None:
             T = inverse_of(self._lower).T
             if np.sum(T**2 * diagonal[:, None]) < 1e10:
-                return RoughInverse(T)
+                return T
         self.afford(10)
-        return RoughInverse(whitening(self.program.V, 0.0)[0])
+        return whitening(self.program.V, 0.0)[0]
 
     def singularity(self) -> str | None:
         """Why W is singular, where that is plain without more precision."""
@@ -130,7 +123,7 @@ class Gramian:
             return None
         V, w, multiplier = self.program.V, np.zeros(len(self.root)), np.zeros(d.shape)
         for _ in range(3):
-            step = self.factor.solve(d.mid - w @ V)
+            step = self.factor @ (self.factor.T @ (d.mid - w @ V))
             w, multiplier = w + V @ step, multiplier + step
         return self.relaxation.enclose(d, self.to_inputs(w[:, None])[:, 0], multiplier)
 

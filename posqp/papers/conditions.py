@@ -98,7 +98,7 @@ def _in_doubles(gramian: Gramian) -> tuple[_Signed, _Signed] | None:
         return None
     gramian.afford(1)
     transfer, support = gramian.transfer, gramian.relaxation.support
-    inverse = gramian.factor.T @ gramian.factor.T.T
+    inverse = gramian.factor @ gramian.factor.T
     gain = gramian.to_inputs(gramian.program.V @ inverse)
     pair = (inverse, np.full(inverse.shape, np.nan)), (gain, np.full(gain.shape, np.nan))
     if support.sum(axis=1).max() <= 1:  # each column moves one row, so W is diagonal

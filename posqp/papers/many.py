@@ -115,7 +115,7 @@ class Energies:
         if gramian.factor is None:
             return
         gramian.afford(5)
-        whitening, each = Whitening.of_columns(gramian.transfer, gramian.factor.T), []
+        whitening, each = Whitening.of_columns(gramian.transfer, gramian.factor), []
         for origin in range(len(self.starts)):
             self.deadline.spend()
             each.append(offset(origin))

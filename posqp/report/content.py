@@ -108,7 +108,7 @@ def tables(result: Result) -> list[Table]:
             Table(title + excerpt(len(rows), MOST_ROWS, "rows"), header, rows[:MOST_ROWS])
             for title, header, rows in formula_tables(result)
         ]
-    header, body = study_table(result, DIGITS)
+    header, body = study_table(result)
     title = type(result).__name__ + excerpt(len(body), MOST_ROWS, "rows")
     found = [Table(title, header, body[:MOST_ROWS], len(getattr(result, "varied", ())) or 1)]
     if (problem := getattr(result, "counterexample", None)) is not None:

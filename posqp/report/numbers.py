@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from posqp.core.digits import proved_digits, rounded_up
+from posqp.core.digits import DIGITS, proved_digits, rounded_up
 from posqp.core.tolerances import REFINED_ENERGY
 from posqp.results import ClosedForm, Comparison, Horizon, Result, Solution, energy_bounds, own_table
 
@@ -31,17 +31,17 @@ def energy_text(answer: Solution | ClosedForm, digits: int) -> str | None:
     return between(*energy_bounds(answer), digits)
 
 
-def gap_text(comparison: Comparison, digits: int) -> str | None:
+def gap_text(comparison: Comparison) -> str | None:
     formula = comparison.closed_form.energy
     if comparison.energy_gap is None or formula is None:
         return None
     if comparison.energy_gap == 0:
         return Digits("0")
     low, high = energy_bounds(comparison.qp)
-    return between(low - formula, high - formula, digits)
+    return between(low - formula, high - formula, DIGITS)
 
 
-def study_table(study: Any, digits: int) -> tuple[list[str], list[list[object]]]:
+def study_table(study: Any) -> tuple[list[str], list[list[object]]]:
     """The table of a result that has one, with a batch's or a sweep's numbers rounded as a solution's are."""
     header, rows = own_table(study)
     if "energy" not in header:
@@ -50,12 +50,12 @@ def study_table(study: Any, digits: int) -> tuple[list[str], list[list[object]]]
     for k, row in enumerate(rows):
         cells = dict(zip(header, row, strict=True))
         if cells.get("bound_needed") is not None:
-            cells["bound_needed"] = Digits(rounded_up(cells["bound_needed"], digits))
+            cells["bound_needed"] = Digits(rounded_up(cells["bound_needed"]))
         if cells["energy"] is not None:
             low, high = _row_bounds(study, k, cells)
             if gap := cells.get("energy_gap"):
-                cells["energy_gap"] = between(gap - (high - low), gap, digits)
-            cells["energy"] = between(low, high, digits)
+                cells["energy_gap"] = between(gap - (high - low), gap, DIGITS)
+            cells["energy"] = between(low, high, DIGITS)
         shown.append(list(cells.values()))
     return header, shown
 

@@ -19,7 +19,7 @@ from rich.table import Table
 from rich.text import Text
 
 from posqp.core.data import fraction_text
-from posqp.core.digits import DIGITS, rounded_down, rounded_up
+from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.witness import counted
 from posqp.problem import Problem
 from posqp.report.content import (
@@ -96,7 +96,7 @@ def _report(result: Any) -> Blocks:
             yield from _table(header, rows)
     else:
         yield _text(result.message, "bold")
-        yield from _table(*study_table(result, DIGITS))
+        yield from _table(*study_table(result))
         if getattr(result, "counterexample", None) is not None:
             yield from _counterexample(result.counterexample)
 
@@ -112,7 +112,7 @@ def _comparison(comparison: Comparison) -> Blocks:
     formula, qp = comparison.closed_form, comparison.qp
     unsaid = "" if qp.message in comparison.message else qp.message
     yield from _section("What is the true optimum?", unsaid, qp.status)
-    facts = {"formula": _energy(formula), "energy gap": gap_text(comparison, DIGITS)}
+    facts = {"formula": _energy(formula), "energy gap": gap_text(comparison)}
     if comparison.input_gap is not None:
         # Inputs are known less sharply than the energy, which is flat at the optimum.
         facts["input gap"] = f"about {comparison.input_gap:.2g}" if comparison.input_gap else "0"

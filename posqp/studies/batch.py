@@ -41,12 +41,7 @@ class Batch(Study):
     rows: list[dict[str, Any]]
     energies: Floats  # for each transition, or with `pairs` starts by targets; NaN where there is no optimum
     problem: Problem
-    _solutions: tuple[Solution | None, ...]
-
-    @property
-    def solutions(self) -> tuple[Solution | None, ...]:
-        """Each row's solution with its proof, or None where the row has an error."""
-        return self._solutions
+    solutions: tuple[Solution | None, ...]  # each row's, with its proof, or None where the row has an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +108,7 @@ def solve_many(
         rows=rows,
         energies=energies.reshape(-1, len(goals)) if pairs else energies,
         problem=problem,
-        _solutions=tuple(None if isinstance(answer, str) else answer for answer in answers),
+        solutions=tuple(None if isinstance(answer, str) else answer for answer in answers),
     )
 
 

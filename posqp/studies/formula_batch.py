@@ -27,12 +27,7 @@ class FormulaBatch(Study):
     rows: list[dict[str, Any]]
     energies: Floats  # for each transition, or with `pairs` starts by targets; NaN where a row has a reason
     problem: Problem
-    _closed_forms: tuple[ClosedForm, ...]
-
-    @property
-    def closed_forms(self) -> tuple[ClosedForm, ...]:
-        """Each row's inputs, states and violations. Empty unless `trajectories` was set."""
-        return self._closed_forms
+    closed_forms: tuple[ClosedForm, ...]  # each row's inputs, states and violations, with `trajectories`
 
 
 def closed_form_many(
@@ -96,5 +91,5 @@ def closed_form_many(
         rows=rows,
         energies=found.values.reshape(-1, len(goals)) if pairs else found.values,
         problem=problem,
-        _closed_forms=tuple(closed_form(posed(problem, *each), time_limit=time_limit) for each in asked),
+        closed_forms=tuple(closed_form(posed(problem, *each), time_limit=time_limit) for each in asked),
     )
