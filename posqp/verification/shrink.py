@@ -12,6 +12,7 @@ import numpy as np
 from posqp.core.constraint_keys import FURTHER_KEYS
 from posqp.core.data import Floats, read
 from posqp.core.errors import InputError
+from posqp.core.labels import INPUTS, LAYOUTS, STATES
 from posqp.core.settings import Settings
 from posqp.files.problems import NAME_KEYS, from_dict
 from posqp.formulation.formulate import formulate
@@ -23,15 +24,6 @@ Keys = dict[str, Any]
 
 _OPTIONAL = (*FURTHER_KEYS, "x_max", "x0", "x_past", *DELAY_KEYS, "U", "Q", "D", *NAME_KEYS)
 _NUMERIC = ("A", "B", "E", "C", "xf", "yf", "x0", "U", "Q", "x_max", "tf")
-# The axes of each key that run over the states, and those that run over the inputs.
-_STATE_AXES = {"A": (0, 1), "E": (0, 1), "B": (0,), "C": (1,)} | dict.fromkeys(
-    ("xf", "x0", "x_max", "x_min", "alpha"), (0,)
-)
-_INPUT_AXES = {
-    "B": (1,),
-    "D": (1,),
-    "Q": (0, 1),
-} | dict.fromkeys(("U", "u_min", "rate", "budget"), (-1,))
 
 
 def complexity(problem: Problem) -> tuple[int, int]:
@@ -70,9 +62,9 @@ def _simplifications(problem: Problem) -> Iterator[Callable[[Problem], Keys]]:
     for key in (key for key in _OPTIONAL if key in keys):
         yield partial(_with, key, None)
     for i in reversed(range(problem.system.n)):
-        yield partial(_without, _STATE_AXES, i)
+        yield partial(_without, STATES, i)
     for j in reversed(range(problem.system.m)):
-        yield partial(_without, _INPUT_AXES, j)
+        yield partial(_without, INPUTS, j)
     horizon = "steps" if problem.steps else "intervals"
     for count in sorted({1, 2, 3, 4, keys[horizon] // 2, keys[horizon] - 1}):
         yield partial(_with, horizon, count)
@@ -106,12 +98,12 @@ def _with_entry(key: str, index: int, value: float, problem: Problem) -> Keys:
     return _with(key, values, problem)
 
 
-def _without(axes: dict[str, tuple[int, ...]], index: int, problem: Problem) -> Keys:
+def _without(axis: str, index: int, problem: Problem) -> Keys:
     """One state or input fewer."""
     keys = problem.to_dict()
-    for key in axes.keys() & keys.keys():
-        values = _values(keys, key)
-        for axis in axes[key][: values.ndim]:
-            values = np.delete(values, index, axis)
-        keys[key] = values
+    for key in LAYOUTS.keys() & keys.keys():
+        values, (rows, columns, flat) = _values(keys, key), LAYOUTS[key]
+        for position, along in enumerate({0: (), 1: (flat,), 2: (rows, columns)}[values.ndim]):
+            if along == axis:
+                keys[key] = values = np.delete(values, index, position)
     return keys
