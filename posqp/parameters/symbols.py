@@ -13,7 +13,6 @@ from posqp.core import limits
 from posqp.core.data import Array, Data, read_count
 from posqp.core.errors import Error, InputError
 from posqp.core.settings import DEFAULT_TIME_LIMIT, Deadline, OutOfTime, Settings
-from posqp.core.version import FORMAT
 from posqp.files.family import Family, family_of
 from posqp.formulation.stepped import stepped_dynamics
 from posqp.parameters.model import Model, confirm, in_symbols, require_rational, require_steps, shares
@@ -77,13 +76,12 @@ class Symbolic(Result):
             >>> posqp.symbolic(family).to_dict()["gramian"]
             [['b**2']]
         """
-        saved: dict[str, Any] = {"format": FORMAT, "result": "Symbolic", "status": self.status}
-        saved |= {"message": self.message, "symbols": list(self.symbols)}
+        saved = super().to_dict()
         for name in _MATRICES:
             matrix = getattr(self, name)
             saved[name] = None if matrix is None else [list(map(str, row)) for row in matrix.tolist()]
         energy = None if self.energy is None else str(self.energy)
-        return {**saved, "energy": energy, "problem": self.family.to_dict()}
+        return {**saved, "symbols": list(self.symbols), "energy": energy}
 
     def __repr__(self) -> str:
         return f"Symbolic(status={self.status!r}, symbols={list(self.symbols)}, ...)"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from posqp.core.data import Array, Floats, nearest_floats, read_vector
-from posqp.core.errors import Error, InputError
+from posqp.core.errors import Error
 from posqp.core.settings import DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.core.witness import counted
 from posqp.files.family import Family
@@ -17,7 +17,7 @@ from posqp.parameters.model import Model, require_steps
 from posqp.parameters.proof import Program, Signs
 from posqp.parameters.propose import Solver
 from posqp.parameters.roots import Line
-from posqp.problem import Problem, statement_of
+from posqp.problem import Problem, require_problem, statement_of
 from posqp.results import Result
 from posqp.systems.base import dynamics_of
 
@@ -93,10 +93,7 @@ def formula_targets(problem: Problem | Family, *, time_limit: float = DEFAULT_TI
     """
     deadline = Settings.read(time_limit=time_limit).deadline
     problem = problem.at() if isinstance(problem, Family) else problem
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem: found {type(problem).__name__}, expected a Problem; posqp.load reads a file"
-        )
+    require_problem(problem)
     require_steps(problem, "formula_targets")
     model = Model.constant(problem, deadline)
     try:
