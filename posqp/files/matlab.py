@@ -166,7 +166,7 @@ def _octave_value(source: str, header: dict[str, str], lines: list[str]) -> Any:
         raise InputError(f"{source}: found a {kind}, expected a real matrix; save it with -v7")
     shape = _octave_shape(header, lines)
     require_size(source, shape)
-    words = " ".join(lines["ndims" in header :]).split()
+    words = " ".join(lines[1:] if "ndims" in header else lines).split()
     numbers = np.array(words, dtype=np.int64 if "int" in kind else float)
     if "sparse" in kind:
         rows, columns, values = numbers.reshape(int(header["nnz"]), 3).T

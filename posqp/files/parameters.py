@@ -57,7 +57,7 @@ def with_expressions(key: str, value: Any, names: Collection[str], folder: Path 
         if not has_name or names_a_file(text, folder):
             return value
         rows, transposed = literal_entries(text, key)
-        ragged = len(set(map(len, rows))) > 1 if transposed else False
+        ragged = transposed and len(set(map(len, rows))) > 1
         return _entries(key, list(zip(*rows, strict=True)) if transposed and not ragged else rows, ())
     if not has_name and re.search(r"\s[+-]\d", text):  # "1 -2" is a row that lacks its brackets
         return value

@@ -330,9 +330,9 @@ def _read(grid: Grid, reading: _Reading, request: Request) -> Labelled:
     if request.square and (size := size_of_block(side, levels, request)):
         body, end = body[:size], start + size
         side, levels = ([level[:size] for level in each] for each in (side, levels))
-    if side and levels and is_total(side[-1][-1]) and is_total(levels[-1][-1]):
-        last = body[-1]  # where the totals cross, the cell is often left empty
-        body = [*body[:-1], Row(last.number, last.cells + [math.nan] * (len(last.cells) == end - 1))]
+    totals_cross = side and levels and is_total(side[-1][-1]) and is_total(levels[-1][-1])
+    if totals_cross and len(body[-1].cells) == end - 1:  # the cell where they do is often left empty
+        body = [*body[:-1], Row(body[-1].number, [*body[-1].cells, math.nan])]
     data = grid.numbers(body, start, end)
     remarks = [row for row in (*titles, *grid.comments) if row.number < body[0].number]
     remark = max(remarks, key=lambda row: row.number).cells if remarks else []

@@ -67,7 +67,7 @@ def headline(result: Result) -> str:
             return "undefined" if result.decided else "undecided"
         return "not admissible" if result.violations else "admissible"
     if isinstance(ok := getattr(result, "ok", None), bool):
-        return getattr(result, "verdict", "passed" if ok else "failed")
+        return "passed" if ok else "failed"
     return (
         getattr(result, "verdict", None) or getattr(result, "status", None) or type(result).__name__.lower()
     )

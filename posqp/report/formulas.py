@@ -130,17 +130,18 @@ def _decimals(number: Fraction) -> str:
     return format(Decimal(f"{fraction_text(number * 10**places)}e-{places}"), "f")
 
 
+def _summand(factor: Fraction, name: str) -> str:
+    term = name if abs(factor) == 1 else f"{exact_text(abs(factor))}*{name}"
+    return f"- {term}" if factor < 0 else f"+ {term}"
+
+
 def _sides(region: FormulaTargets) -> list[list[object]]:
     names, rows = statement_of(region.problem).target_names, list[list[object]]()
     for k, (normal, offset) in enumerate(zip(region.normals_exact, region.offsets_exact, strict=True)):
         relation = "<" if region.strict[k] else "≤"
         if next(filter(None, normal), 0) < 0:
             normal, offset, relation = -normal, -offset, ">" if region.strict[k] else "≥"
-        summands = [
-            f"{'-' if c < 0 else '+'} {name if abs(c) == 1 else f'{exact_text(abs(c))}*{name}'}"
-            for c, name in zip(normal, names, strict=True)
-            if c
-        ]
+        summands = [_summand(c, name) for c, name in zip(normal, names, strict=True) if c]
         text = f"{' '.join(summands)[2:] or 0} {relation} {exact_text(offset)}"
         rows.append([k + 1, Math(text) if all(map(str.isidentifier, names)) else text])
     return rows
