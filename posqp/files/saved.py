@@ -10,23 +10,14 @@ import numpy as np
 import scipy
 
 from posqp.files.text import read_text, reading
+from posqp.formulation.constraints import KINDS
 
 # Whose fields an archive names as in qp_energy.
 _PARTS = ("qp", "solution", "closed_form", "certificate", "nearest", "parts", "slow", "fast")
 _PAIRS = ("at_zero", "at_bound", "at_u_min")
 _MATRICES = ("u", "x", "gramian", "limit_multiplier", "x_min_multiplier", "rate_multiplier")
-_VECTORS = (
-    "time_to_go",
-    "multiplier",
-    "separator",
-    "direction",
-    "miss",
-    "start_multiplier",
-    "budget_multiplier",
-    "added_multiplier",
-    "violations",
-    "conflict",
-)
+_MULTIPLIERS = tuple(kind.field for kind in KINDS if kind.field)  # those that are not matrices are vectors
+_VECTORS = ("time_to_go", "separator", "direction", "miss", "violations", "conflict", *_MULTIPLIERS)
 _FLAGS = ("attained", "tie", "defined", "decided", "predicted", "holds")
 _COUNTS = ("format", "steps", "closed_form_steps")
 
