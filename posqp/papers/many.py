@@ -78,7 +78,7 @@ class Energies:
 
     def _of_free_inputs(self) -> None:
         if direct := DirectGramian.of(self.problem, self.deadline):
-            self._together(direct.whitening, -direct.free(_stacked([DOUBLES.lift(x0) for x0 in self.starts])))
+            self._as_batch(direct.whitening, -direct.free(_stacked([DOUBLES.lift(x0) for x0 in self.starts])))
             if not len(self._open):
                 return
         response = Response.of(self.problem, self.deadline)
@@ -119,13 +119,13 @@ class Energies:
         for origin in range(len(self.starts)):
             self.deadline.spend()
             each.append(offset(origin))
-        self._together(whitening, _stacked(each))
+        self._as_batch(whitening, _stacked(each))
         for k in self._open:
             self.deadline.spend()
             if found := gramian.enclosure(DOUBLES.lift(self.targets[self.goals[k]]) + each[self.origins[k]]):
                 self.values[k] = found.energy
 
-    def _together(self, whitening: Whitening, offsets: Ball) -> None:
+    def _as_batch(self, whitening: Whitening, offsets: Ball) -> None:
         wanted, todo = _stacked([DOUBLES.lift(target) for target in self.targets]), self._open
         for some in np.array_split(todo, 1 + len(todo) * len(whitening.T) // _ENTRIES_AT_ONCE):
             self.deadline.spend()

@@ -115,9 +115,9 @@ class Model:
 
     @cached_property
     def formula(self) -> Formula:
-        field, (W, soft) = self.field, self.gramian
+        field, (W, weighted) = self.field, self.gramian
         inverse = field.solve(W, field.array(np.eye(len(W))))
-        gain = field.dot(soft, inverse)
+        gain = field.dot(weighted, inverse)
         energy = field.inner(self.d, field.apply(inverse, self.d))
         return Formula(inverse, gain, field.apply(gain, self.d), energy)
 
