@@ -63,8 +63,10 @@ def numeric_columns(table: Table) -> list[bool]:
 def headline(result: Result) -> str:
     """The result in a word."""
     if isinstance(result, ClosedForm):
+        if not result.decided:
+            return "undecided"
         if not result.defined:
-            return "undefined" if result.decided else "undecided"
+            return "undefined"
         return "not admissible" if result.violations else "admissible"
     if isinstance(ok := getattr(result, "ok", None), bool):
         return "passed" if ok else "failed"

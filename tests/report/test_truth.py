@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import posqp
+from posqp.core.settings import OutOfTime
 from posqp.report.tables import latex, markdown
 
 LEAK = posqp.Problem(posqp.ContinuousSystem(-1, 1), [1], tf=1)
@@ -134,3 +135,15 @@ def test_an_index_and_an_order_are_both_named():
     system = posqp.DescriptorSystem([[1, 0], [0, 0]], [[0, 0], [0, -1]], [1, 1], alpha=0.5)
     solution = posqp.solve(posqp.Problem(system, xf=[1, 1], steps=2))
     assert str(solution).startswith("Descriptor system of index 1 and order 0.5:")
+
+
+def test_a_closed_form_in_doubt_is_not_called_admissible(monkeypatch):
+    def out_of_time(*_):
+        raise OutOfTime("time ran out")
+
+    # u = (1, 0) exactly, so doubles leave the sign of its second entry open.
+    system = posqp.DiscreteSystem(np.zeros((2, 2)), [[0.3, 0.1], [0, 0.7]])
+    monkeypatch.setattr("posqp.arithmetic.precise.Field.solve", out_of_time)
+    formula = posqp.closed_form(posqp.Problem(system, xf=[0.3, 0], steps=1))
+    assert (formula.defined, formula.decided) == (True, False)
+    assert "| closed form | undecided |" in markdown(formula)
