@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -155,6 +156,11 @@ def what_binds(solution: Solution) -> list[Table]:
         rows.append([_constraint_name(solution, bound.key), where, bound.count, price])
     saved = "energy" if solution.cost is None else "cost"
     return [Table("What binds", ["constraint", "on", "times", f"{saved} saved per unit"], rows)]
+
+
+def message_of(result: Any) -> str:
+    """Less a solution's sentence on what binds, since a report has the table of `what_binds`."""
+    return re.sub(r" What binds, .*?\.(?= |$)", "", result.message)
 
 
 def _constraint_name(solution: Solution, key: str) -> str:

@@ -16,7 +16,7 @@ from posqp.core.version import __version__
 from posqp.files.family import Family
 from posqp.problem import Problem
 from posqp.report import plots
-from posqp.report.content import Table, cell_text, excerpt, headline, numeric_columns, tables
+from posqp.report.content import Table, cell_text, excerpt, headline, message_of, numeric_columns, tables
 from posqp.report.subject import problem_keys, subject
 from posqp.results import Comparison, Horizon, Result, Solution
 
@@ -75,9 +75,9 @@ def fragment(result: Result, *, download: bool = False) -> str:
 
 
 def _sentences(result: Result) -> list[str]:
-    said = [*subject(result), getattr(result, "message", "")]
+    said = [*subject(result), message_of(result)]
     if isinstance(result, Comparison):
-        said += [result.explanation, result.closed_form.message, result.qp.message]
+        said += [result.explanation, result.closed_form.message, message_of(result.qp)]
     if (solution := _solution(result)) and solution.nearest:
         said.append(solution.nearest.message)
     return [text for i, text in enumerate(said) if text and not any(text in before for before in said[:i])]

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from posqp.comparator import compare
 from posqp.core.errors import InputError
-from posqp.report.content import Table, cell_text, headline, is_number, numeric_columns, tables
+from posqp.report.content import Table, cell_text, headline, is_number, message_of, numeric_columns, tables
 from posqp.report.mathematics import Math
 from posqp.report.subject import subject
 from posqp.results import Comparison, Result, Solution
@@ -90,7 +90,7 @@ def _in_fractions(result: Result) -> Result:
 
 
 def markdown(result: Result) -> str:
-    parts = [_markdown_text(line) for line in (*subject(result), getattr(result, "message", ""))]
+    parts = [_markdown_text(line) for line in (*subject(result), message_of(result))]
     for table in tables(_in_fractions(result)):
         rule = ["---:" if numeric else "---" for numeric in numeric_columns(table)]
         header, *rows = ([_markdown_text(cell) for cell in row] for row in (table.header, *table.rows))
@@ -110,7 +110,7 @@ def latex(result: Result) -> str:
     for number, table in enumerate(tables(_in_fractions(result))):
         caption = table.title
         if number == 0:
-            caption = ". ".join([table.title, *subject(result)[:1], getattr(result, "message", "")])
+            caption = ". ".join([table.title, *subject(result)[:1], message_of(result)])
         for index, piece in enumerate(_pieces(table)):
             parts.append(_latex_table(piece, f"{table.title}, continued" if index else caption))
             if index % 8 == 7:  # LaTeX holds only so many floats back

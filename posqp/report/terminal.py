@@ -27,6 +27,7 @@ from posqp.report.content import (
     cell_text,
     conflict_text,
     largest_misses,
+    message_of,
     nearest_facts,
     what_binds,
 )
@@ -110,7 +111,7 @@ def _comparison(comparison: Comparison) -> Blocks:
     ]
     yield from _table(["condition", "holds", "witness"], conditions)
     formula, qp = comparison.closed_form, comparison.qp
-    unsaid = "" if qp.message in comparison.message else qp.message
+    unsaid = "" if qp.message in comparison.message else message_of(qp)
     yield from _section("What is the true optimum?", unsaid, qp.status)
     facts = {"formula": _energy(formula), "energy gap": gap_text(comparison)}
     if comparison.input_gap is not None:
@@ -128,7 +129,7 @@ def _comparison(comparison: Comparison) -> Blocks:
 
 
 def _solution(title: str, solution: Solution) -> Blocks:
-    yield from _section(title, solution.message, solution.status)
+    yield from _section(title, message_of(solution), solution.status)
     cost = None if solution.cost in (None, solution.energy) else f"{solution.cost:.{_DIGITS}g}"
     yield from _facts({"energy": _energy(solution), "cost": cost, **_proof(solution)})
     yield from _binding(solution)

@@ -32,6 +32,19 @@ def test_each_report_has_what_binds_and_its_price(tmp_path):
     assert "<td>target</td><td>level</td>" in written(comparison.qp, tmp_path / "a.html")
 
 
+@pytest.mark.parametrize("call", [posqp.solve, posqp.compare, posqp.shortest_horizon])
+def test_what_binds_is_given_once(call, tmp_path):
+    result = call(RANGE)
+    pages = [written(result, tmp_path / f"a.{suffix}") for suffix in ("md", "tex", "html")]
+    assert [page.count("per unit") for page in (str(result), *pages)] == [1, 1, 1, 1]
+
+
+def test_the_message_alone_still_says_what_binds():
+    solution = posqp.solve(RANGE.replace(tolerance=0.75))
+    assert "per unit of its limit: target 3.25." in solution.message
+    assert "\nThe least energy is 5.28125.\n" in str(solution)
+
+
 def test_each_report_has_the_conflict(tmp_path):
     solution = posqp.solve(RANGE.replace(budget=2))
     assert "conflict target and budget" in " ".join(str(solution).split())
