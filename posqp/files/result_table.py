@@ -41,7 +41,7 @@ def result_table(result: Result) -> tuple[list[str], list[list[Any]]]:
     if not answers:
         summary = {key: v for key, v in result.to_dict().items() if not isinstance(v, dict | list)}
         solution = result.qp if isinstance(result, Comparison) else result
-        if isinstance(solution, Solution) and further_keys(solution.problem):
+        if isinstance(solution, Solution) and (further_keys(solution.problem) or solution.additions):
             summary["conflict"] = " ".join(solution.conflict)
         return list(summary), [list(summary.values())]
     columns = [

@@ -85,3 +85,9 @@ def test_an_input_in_small_units_is_not_taken_to_be_on_its_bound():
     assert (solution.u < 0.5 * solution.problem.U).all()
     assert [bound.key for bound in solution.binding] == ["target", "u_min"]
     assert posqp.verify(solution).ok
+
+
+def test_the_table_has_the_conflict_of_an_added_constraint(tmp_path):
+    model = posqp.Problem(SUM, xf=4, steps=2).to_cvxpy()
+    model.constraints.append(model.u <= 1)
+    assert written(model.solve(), tmp_path / "a.csv").strip().endswith("target added")
