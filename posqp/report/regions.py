@@ -78,7 +78,7 @@ def _size(transfer: Transfer) -> Floats:
         alone = np.divide(1, np.maximum(pace, 1e-3 * pace.max()), out=inputs, where=pace > 1e-200)
         inputs = np.minimum(alone, largest)
     choices = [way, (gains * inputs[:, None]).max(axis=0), transfer.scale[:2]]
-    return np.select([choice > 0 for choice in choices], choices, 1.0)
+    return np.asarray(np.select([choice > 0 for choice in choices], choices, 1.0))
 
 
 def _zonotope(columns: Floats, upper: Floats, size: Floats) -> Floats:
@@ -172,7 +172,8 @@ def _admissible(problem: Problem, transfer: Transfer, window: Floats, sampled: b
     lower = np.broadcast_to(0.0 if problem.u_min is None else problem.u_min, responses[0].shape).ravel()
     normals, levels = [-gain, gain], [-lower, upper]
     if not sampled:
-        rows, rhs, order = (part[2:] for part in _one_sided(transfer))
+        rows, rhs, order = _one_sided(transfer)
+        rows, rhs, order = rows[2:], rhs[2:], order[2:]
         others = rows @ gain
         others[np.abs(others) <= _NOISE * (np.abs(rows) @ np.abs(gain))] = 0
         normals += [others, -others[transfer.is_equality[order]]]
