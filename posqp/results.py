@@ -184,6 +184,9 @@ class Certificate:
     rate_multiplier_exact: Array | None = None
     added_multiplier: Floats | None = None
     added_multiplier_exact: Array | None = None
+    # For the rows solved for the last n inputs, where `multiplier` would need thousands of digits.
+    modal_multiplier: Floats | None = None
+    modal_multiplier_exact: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

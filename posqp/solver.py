@@ -114,7 +114,12 @@ def solve_with(
         return unformulated(problem, error)
     if solved is not None:
         log.stages.append(solved.stage)
-    outcome = decide(transfer, settings, log, solved and solved.optimum)
+    if problem.intervals and not (solved and solved.optimum):
+        from posqp.continuous.held import decide_held
+
+        outcome = decide_held(problem, transfer, settings, log)
+    else:
+        outcome = decide(transfer, settings, log, solved and solved.optimum)
     return describe(problem, transfer, outcome, log.stages, settings.deadline)
 
 

@@ -205,13 +205,13 @@ class Field:
             self.deadline.hold(held)
         return out
 
-    def solve(self, matrix: Array, right: Array) -> Array:
-        """Raises Ambiguous unless the matrix is surely invertible."""
+    def solve(self, matrix: Array, right: Array, *, by_lu: bool = False) -> Array:
+        """Raises Ambiguous unless the matrix is surely invertible. `by_lu` suits balls of graded sizes."""
         if not len(matrix):
             return right
         self.deadline.spend(self._elimination_seconds(np.hstack([matrix, right]), right.shape[1]))
         try:
-            return unpack(self.matrix(matrix).solve(self.matrix(right)))
+            return unpack(self.matrix(matrix).solve(self.matrix(right), algorithm="lu" if by_lu else None))
         except ZeroDivisionError:
             raise Ambiguous from None
 

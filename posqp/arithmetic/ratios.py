@@ -247,7 +247,7 @@ class Ratios(Field):
             found.append(self.apply(matrix, found[-1]))
         return np.stack(found)
 
-    def solve(self, matrix: Array, right: Array) -> Array:
+    def solve(self, matrix: Array, right: Array, *, by_lu: bool = False) -> Array:
         """Raises Ambiguous if the determinant is the zero function."""
         rows, pivots, _ = self._eliminate(np.hstack([matrix, right]), len(matrix))
         if len(pivots) < len(matrix):

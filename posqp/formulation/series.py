@@ -6,7 +6,6 @@ bounded. That cancels badly, which more bits cure, so it is affordable only whil
 
 from __future__ import annotations
 
-from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 from typing import TYPE_CHECKING, Any, cast
@@ -96,13 +95,8 @@ class _Exponential(_Sampled):
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
         n, m = self.dynamics.n, self.dynamics.m
-
-        def augmented(field: Field) -> Array:
-            top = np.hstack(self._lifted(field)) * (field.lift(self.tf).item() / steps)
-            return np.vstack([top, field.zeros((m, n + m))])
-
-        exact = augmented(replace(field, bits=None)) if self.dynamics.rational else None
-        whole = exponential(field, augmented(field), exact)
+        top = np.hstack(self._lifted(field)) * (field.lift(self.tf).item() / steps)
+        whole = exponential(field, np.vstack([top, field.zeros((m, n + m))]))
         return whole[:n, :n], whole[:n, n:]
 
 
@@ -129,11 +123,11 @@ class _PowerSeries(_Sampled):
         units = field.array(_natural_units(np.abs(to_floats(A)), np.abs(to_floats(drives)).max(axis=0)))
         A, drives = A * units / units[:, None], drives / units
         least, groups = min(orders), {order: orders == order for order in set(orders)}
-        growth, zero = len(groups) * max(sum(abs(row)).upper() for row in A), field.number(0)
+        growth, zero = len(groups) * max(abs(row).sum().upper() for row in A), field.number(0)
         pending = {order: np.where(mine, drives * stretch, zero) for order, mine in groups.items()}
         exponents: list[Fraction] = []
         terms: list[Array] = []
-        small = sum(abs(drives * stretch).flat).upper() / 2**field.bits
+        small = sum(abs(drives * stretch).flat, zero).upper() / 2**field.bits
         while True:
             exponent = min(pending)
             gamma = field.number(exponent + 1).gamma()
@@ -157,7 +151,8 @@ class _PowerSeries(_Sampled):
         powers = np.array([[t ** field.number(exponent) for exponent in exponents] for t in times])
         reached = np.array([not all(entry == 0 for entry in column) for column in np.array(terms).T])
         values = field.dot(powers, np.array(terms)) + np.where(reached, tail.union(-tail), zero)
-        return np.vstack([field.zeros((1, drives.size)), values]).reshape(steps + 1, *drives.shape) * units
+        rise = np.vstack([field.zeros((1, drives.size)), values]).reshape(steps + 1, *drives.shape)
+        return np.asarray(rise * units)
 
 
 def _natural_units(A: Floats, drive: Floats) -> Floats:

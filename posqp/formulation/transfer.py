@@ -54,6 +54,7 @@ class Transfer:
     series: Callable[[Field], tuple[Array, Array]] | None = None
     # Whether `series` is exact for matrices that were computed, and so shows their rounding as an effect.
     computed: bool = False
+    refuted: bool = False  # whether other rows have shown that the data as written have no solution
     # A full weight that was computed, in any arithmetic. `weight` then holds its rounding.
     enclosed_weight: Callable[[Any], Any] | None = None
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.

@@ -88,8 +88,8 @@ def _one_path(
                 run.status, z = "ambiguous", path.wishes() if path else None
                 if path and path.end and path.at_rest >= _DEGENERATE_DECADES:
                     return Passage(judge(Rows.of(transfer, field), path.end, optimal, tie=True), wishes=z)
-                if path and path.is_exhausted and transfer.precise is None:
-                    return Passage(_within_tie(path, optimal, settings, log), True, z)
+                if path and transfer.refuted and (proof := _within_tie(path, optimal)):
+                    return Passage(proof, True, z)
     return Passage(wishes=z)
 
 
@@ -118,13 +118,11 @@ def _first_proved(path: RidgePath, optimal: bool) -> tuple[Proof | None, Array |
     return None, None
 
 
-def _within_tie(path: RidgePath, optimal: bool, settings: Settings, log: Log) -> Proof | None:
-    """Where the path can go no further, and no fractions can settle the data as written."""
+def _within_tie(path: RidgePath, optimal: bool) -> Proof | None:
     from posqp.arithmetic.precise import Ambiguous
-    from posqp.qp.eliminated import is_refuted
 
     with suppress(Ambiguous, np.linalg.LinAlgError):
-        if (tied := path.optimum_within_tie()) and is_refuted(path.transfer, settings, log):
+        if tied := path.optimum_within_tie():
             return judge(Rows.of(path.transfer, path.field), tied, optimal, tie=True)
     return None
 

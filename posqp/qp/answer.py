@@ -22,7 +22,7 @@ from posqp.qp.outcome import Outcome
 from posqp.results import Binding, Certificate, Solution, Stage
 
 _TIE_NOTE = " This rests on the rule for ties: it holds for data within rounding (1e-12) of yours."
-
+_MODAL_NOTE = " This is for the target to its last digit. With any tolerance, much less energy may do."
 
 _EARLIER_REASON = {
     "outside_range": " Whether x0 is consistent was not settled.",
@@ -60,6 +60,8 @@ def describe(
         problem=problem,
     )
     notes = [_TIE_NOTE] if outcome.tie else []
+    if outcome.original_multiplier is not None:
+        notes.append(_MODAL_NOTE)
     if outcome.first_reason is False:
         notes.append(_EARLIER_REASON[str(outcome.reason)])
     if outcome.u is None:
@@ -96,7 +98,8 @@ def describe(
 def binding_of(transfer: Transfer, outcome: Outcome) -> tuple[Binding, ...]:
     if outcome.gradient is None or outcome.u is None or outcome.multiplier is None:
         return ()
-    return binding(transfer, outcome.u, outcome.multiplier, outcome.gradient, outcome.cost)
+    y = outcome.multiplier if outcome.original_multiplier is None else outcome.original_multiplier
+    return binding(transfer, outcome.u, y, outcome.gradient, outcome.cost)
 
 
 def what_binds(prices: Sequence[Binding], price: str = "energy that it costs") -> str:
@@ -108,11 +111,17 @@ def what_binds(prices: Sequence[Binding], price: str = "energy that it costs") -
 
 def _certificate(transfer: Transfer, outcome: Outcome) -> Certificate:
     parts: dict[str, Any] = {}
+    target_field = "separator" if outcome.reason else TARGET.field
+    if outcome.original_multiplier is not None:
+        parts[target_field], target_field = (
+            outcome.original_multiplier[: transfer.targets],
+            "modal_multiplier",
+        )
     for suffix, y, zero in (("", outcome.multiplier, 0.0), ("_exact", outcome.multiplier_exact, Fraction(0))):
         if y is None:
             continue
         for group, rows in transfer.by_group():
-            name = "separator" if outcome.reason and group.kind is TARGET else group.kind.field
+            name = target_field if group.kind is TARGET else group.kind.field
             parts[name + suffix] = group.to_field(y[rows], zero)
     return Certificate(
         arithmetic=outcome.arithmetic,

@@ -36,6 +36,7 @@ class Outcome:
     bound_enough: Fraction | None = None  # a factor on U, just above bound_needed, that surely does
     first_reason: bool | None = None  # whether it was shown that no earlier reason applies
     tie: bool = False
+    original_multiplier: Floats | None = None  # for the user's rows, where the others are for `modal_form`
     arithmetic: str = "double"
     obstacle: str = ""  # when undecided: what stopped the proof
     multiplier_exact: Array | None = None

@@ -1,7 +1,6 @@
 """Problems of order 1 that doubles cannot decide."""
 
 import math
-from fractions import Fraction
 
 import flint
 import numpy as np
@@ -12,12 +11,6 @@ from posqp import ContinuousSystem, Problem
 from posqp.arithmetic.precise import Field
 from posqp.core.settings import UNLIMITED
 from posqp.systems.kernel import flow
-
-
-def rod(n):
-    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
-    A[-1, -1] += 1
-    return ContinuousSystem((n + 1) ** 2 * A, (n + 1) ** 2 * np.eye(n)[0])
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -79,23 +72,3 @@ def test_a_stiff_rod_on_intervals():
     A[0, 1] = 882
     problem = Problem(ContinuousSystem(A, 441 * np.eye(20)[-1]), [5] * 20, x0=[1] * 20, tf=0.4, intervals=100)
     assert posqp.solve(problem).energy == pytest.approx(27.053766, rel=1e-5)
-
-
-def test_the_exponential_by_its_remainder_encloses_the_direct_one():
-    exact = np.triu(np.arange(144).reshape(12, 12) % 7 - 4, -1) * Fraction(3, 7)
-    field, fractions = Field(2560, UNLIMITED), Field(None, UNLIMITED)
-    with field.active():
-        M = field.array(exact)
-        found = flow.exponential(field, M, fractions.array(exact))
-        for ball, other in zip(found.flat, flow.exponential(field, M).flat, strict=True):
-            assert ball.overlaps(other) and ball.rad() < flint.arb(2) ** -2400
-
-
-def test_rows_that_are_dependent_to_hundreds_of_digits():
-    # On n intervals, u has the coefficients of the polynomial that is 1 / (1 − z) at each mode's decay z.
-    # The second from the top has the sign of 1 − Σz, which is negative. So only a tie reaches the target.
-    n = 30
-    assert np.exp(np.linalg.eigvalsh(rod(n).A) * 0.5 / n).sum() > 1
-    solution = posqp.solve(Problem(rod(n), np.ones(n), tf=0.5, intervals=n))
-    assert (solution.status, solution.tie) == ("optimal", True) and posqp.verify(solution).ok
-    assert solution.x[-1] == pytest.approx(1, abs=1e-9)

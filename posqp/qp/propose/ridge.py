@@ -113,11 +113,6 @@ class RidgePath:
             self._lower_ridge(stride)
         raise Ambiguous
 
-    @property
-    def is_exhausted(self) -> bool:
-        """Whether more bits would not take it further."""
-        return self.ridge <= self._first_ridge * _LEAST_RIDGE
-
     def optimum_within_tie(self) -> Proposal | None:
         """Once the path has come that near to the data."""
         return copy.copy(self._near_tie)._optimum() if self._near_tie else None

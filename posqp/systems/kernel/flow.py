@@ -3,55 +3,20 @@
 from __future__ import annotations
 
 import math
-from itertools import accumulate
-from operator import mul
-from typing import Any
 
-import flint
 import numpy as np
 
 from posqp.arithmetic.precise import Field, unpack
 from posqp.core.data import Array, Floats
 
 _PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
-_REMAINDER_SECONDS = 3e-13
-_VERY_MANY_BITS, _MAX_TERMS = 2000, 10_000
 
 
-def exponential(field: Field, M: Array, exact: Array | None = None) -> Array:
-    """`exact` is M in fractions, which is the cheaper start in very many bits."""
+def exponential(field: Field, M: Array) -> Array:
     assert field.bits is not None
-    norm, n = min(_norm(field, M), 1e300), len(M)
-    seconds = (math.log2(2 + norm) + 2 * field.bits**0.5) * n**3 * field.bits * _PRODUCT_SECONDS
-    if exact is not None and field.bits >= _VERY_MANY_BITS and norm < _MAX_TERMS / 4:
-        # From twice the norm on, the terms at least halve, so the tail is at most twice its first term.
-        count = math.ceil(2 * norm) + n
-        while math.lgamma(count + 1) - count * math.log(norm + 1) < field.bits * math.log(2):
-            count += 1
-        height = int(Field(None, field.deadline).matrix(exact).numer_denom()[1]).bit_length() + math.log2(
-            2 + norm
-        )
-        if (
-            less := n**2 * height * (count**2 * (height + 10) + n**3 * height) * _REMAINDER_SECONDS
-        ) < seconds:
-            field.deadline.spend(less)
-            return _by_remainder(field, exact, count, 2 * field.number(norm) ** count / math.factorial(count))
-    field.deadline.spend(seconds)
+    products = math.log2(2 + min(_norm(field, M), 1e300)) + 2 * field.bits**0.5
+    field.deadline.spend(products * len(M) ** 3 * field.bits * _PRODUCT_SECONDS)
     return unpack(field.matrix(M).exp())
-
-
-def _by_remainder(field: Field, exact: Array, count: int, tail: Any) -> Array:
-    """By Cayley and Hamilton, Taylor's polynomial may be reduced modulo the characteristic one."""
-    M, n = Field(None, field.deadline).matrix(exact), len(exact)
-    factorials = list(accumulate(range(count - 1, 0, -1), mul, initial=1))
-    remainder = flint.fmpq_poly(factorials[::-1], factorials[-1]) % M.charpoly()
-    (whole, unit), numerators, denominator = M.numer_denom(), remainder.numer(), remainder.denom()
-    total, power, linked, links = flint.arb_mat(n, n), whole**0, np.eye(n, dtype=bool), 1.0 * (exact != 0)
-    for k in range(n):
-        field.deadline.spend()
-        total += flint.arb_mat(power) * (flint.arb(numerators[k]) / (denominator * unit**k))
-        power, linked = power * whole, linked | (linked @ links > 0)
-    return np.asarray(unpack(total) + np.where(linked, tail.union(-tail), field.number(0)))
 
 
 class Flow:

@@ -48,7 +48,8 @@ class SavedOptimum(SavedClaim):
             return
         problem, found = self.problem, self.found
         u = self.saved.doubles("u", transfer.bound.shape)
-        y = by_row(self.certificate, "multiplier", transfer, found)
+        vector = "modal_multiplier" if self.certificate.has("modal_multiplier") else "multiplier"
+        y = by_row(self.certificate, vector, transfer, found)
         found.checks.append(bounds_check(problem, transfer, u, np.zeros(u.shape)))
         self._check_energy(settle(transfer, self.deadline, partial(energy_of, u.ravel())))
         rows, found.target_miss = row_checks(transfer, self.deadline, u, np.zeros(u.shape))
@@ -60,8 +61,24 @@ class SavedOptimum(SavedClaim):
             found.agree("states", self._states_follow(transfer, u), "the inputs")
         if fault := wrong_sign(transfer, y):
             found.add("lower bound", False, fault)
-        if not found.failed and found.energy is not None:
+        if found.failed or found.energy is None:
+            return
+        if vector == "multiplier":
             self._check_least(transfer, u, y, found.energy)
+        else:
+            self._check_in_modes(transfer, u, y, found.energy)
+
+    def _check_in_modes(self, transfer: Transfer, u: Floats, y: Array, energy: float) -> None:
+        from posqp.formulation.modal import modal_form
+
+        if self.tie or not (modal := modal_form(self.problem, transfer, self.deadline)):
+            self.found.add("lower bound", False, "the problem has no rows for a modal_multiplier")
+            return
+        stated = self.certificate.doubles("multiplier", (transfer.targets,), finite=False)
+        own = modal.original_multiplier(y)[: transfer.targets]
+        near = np.isclose(stated, own, 0, TARGET * np.abs(own).max(initial=0, where=np.isfinite(own)))
+        self.found.agree("multiplier", bool(near.all()), "modal_multiplier")
+        self._check_least(modal.transfer, u, y, energy)
 
     def _check_energy(self, ends: tuple[float, float] | None) -> None:
         stated = self.saved.number("energy")
@@ -154,6 +171,11 @@ class SavedOptimum(SavedClaim):
         if not isinstance(saved := self.saved.get("binding"), list):
             return
         y = nearest_floats(y) if y.dtype == object else y
+        if self.certificate.has("modal_multiplier"):
+            y = np.append(
+                self.certificate.doubles("multiplier", (transfer.targets,), finite=False),
+                y[transfer.targets :],
+            )
         true = {each.key: each for each in binding(transfer, u, y, gradient, cost)}
         entries = [Fields({"binding": each}).part("binding") for each in saved]
         noise = _PRICE_ERROR * math.sqrt(energy) * transfer.root.max()
