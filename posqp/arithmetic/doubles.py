@@ -201,14 +201,18 @@ class Doubles:
         """Step by step, the error is a small share of the powers of |A| applied to the vectors' sizes."""
         if matrix.radius is not None or vectors.radius is not None:
             return self._powers_by_squaring(matrix, vectors, count)
-        sizes, terms, least_factor = _powers(matrix.size, vectors.size, count)
+        sizes, terms, factors = _powers(matrix.size, vectors.size, count)
         each_step = matrix.relative.max(initial=0) + terms * ROUNDOFF
         relative = vectors.relative + each_step * np.arange(count)[:, None, None]
 
         def growth() -> Floats:
             return np.asarray(_powers(matrix.size, np.ones((1, len(matrix.mid))), count)[0].max(axis=(1, 2)))
 
-        lost = recursion_underflow(sizes, least_factor, matrix.mid, growth)
+        # Each product has one entry of a vector for a factor, and fewer than 2·count entries of the matrix.
+        least = min(least_nonzero(matrix.size), 1.0) ** (2 * count) * min(least_nonzero(vectors.size), 1.0)
+        lost = None
+        if least < FAINT:
+            lost = recursion_underflow(sizes, min(map(least_nonzero, factors)), matrix.mid, growth)
         if _cannot_cancel(matrix, vectors):
             return Ball(sizes, relative, lost)
         mid = _powers(matrix.mid, vectors.mid, count)[0]
@@ -311,38 +315,40 @@ def _times(matrix: Floats, vectors: Floats) -> Floats:
     return (flat @ matrix.T).reshape(*vectors.shape[:-1], len(matrix))
 
 
-def _powers(A: Floats, vectors: Floats, count: int) -> tuple[Floats, int, float]:
-    """The powers by the cheapest route, the most terms in any one sum, and the least nonzero factor."""
+def _powers(A: Floats, vectors: Floats, count: int) -> tuple[Floats, int, list[Floats]]:
+    """The powers by the cheapest route, the most terms in any one sum, and the matrices that were applied."""
     width, n = vectors.shape
     # Filled from the back, so that the reversed array, which is in the inputs' time order, is contiguous.
-    out, least = np.empty((count, width, n)), least_nonzero(A)
+    out, factors, terms = np.empty((count, width, n)), [A], _most_in_a_row(A)
     out[-1] = vectors
-    terms = int(np.count_nonzero(A, axis=1).max())
-    if prefers_sparse(A, width):
+    if prefers_sparse(A, width, count):
         from scipy.sparse import csr_array
 
         sparse, current = csr_array(A), np.ascontiguousarray(vectors.T)
         for k in range(count - 2, -1, -1):
             current = sparse @ current
             out[k] = current.T
-        return out[::-1], terms, least
-    flat, power, stride, left = out.reshape(count * width, n), A.T, 1, count - 1
+        return out[::-1], terms, factors
+    flat, power, stride, left = out.reshape(count * width, n), A, 1, count - 1
     while left:
         take = min(stride, left)
         source = flat[(left + stride - take) * width : (left + stride) * width]
-        np.matmul(source, power, out=flat[(left - take) * width : left * width])
+        np.matmul(source, power.T, out=flat[(left - take) * width : left * width])
         left -= take
-        if 2 * n**3 < _CALL_COST * left / stride:
-            power, stride = power @ power, 2 * stride
-            terms, least = (
-                max(terms, int(np.count_nonzero(power, axis=0).max())),
-                min(least, least_nonzero(power)),
-            )
-    return out[::-1], terms, least
+        if 2 * (n**3 + 4 * _CALL_COST) < _CALL_COST * left / stride:
+            factors.append(power := power @ power)
+            stride, terms = 2 * stride, terms if terms == n else max(terms, _most_in_a_row(power))
+    return out[::-1], terms, factors
 
 
-def prefers_sparse(A: Floats, width: int) -> bool:
-    """Whether A times `width` vectors is faster with A sparse, at some 12 times the cost for each entry."""
-    n = len(A)
-    dense = max(width, 8) * n * n
-    return dense > 4 * _CALL_COST and 12 * width * (int(np.count_nonzero(A)) + 2 * n) + 3 * _CALL_COST < dense
+def _most_in_a_row(A: Floats) -> int:
+    return int((A != 0).sum(axis=1, dtype=np.int32).max())
+
+
+def prefers_sparse(A: Floats, width: int, count: int) -> bool:
+    """Whether `count` products with `width` vectors are faster with A sparse.
+
+    Each entry then costs some 12 times as much, and the conversion as much as 130 vectors.
+    """
+    saved = max(width, 4) * A.size - 3 * _CALL_COST - 130 * A.size / count
+    return saved > 0 and 12 * width * (int(np.count_nonzero(A != 0)) + 2 * len(A)) < saved

@@ -42,7 +42,7 @@ class Memory:
         # Filled from the back, so that the reversed array, which is in the inputs' time order, is contiguous.
         x = np.zeros((count if count <= 2 * _BLOCK else -(-count // _BLOCK) * _BLOCK, width, n))[::-1]
         x[: len(drive)] = drive
-        products = {lag: _product(matrix, width) for lag, matrix in self.terms.items() if lag < count}
+        products = {lag: _product(matrix, width, count) for lag, matrix in self.terms.items() if lag < count}
         if count <= 2 * _BLOCK:
             return self._step_through(x, products)
         remembers = self.complements.any()
@@ -183,9 +183,9 @@ class Memory:
         return rates, _SPACING * rates[:, None] * np.expm1(rates)[:, None] ** self.orders * sine / np.pi
 
 
-def _product(matrix: Floats, width: int) -> _Product:
+def _product(matrix: Floats, width: int, count: int) -> _Product:
     """What applies the matrix to rows of states."""
-    if not prefers_sparse(matrix, width):
+    if not prefers_sparse(matrix, width, count):
         return lambda rows: rows @ matrix.T
     from scipy.sparse import csr_array
 

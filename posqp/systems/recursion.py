@@ -8,7 +8,6 @@ of fractional orders, with c[j] = (−1)^(j+1) binomial(α, j).
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +21,7 @@ from posqp.core.data import Array, Data, Floats
 from posqp.systems.memory import Memory
 
 _MEMORY_TERMS = 300  # about how many stand for the whole past of one state
+_STEP_COST = 20_000  # half of what one step from Python costs, in multiplications by BLAS
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Recursion:
         """About how many `respond` takes in doubles."""
         total = 0
         for lag, matrix in self.terms.items():
-            sparse = prefers_sparse(matrix.value, width)
+            sparse = prefers_sparse(matrix.value, width, count)
             entries = int(np.count_nonzero(matrix.value)) if sparse else matrix.value.size
             total += max(count + 1 - lag, 0) * entries
         if self.orders is not None:
@@ -108,12 +108,12 @@ def respond_precisely(
 def _run_one_term(A: Floats, drive: Floats, x0: Floats) -> Floats:
     """The states 0..q of x[k+1] = A x[k] + drive[k]."""
     steps, n = drive.shape
-    if steps > 24 and n * n < 200 * steps:
-        x = _run_in_blocks(A, drive, x0)
+    if n**3 < _STEP_COST * (steps - 12):
+        x = _run_in_pairs(A, drive, x0)
         if np.isfinite(x).all():  # a power of A can overflow where the states do not
             return x
-    x, step = np.vstack([x0, drive]), A
-    if prefers_sparse(A, 1):
+    x, step = np.concatenate([x0[None], drive]), A
+    if prefers_sparse(A, 1, steps + 1):
         from scipy.sparse import csr_array
 
         step = csr_array(A)
@@ -122,18 +122,9 @@ def _run_one_term(A: Floats, drive: Floats, x0: Floats) -> Floats:
     return x
 
 
-def _run_in_blocks(A: Floats, drive: Floats, x0: Floats) -> Floats:
-    """All blocks of about √q steps advance together: once from rest, then from their true starts."""
-    steps, n = drive.shape
-    length = math.isqrt(steps)
-    blocks = steps // length + 1
-    padded = np.zeros((blocks, length, n))
-    padded.reshape(-1, n)[:steps] = drive
-    ends = np.zeros((blocks, n))
-    for k in range(length):
-        ends = ends @ A.T + padded[:, k]
-    x = np.empty_like(padded)
-    x[:, 0] = _run_one_term(np.linalg.matrix_power(A, length), ends[:-1], x0)
-    for k in range(1, length):
-        x[:, k] = x[:, k - 1] @ A.T + padded[:, k - 1]
-    return x.reshape(-1, n)[: steps + 1]
+def _run_in_pairs(A: Floats, drive: Floats, x0: Floats) -> Floats:
+    """The even steps follow a recursion with A², of half the length."""
+    x, first, second = np.empty((len(drive) + 1, len(A))), drive[::2], drive[1::2]
+    x[::2] = _run_one_term(A @ A, first[: len(second)] @ A.T + second, x0)
+    x[1::2] = x[:-1:2] @ A.T + first
+    return x

@@ -135,3 +135,10 @@ def test_nothing_is_known_of_an_overflow_or_a_nan(ball):
     for lost in ball, ball * DOUBLES.zeros((1,)), DOUBLES.combine(DOUBLES.zeros((1,)), ball.reshape(1, 1)):
         assert np.ravel(DOUBLES.bounds(lost)).tolist() == [-np.inf, np.inf]
         assert DOUBLES.interval(lost) is None
+
+
+@pytest.mark.parametrize("entry", [1e-2, 1e-5, 1e-9])
+def test_powers_by_squaring_enclose_the_truth_on_either_side_of_underflow(entry):
+    A, x0 = Data(np.array([[entry, 0], [entry, 2 * entry]])), Data(np.array([[1.0, 0]]))
+    truth = [x0.fractions() @ np.linalg.matrix_power(A.fractions().T, k) for k in range(60)]
+    assert_encloses(DOUBLES.powers(DOUBLES.lift(A), DOUBLES.lift(x0), 60), np.array(truth))

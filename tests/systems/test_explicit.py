@@ -64,3 +64,11 @@ def test_positivity_names_the_entry():
     condition = posqp.FractionalSystem([[0, 0], [0, -0.4]], [1, 1], 0.3).positivity()
     assert condition.holds is False
     assert "(A + αI)[2, 2] = -0.1" in condition.detail
+
+
+@pytest.mark.parametrize("steps", [13, 14, 51, 64])
+def test_simulation_in_pairs_takes_odd_and_even_lengths(steps):
+    system, rng = random_system(2, None, low=-4)
+    u = rng.integers(0, 5, (steps, 2))
+    expected = second_method.states(system.A, system.B, u, [1, 2]).astype(float)
+    assert system.simulate(u, [1, 2]).x == pytest.approx(expected, abs=1e-13)
