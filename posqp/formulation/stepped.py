@@ -19,6 +19,7 @@ from posqp.formulation.constraints import START, X_MAX, X_MIN, Group, Kind
 from posqp.formulation.transfer import Transfer, tie_scale
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
+from posqp.systems.explicit import ExplicitDynamics
 from posqp.systems.stepped import SteppedDynamics
 
 _MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
@@ -87,7 +88,7 @@ def _columns(rows: ConstraintRows, dynamics: SteppedDynamics) -> tuple[Ball, boo
             equalities = columns[..., : len(rows.statement.target_names) + len(rows.pinned)]
             if has_clear_rank(np.where(equalities.size > equalities.error(), equalities.mid, 0.0)):
                 return columns, True
-    return rows.columns(DOUBLES, dynamics.impulses(DOUBLES, rows.steps)), False
+    return rows.columns(DOUBLES), False
 
 
 class Responding(Protocol):
@@ -116,7 +117,14 @@ class ConstraintRows:
             )
         return tuple(groups)
 
-    def columns(self, arithmetic: Arithmetic, impulses: Any) -> Any:
+    def columns(self, arithmetic: Arithmetic, impulses: Any = None) -> Any:
+        """`impulses` are the source's, where the caller has them."""
+        source = self.source
+        only_outputs = self.problem.yf is not None and not self.limited
+        if only_outputs and isinstance(source, ExplicitDynamics) and source.has_few_outputs(self.steps):
+            return source.output_columns(arithmetic, self.steps)
+        if impulses is None:
+            impulses = source.impulses(arithmetic, self.steps)
         count, m, _ = impulses.shape
 
         opening = None
@@ -163,7 +171,7 @@ class ConstraintRows:
         return goal - free, goal, free
 
     def in_arithmetic(self, arithmetic: Arithmetic) -> tuple[Any, Any]:
-        columns = self.columns(arithmetic, self.source.impulses(arithmetic, self.steps)).copy()
+        columns = self.columns(arithmetic).copy()
         columns.flags.writeable = False
         return columns, self.right_side(arithmetic)[0]
 

@@ -22,6 +22,7 @@ from posqp.systems.recursion import Recursion
 from posqp.systems.stepped import Recurrence, SteppedDynamics, SteppedSystem
 
 _MOST_STACKED = 200  # past states and inputs, up to which bounds for all horizons are sought in fractions
+_FEW_PRODUCTS = 500_000  # which are not worth saving
 _SIGN_WORK = 2e9  # multiplications, for the signs of the response to a delayed input
 _SIGN_SECONDS = 2.0  # for those among them that only fractions can tell
 
@@ -82,6 +83,18 @@ class ExplicitDynamics(SteppedDynamics):
                 parts.append(arithmetic.lift(gain.rearranged(np.transpose)).reshape(1, self.m, self.n))
                 filled = delay + 1
         return self.recursion.respond(arithmetic, arithmetic.join(parts, 0), steps)[::-1]
+
+    def has_few_outputs(self, steps: int) -> bool:
+        """Whether `output_columns` applies, and is much quicker than `impulses`."""
+        spared = self.m - 2 * len(self.C)
+        return len(self.gains) == 1 and spared * steps * self.A.size > _FEW_PRODUCTS
+
+    def output_columns(self, arithmetic: Arithmetic, steps: int) -> Any:
+        """C times `impulses`, with a row for each input in time order, from the transposed recursion."""
+        C, B, m = arithmetic.lift(self.data["C"]), self.data["B"], self.m
+        seen = self.recursion.transposed().respond(arithmetic, C.reshape(1, *C.shape), steps)[::-1]
+        by_input = arithmetic.apply(seen.reshape(-1, self.n), arithmetic.lift(B.rearranged(np.transpose)))
+        return by_input.reshape(m * steps, -1)[np.arange(m * steps).reshape(m, steps).T.ravel()]
 
     def free(self, arithmetic: Arithmetic, starts: Data, steps: int) -> Any:
         drive = arithmetic.lift(starts).reshape(1, *starts.shape)

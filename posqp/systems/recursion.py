@@ -42,6 +42,10 @@ class Recursion:
             return Ball.around(np.zeros(shape), 0.0, np.full(shape, np.inf))
         return self.in_doubles.enclose(drive, count)
 
+    def transposed(self) -> Recursion:
+        """Its Φ[k] are the transposes of this one's."""
+        return Recursion({lag: M.rearranged(np.transpose) for lag, M in self.terms.items()}, self.orders)
+
     def run(self, drive: Floats) -> Floats:
         """One state for each row of the drive, in plain doubles."""
         if self.orders is None and len(self.terms) == 1:

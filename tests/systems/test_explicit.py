@@ -6,7 +6,11 @@ import pytest
 import second_method
 
 import posqp
+from posqp.arithmetic.precise import Field, to_floats
+from posqp.core.data import Data
+from posqp.core.settings import UNLIMITED
 from posqp.formulation.formulate import formulate
+from posqp.systems.base import dynamics_of
 
 
 def random_system(n, alpha, low, seed=0):
@@ -72,3 +76,20 @@ def test_simulation_in_pairs_takes_odd_and_even_lengths(steps):
     u = rng.integers(0, 5, (steps, 2))
     expected = second_method.states(system.A, system.B, u, [1, 2]).astype(float)
     assert system.simulate(u, [1, 2]).x == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("low", [0, -4])
+@pytest.mark.parametrize("keys", [{}, {"alpha": np.linspace(0.3, 1, 60).round(2)}, {"A_delayed": 2}])
+def test_few_outputs_give_the_rows_that_all_states_give(keys, low):
+    rng = np.random.default_rng(0)
+    A, A2, B, C = (rng.integers(low, 4, shape) / 100 for shape in [(60, 60), (60, 60), (60, 40), (2, 60)])
+    keys = {"A_delayed": {2: A2}} if "A_delayed" in keys else keys
+    system = (posqp.FractionalSystem if "alpha" in keys else posqp.DiscreteSystem)(A, B, C=C, **keys)
+    assert dynamics_of(system).has_few_outputs(5)
+    outputs, states = (
+        formulate(posqp.Problem(system, steps=5, **goal)) for goal in ({"yf": [1, 1]}, {"xf": np.ones(60)})
+    )
+    fractions = Field(None, UNLIMITED)
+    exact = fractions.apply(fractions.lift(Data(C)), states.precise(fractions)[0])
+    assert np.array_equal(outputs.precise(fractions)[0], exact)
+    assert np.all(abs(outputs.columns.mid - to_floats(exact)) <= outputs.columns.error())
