@@ -19,7 +19,7 @@ from posqp.qp.propose.double_precision import DoubleSolver
 from posqp.qp.prove.optimum import Optimum, lower_bound
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import Separation
-from posqp.qp.reasons import first_reason
+from posqp.qp.reasons import first_reason, plainly_outside_range
 from posqp.qp.touching import is_on_bound, touching
 
 
@@ -44,6 +44,8 @@ def decide(
     ladder = Ladder(settings, log)
     with np.errstate(all="ignore"):
         try:
+            if guess is None and (outcome := plainly_outside_range(ladder, transfer)):
+                return outcome
             proof = guess if isinstance(guess, Optimum) else ladder.optimum(transfer, guess)
             if isinstance(proof, Separation):
                 return first_reason(ladder, transfer, proof)

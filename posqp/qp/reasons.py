@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.signs import TINY
 from posqp.core.settings import OutOfTime
 from posqp.formulation.constraints import BOUND, REASONS, START, TARGET, U_MIN, X_MAX
 from posqp.formulation.transfer import Transfer
@@ -24,6 +25,18 @@ from posqp.qp.touching import touching
 
 _EXPLAINING_SHARE = 0.35  # of the time limit, for the first reason, the conflict and the bound that is needed
 _LIMITS = REASONS[REASONS.index("touches_bound") + 1 :]
+
+
+def plainly_outside_range(ladder: Ladder, transfer: Transfer) -> Outcome | None:
+    """Where inputs are fewer than rows, or a row is empty, this reason is tried before all else."""
+    settings = ladder.settings
+    if settings.exact or not (settings.by_newton and transfer.precise and transfer.entries > TINY):
+        return None
+    if len(transfer.groups) > 1 or not transfer.only_equalities:
+        return None
+    if (found := ladder.off_range(transfer)) is None:
+        return None
+    return replace(infeasible(transfer, "outside_range", found, False, None), first_reason=True)
 
 
 def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outcome:
@@ -90,7 +103,9 @@ def _earliest_shown(
             break
         if earlier == "outside_range" and found.arithmetic is DOUBLES:
             break  # the range has a quicker test of its own
-        if not (again := rechecked(transfer.relaxed(earlier), replace(found, direction=y[rows]))).firm:
+        if earlier == "outside_cone" and reason == "bound_too_low" and not found.needs_bound:
+            again = found
+        elif not (again := rechecked(transfer.relaxed(earlier), replace(found, direction=y[rows]))).firm:
             break
         reason, found = earlier, again
     return reason, found

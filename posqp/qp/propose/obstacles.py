@@ -10,7 +10,7 @@ import numpy as np
 from posqp.arithmetic.factors import solve_factored, whitening
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, afford
-from posqp.core.tolerances import ROUNDOFF
+from posqp.core.tolerances import ROUNDOFF, VISIBLE
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log
 from posqp.qp.propose import interior
@@ -20,6 +20,24 @@ from posqp.qp.propose.program import Point, Program
 _FEW_ROWS = 16  # beyond which balls find a normal sooner than fractions
 
 _FAR = 1e150  # stands for no bound, so that a zero entry times it is zero
+
+
+def off_range(transfer: Transfer, deadline: Deadline) -> Floats | None:
+    """An empty row that asks for something, or else the part of the target that too few inputs leave out."""
+    V, d = transfer.columns.mid, transfer.rhs.mid
+    suspects = np.flatnonzero(~V[: 2 * transfer.bound.shape[1]].any(axis=0))  # early inputs reach furthest
+    for row in suspects[~V[:, suspects].any(axis=0)]:
+        if abs(d[row]) > VISIBLE * transfer.largest[row]:
+            return np.asarray(np.sign(d) * (np.arange(len(d)) == row))
+    if len(V) >= len(d) or not (np.isfinite(V).all() and np.isfinite(d).all()):
+        return None
+    afford(deadline, 4 * V.size * len(V))
+    units = transfer.columns.size.max(axis=0)
+    units[units == 0] = 1
+    basis, y = np.linalg.qr((V / units).T)[0], d / units
+    for _ in range(2):
+        y = y - basis @ (y @ basis)
+    return y / units if np.abs(y).max() > VISIBLE * np.abs(d / units).max() else None
 
 
 def least_squares(

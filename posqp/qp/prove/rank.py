@@ -1,7 +1,7 @@
 """The test that inputs of any sign reach every right side: R has independent rows.
 
-Either its least singular value is above 0, or a minor is not 0 modulo a prime, which shows however ill
-conditioned R is.
+Either some of its columns form a triangle, or its least singular value is above 0, or a minor is not 0 modulo
+a prime. The first and the last show however ill conditioned R is.
 """
 
 from __future__ import annotations
@@ -11,6 +11,17 @@ import numpy as np
 from posqp.core.settings import Deadline, afford
 from posqp.formulation.transfer import Transfer
 from posqp.qp.prove.nearby import least_singular_value
+
+
+def has_triangle(transfer: Transfer) -> bool:
+    """Whether each row is the last that some input moves, as along a chain. False proves nothing."""
+    columns = transfer.columns
+    count, rows = columns.shape
+    last = rows - 1 - columns.possible()[:, ::-1].argmax(axis=1)
+    places = np.arange(count), last
+    error = 0 if columns.radius is None else columns.radius[places]
+    is_moved = np.abs(columns.mid[places]) * (1 - columns.relative[:, 0]) > 2 * error
+    return bool(np.bincount(last[is_moved], minlength=rows).all())
 
 
 def is_well_conditioned(transfer: Transfer, deadline: Deadline) -> bool:

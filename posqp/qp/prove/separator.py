@@ -89,7 +89,7 @@ def check_separator(rows: Rows, y: Array) -> Separation:
     if len(capped):
         bounds = abs(arithmetic.lift(transfer.bound.rearranged(lambda a: a.ravel()[capped])))
         offered = rows.inner(arithmetic.excess((gains if spread is None else gains + spread)[capped]), bounds)
-    if transfer.floor is not None:
+    if transfer.floor is not None and not transfer.unbounded:
         asked = asked + _from_floor(rows, gains, arithmetic.zeros(gains.shape) if spread is None else spread)
     firmly_asked = asked - rows.inner(sizes, arithmetic.array(_REFUTED_TIE * transfer.tie))
     factor, firm_factor = _ratio(rows, asked, offered), _ratio(rows, firmly_asked, offered)
