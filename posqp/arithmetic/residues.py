@@ -42,7 +42,7 @@ class Residues(Field):
         return self._kept[id(data)][0]
 
     def powers(self, matrix: Array, vectors: Array, count: int) -> Array:
-        """As Python's integers, which stand for their residues in sums and products."""
+        """As integers, which stand for their residues in sums and products."""
         if len(matrix) > _LONGEST_SUM:
             return super().powers(matrix, vectors, count)
         self.deadline.spend(count * vectors.size * (5e-8 + 1e-10 * len(matrix)))
@@ -50,7 +50,7 @@ class Residues(Field):
         out[0] = self._doubles(vectors)
         for k in range(1, count):
             out[k] = _reduced(out[k - 1].astype(float) @ step)
-        return out.astype(object)
+        return out
 
     def has_independent_rows(self, matrix: Array) -> bool:
         """By Crout's elimination, which ends at the first row that depends on those before it."""

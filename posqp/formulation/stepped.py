@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 from operator import itemgetter
-from typing import Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.explicit import ExplicitDynamics
 from posqp.systems.stepped import SteppedDynamics
+
+if TYPE_CHECKING:
+    from posqp.arithmetic.precise import Field
 
 _MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
 _ENTRY_COST = 50  # the multiplications that take as long as storing one entry with its error
@@ -71,6 +74,7 @@ def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None
         precise=cache(rows.in_arithmetic) if dynamics.rational and not computed else None,
         series=cache(rows.in_arithmetic) if dynamics.enclosable or computed else None,
         computed=computed,
+        normals=rows.normals,
         shared=like.shared if like else {},
     )
 
@@ -174,6 +178,16 @@ class ConstraintRows:
         columns = self.columns(arithmetic).copy()
         columns.flags.writeable = False
         return columns, self.right_side(arithmetic)[0]
+
+    def normals(self, fractions: Field) -> tuple[Array, Array] | None:
+        """Where the rows are the last state of a standard system."""
+        from posqp.systems.unreachable import unreachable
+
+        problem, dynamics = self.problem, stepped_dynamics(self.problem)
+        if problem.system.kind != "discrete" or dynamics.has_delays or problem.xf is None or self.limited:
+            return None
+        Y = unreachable(fractions, dynamics.data["A"], dynamics.data["B"], self.steps)
+        return None if Y is None else (Y, fractions.apply(Y, self.right_side(fractions)[0]))
 
     def _observed(self, arithmetic: Arithmetic, states: Any) -> Any:
         if self.problem.yf is None:

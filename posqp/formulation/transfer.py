@@ -55,6 +55,9 @@ class Transfer:
     # Whether `series` is exact for matrices that were computed, and so shows their rounding as an effect.
     computed: bool = False
     refuted: bool = False  # whether other rows have shown that the data as written have no solution
+    # In fractions, rows Y that span all y with Rᵀy = 0, and Y·rhs, where the system's matrices show them.
+    # It belongs to `precise`, and goes with any change of the rows.
+    normals: Callable[[Field], tuple[Array, Array] | None] | None = None
     # A full weight that was computed, in any arithmetic. `weight` then holds its rounding.
     enclosed_weight: Callable[[Any], Any] | None = None
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.
@@ -110,7 +113,7 @@ class Transfer:
         below, above = self.margins
         return np.asarray(below + above == 0)
 
-    @property
+    @cached_property
     def only_equalities(self) -> bool:
         """Whether no group has a margin. That is the papers' case, in which much work can be left out."""
         return not any(group.below or group.above for group in self.groups)
@@ -271,7 +274,9 @@ class Transfer:
 
         columns, rhs = change(DOUBLES, self.columns, self.rhs)
         precise, series = self.precise and changed(self.precise), self.series and changed(self.series)
-        return replace(self, columns=columns, rhs=rhs, precise=precise, series=series, shared={})
+        return replace(
+            self, columns=columns, rhs=rhs, precise=precise, series=series, normals=None, shared={}
+        )
 
     def with_rows(
         self,

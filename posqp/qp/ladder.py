@@ -28,7 +28,7 @@ from posqp.qp.propose.obstacles import exact_normal, off_range
 from posqp.qp.prove.optimum import Optimum
 from posqp.qp.prove.rank import has_independent_rows, has_triangle, is_well_conditioned
 from posqp.qp.prove.rows import Rows
-from posqp.qp.prove.separator import Separation, check_separator
+from posqp.qp.prove.separator import Separation, check_normals, check_separator
 from posqp.qp.refutation import padded
 
 if TYPE_CHECKING:
@@ -143,7 +143,8 @@ class Ladder:
             raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")
         if not proof and transfer.unbounded and _WORTH_A_PATH < transfer.entries <= _RANK_ENTRIES:
             ends = transfer.relaxed("outside_range")
-            if not has_independent_rows(ends, deadline) and (found := _by_symmetry(ends, deadline)):
+            found = None if has_independent_rows(ends, deadline) else _by_symmetry(ends, deadline)
+            if isinstance(found, Separation):
                 return replace(found, direction=padded(transfer, 0, found.direction))
         # The answer for data within a tie is the last resort, but the first where more bits cost much.
         degenerate = solver.best if optimal and not self.settings.exact else None
@@ -247,11 +248,19 @@ class Ladder:
         return self._precise
 
 
-def _by_symmetry(transfer: Transfer, deadline: Deadline) -> Separation | None:
-    """A separator in fractions that no input moves at all."""
+def _by_symmetry(transfer: Transfer, deadline: Deadline) -> Separation | Feasible | None:
+    """For inputs of any sign, by directions in fractions that no input moves at all."""
     from posqp.arithmetic.precise import Field
 
-    if transfer.precise is None or (y := exact_normal(transfer, deadline)) is None:
+    if transfer.precise is None:
         return None
-    found = check_separator(Rows.of(transfer, Field(None, deadline)), y)
+    fractions, normals = Field(None, deadline), None
+    if transfer.normals and transfer.only_equalities:
+        with suppress(OutOfTime):
+            normals = transfer.normals(Field(None, Deadline.after(min(_SHORT_TRY, deadline.left))))
+    if normals:
+        return check_normals(transfer, fractions, *normals) if normals[1].any() else Feasible()
+    if (y := exact_normal(transfer, deadline)) is None:
+        return None
+    found = check_separator(Rows.of(transfer, fractions), y)
     return found if found.firm else None

@@ -23,6 +23,7 @@ from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.signs import has_clear_rank
 from posqp.core.data import Array, Data, Floats, nearest_floats
 from posqp.core.tolerances import NOISE, TARGET, TIE
+from posqp.formulation.transfer import Transfer
 from posqp.qp.prove.feasible import Window
 from posqp.qp.prove.nearby import nearby_solution, within
 from posqp.qp.prove.point import Chains
@@ -103,6 +104,18 @@ def check_separator(rows: Rows, y: Array) -> Separation:
         least, most = arithmetic.bounds(gains - spread)[0], arithmetic.bounds(gains + spread)[1]
     needs = np.any((least < 0) & np.isfinite(transfer.lower)), np.any(most[capped] > 0)
     return Separation(arithmetic, y, factor, firm_factor, lenient, *map(bool, needs))
+
+
+def check_normals(transfer: Transfer, fractions: Arithmetic, Y: Array, asked: Array) -> Separation | None:
+    """For equalities and their `normals`: with z = 0, |yᵀd| need only exceed what a tie can change it by."""
+    from posqp.arithmetic.precise import to_fractions
+
+    tie = fractions.array(_REFUTED_TIE * transfer.tie)
+    for k in np.argsort(np.count_nonzero(Y, axis=1), kind="stable"):  # the fewest states first
+        if asked[k] and abs(asked[k]) > abs(Y[k]) @ tie:
+            direction = to_fractions(Y[k] / max(abs(Y[k])) * (1 if asked[k] > 0 else -1))
+            return Separation(fractions, direction, math.inf, math.inf, False, False, False)
+    return None
 
 
 def _turn(rows: Rows, y: Array, gains: Any, window: Window) -> tuple[Any, Any, Any] | None:
