@@ -137,7 +137,8 @@ class _Modes:
         """The sum of the left eigenvectors, each times its mode's multiplier, by Horner's rule."""
         with (field := self._guarded(field)).active():
             *_, rates, last, units = self._solved(field)
-            weights = field.solve(last, (units * field.array(y))[:, None], by_lu=True)[:, 0]
+            pushes = (units * field.array(y))[::-1, None]  # in reverse, the transpose cancels nothing either
+            weights = field.solve(last[::-1, ::-1], pushes, by_lu=True)[::-1, 0]
             terms = accumulate(
                 self.characteristic.coeffs()[-2:0:-1],
                 lambda term, coefficient: term * rates + weights * coefficient,
@@ -151,7 +152,9 @@ class _Modes:
     def _guarded(self, field: Field) -> Field:
         if field.bits is None:
             raise Ambiguous  # the response is transcendental
-        return Field(field.bits + _GUARD_BITS * self.problem.system.n, field.deadline)
+        n, steps = self.problem.system.n, self.problem.intervals or 0
+        alike = 2 * (steps // n).bit_length()  # over short intervals, the slow modes decay nearly alike
+        return Field(field.bits + (_GUARD_BITS + alike) * n, field.deadline)
 
     def _solve(self, field: Field) -> _Solved:
         problem, n, steps = self.problem, self.problem.system.n, self.problem.intervals
@@ -171,7 +174,9 @@ class _Modes:
         columns = np.vstack([solved[:-1], field.array(np.eye(n)[: len(columns)])])
         rhs = solved[-1] + field.combine(np.tile(self.steady, steps) * field.number(1), columns)
         units = field.units(np.vstack([columns, np.where(rhs != 0, rhs, field.number(0))]))
-        return _Solved(columns * units, rhs * units, np.array(rates), last, units)
+        if not is_sharp(np.vstack([columns := columns * units, rhs := rhs * units])):
+            raise Ambiguous
+        return _Solved(columns, rhs, np.array(rates), last, units)
 
 
 def _real_roots(field: Field, polynomial: Any, near: Array) -> list[Any]:

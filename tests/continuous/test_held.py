@@ -53,7 +53,8 @@ def in_modes(problem):
 
 
 @pytest.mark.parametrize(
-    ("n", "steps", "start", "U"), [(40, 100, 0, 100), (30, 60, 0.5, 100), (30, 100, 0, 2.4)]
+    ("n", "steps", "start", "U"),
+    [(40, 100, 0, 100), (30, 60, 0.5, 100), (30, 100, 0, 2.4), (40, 200, 0, 100)],
 )
 def test_the_energy_is_that_of_the_target_as_written(n, steps, start, U):
     problem = Problem(rod(n), np.ones(n), x0=[start] * n, tf=0.5, intervals=steps, U=U, strict=False)
@@ -85,6 +86,13 @@ def test_two_inputs_under_other_constraints(keys):
     assert x == pytest.approx(1, abs=1e-9)
     assert set(keys) - {"Q"} <= {each.key for each in solution.binding}
     assert posqp.verify(solution, time_limit=300).ok
+
+
+def test_prices_beyond_the_range_of_doubles(tmp_path):
+    solution = in_modes(Problem(rod(70, 2), np.ones(70), tf=0.5, intervals=70))
+    assert solution.binding[0].price == np.inf
+    solution.save(tmp_path / "rod.json")
+    assert posqp.verify(tmp_path / "rod.json").ok
 
 
 def test_verify_rejects_what_the_modes_do_not_prove(tmp_path):

@@ -77,6 +77,7 @@ class SavedOptimum(SavedClaim):
         stated = self.certificate.doubles("multiplier", (transfer.targets,), finite=False)
         own = modal.original_multiplier(y)[: transfer.targets]
         near = np.isclose(stated, own, 0, TARGET * np.abs(own).max(initial=0, where=np.isfinite(own)))
+        near |= np.isnan(stated) & np.isinf(own)
         self.found.agree("multiplier", bool(near.all()), "modal_multiplier")
         self._check_least(modal.transfer, u, y, energy)
 
