@@ -18,7 +18,7 @@ from posqp.core.witness import Condition
 from posqp.problem import Problem
 
 # Keys that end so are left out when they are null.
-_OPTIONAL = ("_exact", "nearest", "cost", "additions", "added_multiplier")
+_OPTIONAL = ("_exact", "nearest", "cost", "additions", "added_multiplier", "modal_multiplier")
 # The problem is saved once, at the top, and a batch saves only its rows.
 _APART = ("problem", "family", "solutions", "closed_forms")
 _HEADLINE = ("status", "verdict", "defined", "reason", "steps", "tf", "distance", "energy", "energy_gap")
