@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from posqp.core.data import Floats
+from posqp.core.tolerances import ENERGY
 from posqp.report import style
 from posqp.report.study_plots import Rows, column, energy_lines, mark_missing
 from posqp.report.style import Panel
@@ -151,8 +152,10 @@ def _energy_along(rows: Rows, name: str, axes: Any) -> None:
     scale = _Scale.on(axes, "x", rows, name)
     order = np.argsort(scale.cells, kind="stable")
     rows, x = [rows[k] for k in order], scale.places[scale.cells[order]]
-    broken = np.array([row["verdict"] in ("differ", "infeasible") for row in rows])
     energies = column(rows, "energy"), column(rows, "closed_form_energy")
+    # A formula that costs more than the optimum of a target set may well be admissible.
+    dearer = energies[1] > energies[0] * (1 + ENERGY)
+    broken = np.array([row["verdict"] in ("differ", "infeasible") for row in rows]) & ~dearer
     keys = energy_lines(axes, x, *energies, broken, joined=int((scale.cells < scale.numbers).sum()))
     keys += mark_missing(axes, x, [row["verdict"] for row in rows], np.isnan(energies[0]))
     style.legend(axes, keys)

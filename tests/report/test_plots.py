@@ -131,6 +131,13 @@ def test_a_spike_among_thousands_of_rows_is_kept():
     assert len(mesh.get_array()) <= 400 and mesh.get_array().min() == -7
 
 
+def test_a_sweep_does_not_cross_a_formula_that_is_only_dearer():
+    # The formula takes u = 1, which U = 2 allows. With the tolerance, u = 0.5 will do.
+    problem = posqp.Problem(posqp.DiscreteSystem(0, 1), [1], steps=1, tolerance=0.5)
+    _, axes = drawn(posqp.sweep(problem, U=[0.25, 2]), 2)
+    assert line(axes, "violation").tolist() == [[0.25, 1]]
+
+
 def test_many_violations_get_a_map_of_their_own():
     # An integrator spreads each target evenly over its five steps.
     problem = posqp.Problem(posqp.DiscreteSystem(np.eye(8), "identity"), [-5] * 4 + [10] * 3 + [1], 5, U=1)
