@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -16,15 +17,13 @@ from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import Deadline, OutOfTime, afford
 from posqp.core.tolerances import NOISE, VISIBLE
 from posqp.formulation.constraints import START, X_MAX, X_MIN, Group, Kind
-from posqp.formulation.transfer import Transfer, tie_scale
+from posqp.formulation.transfer import Normals, Transfer, tie_scale
 from posqp.problem import Problem, statement_of
 from posqp.systems.base import dynamics_of
 from posqp.systems.explicit import ExplicitDynamics
 from posqp.systems.stepped import SteppedDynamics
 
-if TYPE_CHECKING:
-    from posqp.arithmetic.precise import Field
-
+_NORMALS_SECONDS = 0.5
 _MIXED_SHARE = 0.1  # of the problem's largest number: the least scale of a tie for computed matrices
 _ENTRY_COST = 50  # the multiplications that take as long as storing one entry with its error
 
@@ -74,7 +73,7 @@ def stepped_transfer(problem: Problem, deadline: Deadline, like: Transfer | None
         precise=cache(rows.in_arithmetic) if dynamics.rational and not computed else None,
         series=cache(rows.in_arithmetic) if dynamics.enclosable or computed else None,
         computed=computed,
-        normals=rows.normals,
+        normals=partial(rows.normals, deadline),
         shared=like.shared if like else {},
     )
 
@@ -109,6 +108,7 @@ class ConstraintRows:
     def __init__(self, source: Responding, problem: Problem, steps: int) -> None:
         self.source, self.problem, self.statement, self.steps = source, problem, statement_of(problem), steps
         self.pinned, self.limited = pinned_states(problem), limited_states(problem)
+        self._normals: dict[bytes, Normals | None] = {}
 
     def groups(self) -> tuple[Group, ...]:
         groups, names = [Group.target(self.statement.target_names)], self.problem.system.state_names
@@ -179,15 +179,23 @@ class ConstraintRows:
         columns.flags.writeable = False
         return columns, self.right_side(arithmetic)[0]
 
-    def normals(self, fractions: Field) -> tuple[Array, Array] | None:
-        """Where the rows are the last state of a standard system."""
+    def normals(self, deadline: Deadline, used: Array) -> Normals | None:
+        """Where the rows are the last state of a standard system, and it takes little time."""
+        from posqp.arithmetic.precise import Field
         from posqp.systems.unreachable import unreachable
 
         problem, dynamics = self.problem, stepped_dynamics(self.problem)
         if problem.system.kind != "discrete" or dynamics.has_delays or problem.xf is None or self.limited:
             return None
-        Y = unreachable(fractions, dynamics.data["A"], dynamics.data["B"], self.steps)
-        return None if Y is None else (Y, fractions.apply(Y, self.right_side(fractions)[0]))
+        idle = np.logical_and.accumulate(~used.reshape(self.steps, -1)[::-1]).sum(axis=0)
+        if (key := idle.tobytes()) not in self._normals:
+            self._normals[key] = None
+            fractions = Field(None, Deadline.after(min(_NORMALS_SECONDS, deadline.left)))
+            with suppress(OutOfTime):
+                if found := unreachable(fractions, dynamics.data["A"], dynamics.data["B"], self.steps, idle):
+                    asked = fractions.apply(found[0], self.right_side(fractions)[0])
+                    self._normals[key] = Normals(*found, asked)
+        return self._normals[key]
 
     def _observed(self, arithmetic: Arithmetic, states: Any) -> Any:
         if self.problem.yf is None:

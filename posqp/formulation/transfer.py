@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,14 @@ if TYPE_CHECKING:
 NO_CAP = 1e290
 _NO_PAIRS = np.zeros((2, 0), int)
 _MOST_WRITTEN_OUT = 2_000_000  # entries of the differences, up to which they may become dense rows
+
+
+class Normals(NamedTuple):
+    """In fractions, directions y that no variable in use moves. If all are in use, they span all such y."""
+
+    basis: Array
+    dependent: Array  # the rows at which the basis holds the identity
+    asked: Array  # yᵀd for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +63,9 @@ class Transfer:
     # Whether `series` is exact for matrices that were computed, and so shows their rounding as an effect.
     computed: bool = False
     refuted: bool = False  # whether other rows have shown that the data as written have no solution
-    # In fractions, rows Y that span all y with Rᵀy = 0, and Y·rhs, where the system's matrices show them.
-    # It belongs to `precise`, and goes with any change of the rows.
-    normals: Callable[[Field], tuple[Array, Array] | None] | None = None
+    # For the variables that are marked as in use, where the system's matrices show any. They belong to
+    # `precise`, and go with any change of the rows.
+    normals: Callable[[Array], Normals | None] | None = None
     # A full weight that was computed, in any arithmetic. `weight` then holds its rounding.
     enclosed_weight: Callable[[Any], Any] | None = None
     # Work that depends on the columns and the weight alone, which the transfers of a batch share.
@@ -124,6 +132,10 @@ class Transfer:
         upper, lower = (np.flatnonzero(np.isfinite(margin) & ~equal) for margin in (above, below))
         rows = np.concatenate([np.flatnonzero(equal), upper, lower])
         return rows, np.where(np.arange(len(rows)) < len(rows) - len(lower), 1, -1)
+
+    def normals_for(self, used: Array) -> Normals | None:
+        """Only where all rows are equalities."""
+        return self.normals(used) if self.normals and self.precise and self.only_equalities else None
 
     def taken_exactly(self) -> Transfer:
         """For exact mode, in which computed matrices count to their last digit."""

@@ -252,15 +252,10 @@ def _by_symmetry(transfer: Transfer, deadline: Deadline) -> Separation | Feasibl
     """For inputs of any sign, by directions in fractions that no input moves at all."""
     from posqp.arithmetic.precise import Field
 
-    if transfer.precise is None:
-        return None
-    fractions, normals = Field(None, deadline), None
-    if transfer.normals and transfer.only_equalities:
-        with suppress(OutOfTime):
-            normals = transfer.normals(Field(None, Deadline.after(min(_SHORT_TRY, deadline.left))))
-    if normals:
-        return check_normals(transfer, fractions, *normals) if normals[1].any() else Feasible()
-    if (y := exact_normal(transfer, deadline)) is None:
+    fractions = Field(None, deadline)
+    if normals := transfer.normals_for(np.ones(len(transfer.upper), bool)):
+        return check_normals(transfer, fractions, normals) if normals.asked.any() else Feasible()
+    if transfer.precise is None or (y := exact_normal(transfer, deadline)) is None:
         return None
     found = check_separator(Rows.of(transfer, fractions), y)
     return found if found.firm else None

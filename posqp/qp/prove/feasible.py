@@ -52,9 +52,10 @@ def room(rows: Rows, point: Point) -> Floats:
 
 
 def widened(rows: Rows, slack: Slack, tie: bool) -> Window:
-    """Where the residuals must lie."""
+    """Where the residuals must lie. An implied row needs no proof, unless a tie moves the others."""
     if not tie:
-        return slack.window
+        endless = 0 if rows.implied is None else np.where(rows.implied, np.inf, 0)
+        return slack.window[0] - endless, slack.window[1] + endless
     width = rows.transfer.tie
     if rows.lenient:
         width = width + np.nan_to_num(4 * slack.residual.error(), posinf=0.0)

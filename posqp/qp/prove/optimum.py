@@ -148,7 +148,21 @@ def _check(
             miss=miss,
             gradient=gradient,
         )
-    return None
+    return None if move or tie or u.dtype == object else _with_implied_rows(rows, point.doubles, y)
+
+
+def _with_implied_rows(rows: Rows, u: Floats, y: Array) -> Optimum | None:
+    """The lemma needs independent rows. So those are left out of it that are shown to follow from the rest.
+
+    Let Y hold the identity at some rows. If Y·d = 0, and Y·R is 0 for all inputs but some that are 0 and stay
+    there, then these rows are met whenever the others are. Without u_min, no move takes an input off 0.
+    """
+    transfer, sizes = rows.transfer, u * rows.transfer.root
+    used = sizes > TIE * sizes.max() if transfer.floor is None else np.ones(len(u), bool)
+    if rows.implied is not None or (normals := transfer.normals_for(used)) is None or normals.asked.any():
+        return None
+    implied = np.isin(np.arange(len(transfer.scale)), normals.dependent)
+    return check_optimum(replace(rows, implied=implied), np.where(used, u, 0.0), y)
 
 
 def _gradient(rows: Rows, weighed: Any, gains: Any) -> tuple[Floats, Floats]:

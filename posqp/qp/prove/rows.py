@@ -51,6 +51,8 @@ class Rows:
     rhs: Any
     # For a response that is known only to rounding: an effect within that rounding counts as none.
     lenient: bool = False
+    # Equalities that are known to hold whenever the others do.
+    implied: Array | None = None
 
     @classmethod
     def of(cls, transfer: Transfer, arithmetic: Any = DOUBLES, *, lenient: bool = False) -> Rows:

@@ -23,7 +23,7 @@ from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.signs import has_clear_rank
 from posqp.core.data import Array, Data, Floats, nearest_floats
 from posqp.core.tolerances import NOISE, TARGET, TIE
-from posqp.formulation.transfer import Transfer
+from posqp.formulation.transfer import Normals, Transfer
 from posqp.qp.prove.feasible import Window
 from posqp.qp.prove.nearby import nearby_solution, within
 from posqp.qp.prove.point import Chains
@@ -106,11 +106,11 @@ def check_separator(rows: Rows, y: Array) -> Separation:
     return Separation(arithmetic, y, factor, firm_factor, lenient, *map(bool, needs))
 
 
-def check_normals(transfer: Transfer, fractions: Arithmetic, Y: Array, asked: Array) -> Separation | None:
-    """For equalities and their `normals`: with z = 0, |yᵀd| need only exceed what a tie can change it by."""
+def check_normals(transfer: Transfer, fractions: Arithmetic, normals: Normals) -> Separation | None:
+    """For equalities: with z = 0, |yᵀd| need only exceed what a tie can change it by."""
     from posqp.arithmetic.precise import to_fractions
 
-    tie = fractions.array(_REFUTED_TIE * transfer.tie)
+    Y, asked, tie = normals.basis, normals.asked, fractions.array(_REFUTED_TIE * transfer.tie)
     for k in np.argsort(np.count_nonzero(Y, axis=1), kind="stable"):  # the fewest states first
         if asked[k] and abs(asked[k]) > abs(Y[k]) @ tie:
             direction = to_fractions(Y[k] / max(abs(Y[k])) * (1 if asked[k] > 0 else -1))
