@@ -30,7 +30,7 @@ class Samples:
 
     def __init__(self, table: Table, radius: Series, edges: Floats, cuts: Floats, deadline: Deadline) -> None:
         """`table` has the terms that start at τ = 0, and `radius` the rounding of its series."""
-        self.edges, self.deadline, m = edges, deadline, table.errors.shape[2]
+        self.edges, self.cuts, self.deadline, m = edges, cuts, deadline, table.errors.shape[2]
         starts, ends = self._starts, self._ends = cuts[:-1], cuts[1:]
         self.owners = np.searchsorted(edges, starts, "right") - 1
         deadline.spend(len(starts) * SAMPLES * (m + 2) / _ENTRIES_PER_SECOND)
@@ -51,8 +51,12 @@ class Samples:
         """The sums of values that each belong to a piece."""
         return _sums(self.owners, values, len(self.edges) - 1)
 
-    def add_terms(self, kernel: Table, signs: Floats, marks: Array, weights: Floats) -> None:
-        """Add Σ weight·K(τ − edges[mark]), where `kernel` has one state's K, and `signs` its known signs."""
+    def add_terms(self, state: Table, signs: Floats, marks: Array, weights: Floats, *, ramps: bool) -> None:
+        """Add Σ weight·K(τ − edges[mark]), where `state` has one state's K, and `signs` its known signs.
+
+        With `ramps`, the step response takes the place of K.
+        """
+        kernel, slopes = (state.integrated(), Bounds(state)) if ramps else (state, None)
         edges, bounds, widths = self.edges, Bounds(kernel), np.diff(self.edges)
         count, firsts = len(widths), np.searchsorted(self.owners, np.arange(len(edges)))
         coarse = np.zeros((count, _FAR_SAMPLES + 1, len(signs)))
@@ -65,36 +69,51 @@ class Samples:
             step = widths[intervals[far]] / _FAR_SAMPLES
             found = _at(kernel, low[far, None] + step[:, None] * np.arange(_FAR_SAMPLES + 1))
             coarse += _sums(intervals[far], weight[far, None] * found, count)
-            margins += _sums(
-                intervals[far], abs(weight[far]) * _sag(bounds, low[far], high[far], step), count
-            )
+            if slopes is None:
+                sags = abs(weight[far]) * _sag(bounds, low[far], high[far], step)
+            else:
+                sags = _ramp_sags(bounds, slopes, edges[marks], weights, terms[far], low[far], high[far])
+            margins += _sums(intervals[far], sags, count)
             counts = np.diff(firsts)[intervals[~far]]
             pieces = np.repeat(firsts[intervals[~far]] - np.cumsum(counts) + counts, counts)
             near = (np.repeat(part[~far], counts, axis=0) for part in (start, weight))
-            self._add_near(bounds, signs, pieces + np.arange(len(pieces)), *near)
+            self._add_near(bounds, slopes, signs, pieces + np.arange(len(pieces)), *near)
         self.totals += np.diff(steps, axis=0)
         begun = np.cumsum(np.bincount(marks, np.abs(weights), count))[:, None]
         self.doubt += 2 * begun * bounds.step_error((edges[1:] - edges[marks.min()]).clip(0))
         self._add_far(coarse, margins)
 
-    def _add_near(self, bounds: Bounds, signs: Floats, pieces: Array, start: Floats, weight: Floats) -> None:
+    def _add_near(
+        self,
+        bounds: Bounds,
+        slopes: Bounds | None,
+        signs: Floats,
+        pieces: Array,
+        start: Floats,
+        weight: Floats,
+    ) -> None:
+        """K is left to the rest where it starts. A step response, whose `slopes` are K, is sampled."""
         kernel, count = bounds.table, len(self._starts)
         low, high, steps = self._starts[pieces] - start, self._ends[pieces] - start, self._steps[pieces]
         singular = (low < np.maximum(kernel.floor, steps)) & (kernel.floor > 0)
-        if singular.any():
-            stretch, size = (low[singular], high[singular]), abs(weight[singular])
-            mass = size * bounds.mass(*stretch)
+        sags = np.zeros((len(pieces), len(signs)))
+        sags[~singular] = _sag(bounds, low[~singular], high[~singular], steps[~singular])
+        first, last, step = low[singular], high[singular], steps[singular]
+        if singular.any() and slopes is not None:
+            bends = slopes.step_sag(first, first + step, step), slopes.step_sag(first + step, last, step)
+            sags[singular] = np.maximum(*bends) + 2 * bounds.error(first, last)
+        elif singular.any():
+            size = abs(weight[singular])
+            mass = size * bounds.mass(first, last)
             for side, masses in self.masses.items():
                 against = side * weight[singular] * signs <= 0
                 masses += _sums(pieces[singular], np.where(against, 0, mass), count)
-            self.norms += _sums(pieces[singular], size * bounds.norm(*stretch), count)
-        pieces, start, weight, low, high, steps = (
-            part[~singular] for part in (pieces, start, weight, low, high, steps)
-        )
+            self.norms += _sums(pieces[singular], size * bounds.norm(first, last), count)
+            pieces, start, weight, sags = (part[~singular] for part in (pieces, start, weight, sags))
         self.values += _sums(
             pieces, weight[:, None] * _at(kernel, self._times[pieces] - start[:, None]), count
         )
-        self.margins += _sums(pieces, abs(weight) * _sag(bounds, low, high, steps), count)
+        self.margins += _sums(pieces, abs(weight) * sags, count)
 
     def _add_far(self, coarse: Floats, margins: Floats) -> None:
         """Values read off the coarse chords are within one margin, and the finer chords sag by less."""
@@ -122,6 +141,25 @@ def _at(table: Table, times: Floats) -> Floats:
 def _sag(bounds: Bounds, low: Floats, high: Floats, step: Floats) -> Floats:
     """How far the kernel can lie from the chords between its samples, which may cross panels."""
     return _JOINT * bounds.error(low, high) + bounds.derivative(2, low, high, step) / 8
+
+
+def _ramp_sags(
+    bounds: Bounds, slopes: Bounds, times: Floats, weights: Floats, terms: Array, low: Floats, high: Floats
+) -> Floats:
+    """For far pairs of a ramp and an interval: parts whose sum bounds the sag of Σ weight·S(τ − time).
+
+    The two ramps of a brief, tall density cancel, which their own sags do not show. So those in the first
+    half of τ are summed by parts: Σ density·∫ K(τ − s) ds from each to the next, and one ramp for the rest.
+    """
+    step, densities, gaps = (high - low) / _FAR_SAMPLES, np.cumsum(weights), np.diff(times, append=np.inf)
+    start, gap, density = times[terms], gaps[terms], densities[terms]
+    nearest = np.maximum(2 * _FAR * (high - low), 2 * bounds.table.floor)
+    old, joined = low >= np.maximum(nearest, start), low - gap >= np.maximum(nearest, start + gap)
+    sags = _JOINT * bounds.error(low, high) * abs(weights[terms, None])
+    mass, ramp = abs(density * gap)[joined], abs(np.where(old, density, weights[terms]))[~joined]
+    sags[joined] += mass[:, None] * _sag(slopes, (low - gap)[joined], high[joined], step[joined])
+    sags[~joined] += ramp[:, None] * _sag(bounds, low[~joined], high[~joined], step[~joined])
+    return np.asarray(sags)
 
 
 def _sums(groups: Array, values: Floats, count: int) -> Floats:

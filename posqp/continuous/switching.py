@@ -51,13 +51,13 @@ class Switching:
         self._table, self._radius = self._tabulate(whole, dual)
         points, ramps = _inner_terms(dual, edges)
         cuts = self._cuts(*(np.unique(np.nonzero(weights)[0]) for weights in (points, ramps)))
-        self._samples = samples = Samples(self._table, self._radius, edges, cuts, response.deadline)
+        self.samples = samples = Samples(self._table, self._radius, edges, cuts, response.deadline)
         for state in np.unique(dual.states).tolist():
             kernel = whole.combined(np.eye(1, self._dynamics.n, state))
             for weights in (points, ramps):
                 if len(marks := np.flatnonzero(weights[:, state])):
-                    table = kernel if weights is points else kernel.integrated()
-                    samples.add_terms(table, self._state_signs[state], marks, weights[marks, state])
+                    signs = self._state_signs[state]
+                    samples.add_terms(kernel, signs, marks, weights[marks, state], ramps=weights is ramps)
         self.totals, self.doubt = samples.totals, samples.doubt  # ∫ z over each interval, and its error
         self._bound_tip(float(cuts[0]))
         trapezoid = np.r_[0.5, np.ones(SAMPLES - 1), 0.5] / SAMPLES
@@ -70,7 +70,7 @@ class Switching:
         An unsampled part r of z adds at most 2(U − u)·r⁺ + 2(u − u_min)·r⁻ to G. It also adds at most
         √(rᵀQ⁻¹r) to √G, which needs no bounds.
         """
-        samples, scale = self._samples, np.sqrt(Q.diagonal())
+        samples, scale = self.samples, np.sqrt(Q.diagonal())
         curvature = Q.diagonal() * np.linalg.eigvalsh(Q / scale / scale[:, None])[0]
         lower, upper, best = self._best(Q)
         move = best - u[samples.owners, None] * self._roots
@@ -103,7 +103,7 @@ class Switching:
 
         An input that lacks a bound is left to `surplus`: this assumes that z never asks for that bound.
         """
-        samples = self._samples
+        samples = self.samples
         lower = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
         upper = np.where(np.isfinite(upper) & self._takes[1], upper, lower)
         lower = np.where(self._takes[-1], lower, upper)
@@ -121,7 +121,7 @@ class Switching:
 
     def surplus(self, inputs: Array, side: int = 1) -> Array:
         """The intervals on which side·z may be positive for one of these inputs."""
-        samples, chosen = self._samples, inputs & self._takes[side]
+        samples, chosen = self.samples, inputs & self._takes[side]
         doubtful = ~((side * samples.values[..., chosen]).max(axis=1) + samples.margins[:, chosen] <= 0)
         found = samples.by_interval((doubtful | (samples.masses[side][:, chosen] != 0)).sum(axis=1)) > 0
         found[0] |= np.any(self._tip_takes[side][chosen])
@@ -133,7 +133,7 @@ class Switching:
 
     def surely_escapes(self, lower: Floats, upper: Floats) -> bool:
         """Whether z does ask for such a bound somewhere."""
-        samples = self._samples
+        samples = self.samples
         for side, inputs in ((1, np.isinf(upper)), (-1, np.isinf(lower))):
             sampled = ((side * samples.values).max(axis=1) > samples.margins) & (samples.masses[-side] == 0)
             if np.any((sampled.any(axis=0) | (side * self.totals > self.doubt).any(axis=0))[inputs]):

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from posqp.core.data import Floats
+from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF
 from posqp.systems.kernel.contour import gauss
 from posqp.systems.kernel.series import Series
@@ -108,7 +108,7 @@ class Bounds:
         rest = 2 * early + 8 * ends @ table.errors[1:, 0] + 2 * floor * table.errors[0, 0]
         return np.hstack([spread - means, spread + means]).clip(0), rest
 
-    def _cell(self, times: Floats, *, ending: bool = False) -> Floats:
+    def _cell(self, times: Floats, *, ending: bool = False) -> Array:
         places = np.searchsorted(self._edges, times, "left" if ending else "right")
         return np.asarray((places - 1).clip(0, len(self._edges) - 2))
 
@@ -116,13 +116,13 @@ class Bounds:
         """The largest of the cells' values. Two overlapping runs of 2ᵏ cells cover each stretch."""
         first = self._cell(low)
         last = np.maximum(self._cell(high, ending=True), first)
-        levels, found = np.log2(last - first + 1).astype(int), np.empty((len(low), values.shape[1]))
-        for level in range(levels.max(initial=0) + 1):
-            chosen, run = levels == level, 2**level
-            found[chosen] = np.maximum(values[first[chosen]], values[last[chosen] + 1 - run])
-            values = np.maximum(values[:-run], values[run:])
+        levels, runs = np.frexp(last - first + 1)[1] - 1, [values]
+        for level in range(levels.max(initial=0)):
+            runs.append(np.maximum(runs[-1][: -(2**level)], runs[-1][2**level :]))
+        starts, table = np.cumsum([0, *map(len, runs)])[levels], np.concatenate(runs)
+        found = np.maximum(table.take(starts + first, 0), table.take(starts + last + 1 - (1 << levels), 0))
         found[high < self.table.floor] = 0
-        return found
+        return np.asarray(found)
 
     def _accumulated(self, values: Floats, times: Floats) -> Floats:
         """The integral of the cells' values from the floor to each time."""
