@@ -11,23 +11,23 @@ from posqp.approach.judge import Judge
 from posqp.approach.search import AIMED_GAP, Search, without_traces
 from posqp.arithmetic.doubles import Ball
 from posqp.continuous import check_distance, grid
+from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, state_limits
+from posqp.continuous.relaxation import Relaxation, ridden
 from posqp.core import limits
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import DISTANCE_GAP
-from posqp.formulation.constraints import BUDGET
+from posqp.formulation.constraints import X_MAX, X_MIN
 from posqp.formulation.further import with_further_keys
-from posqp.formulation.response import Response, continuous_dynamics, with_limits
+from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
 from posqp.formulation.transfer import Transfer
-from posqp.qp.propose.least_squares import LeastSquares
 from posqp.qp.prove.distance import Miss
 
 _MAX_INTERVALS = 5_000
 _MAX_ENTRIES = 20_000_000
 _PARTS = 3  # of an interval on which the proof fails, and of each interval where state limits are posed
 _TIGHTER = 0.2 * DISTANCE_GAP  # the share of a limit that is kept free for what happens between its rows
-_UNEVEN = 0.25
 _RETREATS = (2e-4, 1e-3, 1e-2, 1e-1)  # shares of the input, given up where that did not suffice
 
 
@@ -81,10 +81,9 @@ class GridJudge(Judge):
 
 
 class GridSearch(Search):
-    """Only the `watched` state limits are posed, on a finer grid.
+    """Only the `watched` state limits are posed.
 
-    For the input they hold at each of its points, with inputs held on the coarse intervals. For the bound
-    they hold on average over each coarse interval, with inputs held on the fine ones.
+    For the input they hold at each point of a finer grid, and for the bound on average over each interval.
     """
 
     judge: GridJudge
@@ -93,17 +92,8 @@ class GridSearch(Search):
     def __init__(self, judge: GridJudge, watched: list[Limit]) -> None:
         self.watched = watched
         self.past: dict[Limit, Array] = {}  # where the last input that was offered passes a limit
-        if not watched:
-            super().__init__(judge)
-            return
-        problem, edges = judge.problem, grid.split(judge.edges, _PARTS)
-        fine, steps = judge.response.held(edges), np.arange(1, len(edges))
-        for limit in watched:
-            places = np.column_stack([steps, np.full(len(steps), limit.state)])
-            fine = with_limits(problem, fine, edges, places, judge.deadline, limit.kind)
-        posed = with_further_keys(problem, _held_coarsely(fine, judge.transfer, watched))
-        super().__init__(judge, posed)
-        self.prover = LeastSquares(with_further_keys(problem, _averaged(fine)), judge.deadline)
+        self._losses = np.zeros(len(judge.gaps))  # each interval's share of the gap, if limits are watched
+        super().__init__(judge, _held_coarsely(judge, watched) if watched else None)
 
     @classmethod
     def first(cls, response: Response) -> GridSearch:
@@ -130,35 +120,51 @@ class GridSearch(Search):
         self.past = {}
         super().offer(proposed)
 
+    def approach(self) -> None:
+        if not self.watched:
+            super().approach()
+            return
+        judge, (u, y) = self.judge, self.solver.closest(self.least_ridge)
+        self.offer(u)
+        if self.gap <= AIMED_GAP:
+            return
+        pressed = Dual.of_rows(self.solver.transfer, grid.split(judge.edges, _PARTS)[::-1], y)
+        points = ridden(judge.edges, pressed)
+        ends = judge.edges[np.searchsorted(judge.edges, points.times) + (points.times > 0)]
+        relaxed = Relaxation(judge.response, judge.edges, replace(points, spread_to=ends))
+        self._losses = relaxed.losses(u)
+        self._bound_by(relaxed.dual())
+
     def _finer(self) -> Floats:
         judge, failed = self.judge, np.isinf(self.judge.gaps)
-        allowed = 0.2 * DISTANCE_GAP * self.size
-        if self.watched:  # such a grid is dear, so it grows in small steps
-            allowed = max(allowed, judge.gaps[~failed].sum() / 4)
-        edges = grid.refined(judge.response, judge.edges, np.where(failed, 0, judge.gaps), allowed)
         parts = np.where(failed, 2 if self.watched else _PARTS, 1)
-        if self.watched and self.sharpest is not None:
-            # Where the bound's input varies most within an interval, the held one is furthest from it.
-            moves = (self.sharpest * self.prover.lengths).reshape(len(failed), _PARTS, -1)
-            uneven = np.ptp(moves, axis=1).sum(axis=1)[::-1]
-            parts[uneven >= _UNEVEN * uneven.max()] = _PARTS
         for intervals in self.past.values():
             parts[intervals] = _PARTS
+        if self.watched:
+            share = 1.2 - AIMED_GAP / self.gap  # a little more than the part of the gap that must go
+            edges = grid.worst_split(judge.edges, self._losses, share)
+            parts[np.diff(np.searchsorted(edges, judge.edges)) > 1] = 1  # these are split already
+        else:
+            gaps = np.where(failed, 0, judge.gaps)
+            edges = grid.refined(judge.response, judge.edges, gaps, 0.2 * DISTANCE_GAP * self.size)
         edges = grid.merged(edges, grid.split(judge.edges, parts))
         if failed[0] and judge.response.table.floor:
             edges = np.union1d(edges, np.maximum(edges[1] / 4.0 ** np.arange(1, 6), grid.SHORTEST))
         return edges if len(edges) > len(judge.edges) else grid.split(edges, 2)
 
     def _prove(self, y: Floats) -> None:
-        judge, transfer = self.judge, self.prover.transfer
-        budget, weights = np.zeros(judge.problem.system.m), np.zeros((len(judge.limits), len(judge.gaps)))
-        clean, watched = without_traces(transfer, y), iter(self.watched)
-        for group, rows in list(transfer.by_group())[1:]:
-            if group.kind is BUDGET:
-                budget = group.to_field(clean[rows])
-            else:
-                weights[judge.limits.index(next(watched))] = np.abs(clean[rows][::-1])
-        direction = np.concatenate([y[: transfer.targets], budget, weights.ravel()])
+        transfer, clean = self.judge.transfer, without_traces(self.judge.transfer, y)
+        dual = Dual.of_rows(transfer, self.judge.time_to_go, clean)
+        self._bound_by(replace(dual, target=y[: transfer.targets]))
+
+    def _bound_by(self, dual: Dual) -> None:
+        judge = self.judge
+        weights = np.zeros((len(judge.limits), len(judge.gaps)))
+        for row, limit in zip(weights, judge.limits, strict=True):
+            own = (dual.states == limit.state) & (dual.weights * limit.side < 0)
+            row[np.searchsorted(judge.edges, dual.times[own])] = np.abs(dual.weights[own])
+        budget = np.broadcast_to(dual.budget, judge.problem.system.m)
+        direction = np.concatenate([dual.target, budget, weights.ravel()])
         self._keep(judge.bound(direction), direction)
 
     def _prove_unleaned(self, y: Floats) -> None:
@@ -171,43 +177,27 @@ class GridSearch(Search):
             yield from (u + share * (self.solver.rest - u) for share in _RETREATS)
 
 
-def _held_coarsely(fine: Transfer, coarse: Transfer, watched: list[Limit]) -> Transfer:
-    (steps, m), count = coarse.bound.shape, fine.targets
+def _held_coarsely(judge: GridJudge, watched: list[Limit]) -> Transfer:
+    """The judge's rows, and the limits, a little tighter, at each point of a finer grid."""
+    coarse, edges, places = judge.transfer, grid.split(judge.edges, _PARTS), {}
+    for kind in (X_MAX, X_MIN):
+        states = np.array([limit.state for limit in watched if limit.kind is kind], int)
+        places[kind] = np.tile(edges[-2::-1], len(states)), states.repeat(len(edges) - 1)
+    fine, (steps, m), count = grid_transfer(judge.response, edges, places), coarse.bound.shape, coarse.targets
     columns = fine.columns.mid.reshape(steps, _PARTS, m, -1).sum(axis=1).reshape(steps * m, -1)
     columns[:, :count], errors = coarse.columns.mid[:, :count], np.zeros(columns.shape)
     errors[:, :count] = coarse.columns.error()[:, :count]
     rhs = fine.rhs.mid.copy()
-    for limit, room in zip(watched, rhs[count:].reshape(len(watched), -1), strict=True):
-        room -= limit.side * np.minimum(_TIGHTER * abs(limit.level), np.abs(room) / 2)
+    for group, rows in fine.by_group():
+        if group.kind in places:
+            levels = getattr(judge.problem, group.kind.key)[group.entries]
+            rhs[rows] += group.kind.sign * np.minimum(_TIGHTER * np.abs(levels), np.abs(rhs[rows]) / 2)
     return replace(
-        fine,
+        coarse,
         columns=Ball.around(columns, 0.0, errors),
         rhs=Ball.around(rhs),
-        bound=coarse.bound,
-        durations=coarse.durations,
-        shared={},
-    )
-
-
-def _averaged(fine: Transfer) -> Transfer:
-    """One row of each limit for each coarse interval: its mean by the trapezoid rule, and last its end."""
-    count, steps = fine.targets, fine.bound.shape[0] // _PARTS
-
-    def means(rows: Floats, at_start: float = 1.0) -> Floats:
-        """`at_start` is a row's value at time 0, as a share of its first one."""
-        points = rows[..., count:].reshape(*rows.shape[:-1], -1, steps, _PARTS)
-        before = np.concatenate([at_start * points[..., :1, 0], points[..., :-1, -1]], axis=-1)
-        mean = (points.sum(axis=-1) + (before - points[..., -1]) / 2) / _PARTS
-        mean[..., -1] = points[..., -1, -1]
-        return np.concatenate([rows[..., :count], mean.reshape(*rows.shape[:-1], -1)], axis=-1)
-
-    groups = (replace(g, entries=g.entries[:steps], steps=np.arange(1, steps + 1)) for g in fine.groups[1:])
-    return replace(
-        fine,
-        columns=Ball.around(means(fine.columns.mid, 0.0), 0.0, means(fine.columns.error())),
-        rhs=Ball.around(means(fine.rhs.mid)),
-        scale=means(fine.scale),
-        largest=means(fine.largest),
-        groups=(fine.groups[0], *groups),
+        scale=fine.scale,
+        largest=fine.largest,
+        groups=fine.groups,
         shared={},
     )

@@ -33,10 +33,9 @@ class Search:
 
     def __init__(self, judge: Judge, posed: Transfer | None = None) -> None:
         self.judge, self.size = judge, judge.size
-        self.solver = self.prover = LeastSquares(posed or judge.transfer, judge.deadline)
+        self.solver = LeastSquares(posed or judge.transfer, judge.deadline)
         self.u: Floats | None = None
         self.miss: Miss | None = None
-        self.sharpest: Floats | None = None  # the input that goes with the last direction
         self.lower, self.direction = judge.evident_bound(), np.zeros(judge.multipliers)
         self.least_ridge = LEAST_RIDGES[0]
         self._proposed: list[Floats] = []
@@ -71,12 +70,9 @@ class Search:
                 self.offer(outcome.u)
 
     def approach(self) -> None:
-        transfer, solver = self.judge.transfer, self.prover
-        u, y = self.solver.closest(self.least_ridge)
+        transfer, solver = self.judge.transfer, self.solver
+        u, y = solver.closest(self.least_ridge)
         self.offer(u)
-        if solver is not self.solver:
-            u, y = solver.closest(self.least_ridge)
-        self.sharpest = u
         self._proposed.append(y)
         if not y[: transfer.targets].any():
             return

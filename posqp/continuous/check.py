@@ -18,9 +18,9 @@ import numpy as np
 from posqp.continuous import grid, structure
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Crossings, Limit, held_crossings, near_limits, state_bounds
-from posqp.continuous.rates import needs_impulse, nonpositive_until
+from posqp.continuous.rates import escapes, needs_impulse
 from posqp.continuous.switching import Switching
-from posqp.core.data import Array, Floats, spelled
+from posqp.core.data import Floats, spelled
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
 from posqp.formulation.constraints import BOUND, REASONS, TARGET, U_MIN
@@ -338,7 +338,7 @@ def _beyond_reach(response: Response, dual: Dual, U: Floats, reason: str, needed
             low, high = level - error + room, high + room
         if z.surely_escapes(lower, U) or high < least or not dual.kinds:
             return Finding(False, "inputs can go as far along the separator as the target")
-        wrong = _escapes(z, dual, U)
+        wrong = escapes(z, dual, U)
         if low > offered and math.isfinite(low - offered) and not wrong.any():
             factor = 1 + (low - offered) / most_rise if most_rise > 0 else math.inf
             told = "the target lies further along the separator than inputs can go"
@@ -358,17 +358,6 @@ def _beyond_reach(response: Response, dual: Dual, U: Floats, reason: str, needed
             break
         edges = finer
     return found
-
-
-def _escapes(z: Switching, dual: Dual, U: Floats) -> Array:
-    """The intervals on which z may ask for a bound that an input lacks. Next to τ = 0 its rates may tell."""
-    wrong = np.zeros(len(z.edges) - 1, bool)
-    for side, inputs in ((1, np.isinf(U)), (-1, np.isinf(z.response.u_min))):
-        doubtful = z.surplus(inputs, side)
-        if doubtful[0] and dual.kinds == [TARGET]:
-            doubtful &= z.edges[1:] > nonpositive_until(z.response, z.edges, side * dual.target, inputs)
-        wrong |= doubtful
-    return wrong
 
 
 def _conflict(z: Switching, dual: Dual, U: Floats) -> tuple[str, ...]:

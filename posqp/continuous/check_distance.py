@@ -12,21 +12,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
+from posqp.continuous import grid
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, held_crossings, near_limits, state_limits
-from posqp.continuous.rates import nonpositive_until
-from posqp.continuous.structure import exact_outputs, outside_range
+from posqp.continuous.rates import escapes
+from posqp.continuous.structure import outside_range
 from posqp.continuous.switching import Switching
-from posqp.core.data import Array, Data, Floats
+from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
-from posqp.formulation.response import Response, continuous_dynamics, input_bounds, target_margins
-from posqp.problem import Problem
+from posqp.formulation.response import Response, continuous_dynamics, target_margins
 from posqp.qp.prove.nearby import length
-from posqp.systems.continuous import ContinuousSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,32 +48,13 @@ def least_distance(response: Response, edges: Floats, y: Floats, budget: Floats,
     if dual.fault(response.problem) or not (y.any() and np.all((weights >= 0) & (weights < np.inf))):
         return Bound(0.0, np.zeros(len(edges) - 1))
     level, error, _ = dual.level(response)
-    z, bounds = Switching(response, edges, dual), (response.u_min, response.U)
-    reach, wrong = z.reach(*bounds), z.escapes(*bounds)
-    if wrong[0] and not (budget.any() or np.isinf(response.u_min).any()):
-        wrong[0] = not _starts_downward(response, edges, dual)
-    error += (len(edges) + len(response.U)) * ROUNDOFF * float(np.abs(reach.held).sum() + reach.gaps.sum())
+    fine = grid.split(edges, 2) if weights.any() else edges
+    z, firsts = Switching(response, fine, dual), np.searchsorted(fine, edges[:-1])
+    reach, wrong = z.reach(response.u_min, response.U), escapes(z, dual, response.U)
+    error += (len(fine) + len(response.U)) * ROUNDOFF * float(np.abs(reach.held).sum() + reach.gaps.sum())
     least = (level - error - float(reach.held.sum() + reach.gaps.sum())) / size * (1 - 8 * ROUNDOFF)
     holds = 0 < least < math.inf and not wrong.any()
-    return Bound(least if holds else 0.0, np.where(wrong, np.inf, reach.gaps / size))
-
-
-def _starts_downward(response: Response, edges: Floats, dual: Dual) -> bool:
-    """Whether z ≤ 0 on the first interval by its rates, as where C B = 0 starts it at exactly 0.
-
-    Only the weights at the final time act there, and they count as further outputs.
-    """
-    problem, final = response.problem, dual.times == 0
-    if (dynamics := continuous_dynamics(problem)).direct or not dynamics.rational:
-        return False
-    if final.any():
-        data = dynamics.data
-        states = np.eye(problem.system.n, dtype=int)[dual.states[final]].astype(object) * Fraction(1)
-        C = Data.from_fractions(np.vstack([exact_outputs(problem), states]))
-        system = ContinuousSystem(data["A"], data["B"], data["alpha"], C=C)
-        response = Response.of(Problem(system, yf=np.zeros(C.shape[0]), tf=response.tf), response.deadline)
-    y = np.append(dual.target, dual.weights[final])
-    return bool(nonpositive_until(response, edges, y, np.isinf(input_bounds(problem)[1])) >= edges[1])
+    return Bound(least if holds else 0.0, np.add.reduceat(np.where(wrong, np.inf, reach.gaps / size), firsts))
 
 
 def from_range(response: Response) -> float:

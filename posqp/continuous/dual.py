@@ -157,7 +157,7 @@ class Dual:
             level, doubt = enclosed.level_along(problem, self.exact, response.deadline)
             sides, errors = [pressed_margins(problem, self.target)[pressed]], [np.zeros(pressed.sum())]
         if len(self.times):
-            (free, error), limit = self._free(response), self.limits(problem)
+            (free, error), limit = self.free(response), self.limits(problem)
             sides.append(limit - free)
             errors.append(2 * (error + ROUNDOFF * (np.abs(limit) + np.abs(free))))
             ties.append(tie_of(problem, limit, free))
@@ -166,7 +166,7 @@ class Dual:
         tie = np.concatenate([*ties, TIE * np.abs(spent)])
         return level + float(weights @ levels), doubt + float(sizes @ error), float(sizes @ tie)
 
-    def _free(self, response: Response) -> tuple[Floats, Floats]:
+    def free(self, response: Response) -> tuple[Floats, Floats]:
         """Each term's free response, or its mean where the term is spread, and the error."""
         problem, dynamics, widths = response.problem, continuous_dynamics(response.problem), self.widths
         assert np.all(self.ends <= response.tf) and np.all(widths >= 0)

@@ -12,6 +12,7 @@ from posqp.formulation.response import Response, continuous_dynamics
 
 SHORTEST = 1e-270  # leaves room for the square of an input that grows like 1 / √τ
 AIMED = 0.6 * REFINED_ENERGY  # the share of the energy to which the gaps of the next grid should sum
+_WORST = 0.8  # the largest share of a loss whose intervals are split at once
 _MOST_PARTS = 12  # of one interval in one round, since the multiplier that asks for them is still moving
 
 
@@ -52,3 +53,20 @@ def refined(response: Response, edges: Floats, gaps: Floats, allowed: float) -> 
     nearer = edges[1] / 2.0 ** np.arange(1, math.ceil(halvings) + 1)
     parts[0] = 1
     return np.union1d(split(edges, parts), nearer[nearer > SHORTEST])
+
+
+def worst_split(edges: Floats, losses: Floats, share: float = _WORST) -> Floats:
+    """A small step, for grids that are dear: the intervals with this share of the losses are split.
+
+    An interval at either end is also graded toward that end.
+    """
+    if not 0 < losses.sum() < np.inf:
+        return split(edges, 2)
+    ranked = np.sort(losses)[::-1]
+    level = ranked[np.searchsorted(np.cumsum(ranked), min(share, _WORST) * losses.sum())]
+    parts = np.where(losses >= level, np.ceil(1 + 0.8 * np.sqrt(losses / level)).clip(2, 6), 1).astype(int)
+    finer = split(edges, parts)
+    for end, inner in ((0, 1), (-1, -2)):
+        if parts[end] > 1:
+            finer = np.union1d(finer, finer[end] + (finer[inner] - finer[end]) / np.array([2, 4]))
+    return finer

@@ -22,13 +22,29 @@ from posqp.systems.base import dynamics_of
 _MAX_STATES, _MAX_RATES = 300, 8  # for a system too large for all of its rates
 
 
-def nonpositive_until(response: Response, edges: Floats, y: Floats, inputs: Array) -> float:
-    """An edge up to which z ≤ 0 for these inputs, since the first of its rates that is not 0 at τ = 0 is."""
-    if not inputs.any() or (weights := _state_weights(response, y, _MAX_STATES)) is None:
+def escapes(z: Switching, dual: Dual, U: Floats) -> Array:
+    """The intervals on which z may ask for a bound that an input lacks. Next to τ = 0 its rates may tell."""
+    wrong = np.zeros(len(z.edges) - 1, bool)
+    for side, inputs in ((1, np.isinf(U)), (-1, np.isinf(z.response.u_min))):
+        doubtful = z.surplus(inputs, side)
+        if doubtful[0] and dual.exact is None and not dual.budget.any():
+            doubtful &= z.edges[1:] > _nonpositive_until(z.response, z.edges, dual, side, inputs)
+        wrong |= doubtful
+    return wrong
+
+
+def _nonpositive_until(response: Response, edges: Floats, dual: Dual, side: int, inputs: Array) -> float:
+    """A time to go up to which side·z ≤ 0 for these inputs, since its first rate that is not 0 at τ = 0 is.
+
+    Until another term starts, z is z[w] for the target's weights and those on limits at the final time.
+    """
+    if not inputs.any() or (weights := _state_weights(response, side * dual.target, _MAX_STATES)) is None:
         return 0.0
+    final = dual.ends == 0
+    np.add.at(weights, dual.states[final], binary_fractions(side * dual.weights[final]))
     field, data = Field(None, response.deadline), dynamics_of(response.problem.system).data
     A, B, w = field.lift(data["A"]), field.lift(data["B"]), field.array(weights)
-    states, until = _of_states(response), response.tf
+    states, until = _of_states(response), dual.times[~final].min(initial=response.tf)
     for _ in range(len(w) if len(w) <= MAX_EXACT_STATES else _MAX_RATES):
         if (leading := inputs & (field.combine(w, B) != 0).astype(bool)).any():
             doubtful = Switching(states, edges, Dual(_rounded(to_fractions(w)))).surplus(leading)

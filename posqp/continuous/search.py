@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -15,16 +16,18 @@ from posqp.continuous.check import (
     check_grid_separator,
     check_optimum,
     check_separator,
+    readings,
 )
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
+from posqp.continuous.relaxation import RIDGE, Relaxation, ridden
 from posqp.continuous.stiff import stiff_optimum
 from posqp.continuous.switching import Switching
 from posqp.core import limits
 from posqp.core.data import Array, Floats, binary_fractions
 from posqp.core.settings import OutOfTime, Settings
-from posqp.core.tolerances import REFINED_ENERGY
+from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET
 from posqp.formulation.constraints import X_MAX, X_MIN
 from posqp.formulation.enclosed import can_enclose, held_states, rows_in_balls
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
@@ -32,6 +35,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem
 from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
+from posqp.qp.propose.least_squares import LeastSquares
 
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
@@ -352,6 +356,8 @@ class Search:
         response = self.response
         if outcome.reason == "input_limit" and state_limits(self.problem):
             outcome = replace(outcome, first_reason=False)  # a grid has the limits at some times only
+        if (held := self._nearest_held(outcome, separator)) is not None:
+            return self._beyond_limits(outcome, *held)
         for y in separators.nudged(response, self.edges, separator, response.U):
             claim = self._dual(y), str(outcome.reason), self.deadline, outcome.bound_needed
             found = check_grid_separator(self.problem, self.time_to_go, *claim, hasty=True)
@@ -368,6 +374,30 @@ class Search:
         allowed, gaps = min(wanted, loss.gaps[~wrong].sum() / 4), np.where(wrong, np.inf, loss.gaps)
         self._next = grid.refined(response, self.edges, gaps, allowed if allowed > 0 else 1.0)
         self._doubt_if_free(wrong)
+        return None
+
+    def _nearest_held(self, outcome: Outcome, separator: Floats) -> tuple[Floats, Dual] | None:
+        """With their multiplier, where an input with one bound may ride a limit that can itself be kept."""
+        unbounded = np.isinf([self.response.u_min, self.response.U]).sum(axis=0)
+        if unbounded.max() != 1 or outcome.reason == "touches_bound" or not len(self._dual(separator).times):
+            return None
+        watched = {limit for _, limit in self._watched}
+        transfer = self._transfer(self.edges, set(product(self.edges[:-1].tolist(), watched)))
+        transfer = transfer.only(transfer.rows_of(str(outcome.reason)))
+        u, y = LeastSquares(transfer, self.deadline).closest(RIDGE)
+        is_kept = (transfer.misses(u) <= REFINED_TARGET * transfer.row_scales(u))[transfer.targets :].all()
+        return (u, Dual.of_rows(transfer, self.time_to_go, y)) if is_kept else None
+
+    def _beyond_limits(self, outcome: Outcome, u: Floats, pressed: Dual) -> Outcome | None:
+        """There the grid's separator has the right sign only on average, so a better one is sought."""
+        response, reason, points = self.response, str(outcome.reason), ridden(self.edges, pressed)
+        relaxed = Relaxation(response, self.edges, next(readings(response, self.edges, points)), reason)
+        if relaxed.margin > 0 and not relaxed.escapes.any():
+            found = check_separator(self.problem, relaxed.dual(), reason, self.deadline)
+            if found.holds:
+                self.transfer, y = relaxed.dual(points).on_grid(response, self.edges)
+                return replace(outcome, multiplier=y, conflict=found.conflict)
+        self._next = grid.worst_split(self.edges, relaxed.losses(u))
         return None
 
     def _doubt_if_free(self, wrong: Array) -> None:
