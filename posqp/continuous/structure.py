@@ -100,7 +100,10 @@ def _range_normals(response: Response, rows: Array | slice = slice(None)) -> Flo
     dynamics, field = continuous_dynamics(response.problem), Field(None, response.deadline)
     A, B, orders = (field.lift(dynamics.data[key]) for key in ("A", "B", "alpha"))
     outputs = field.array(exact_outputs(response.problem, rows))
-    normals = to_fractions(field.null_space(field.apply(outputs, field.reachable_subspace(A, B, orders)))).T
+    # Start from what is usually the whole subspace: the echelon forms of its parts have far longer numbers.
+    powers = field.powers(A, B.T, min(dynamics.n, 2 * dynamics.n // dynamics.m + 1)).reshape(-1, dynamics.n)
+    span = field.reachable_subspace(A, powers.T, orders)
+    normals = to_fractions(field.null_space(field.apply(outputs, span))).T
     return nearest_floats(normals / np.abs(normals).max(axis=0))
 
 
