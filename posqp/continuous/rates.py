@@ -57,17 +57,30 @@ def _nonpositive_until(response: Response, edges: Floats, dual: Dual, side: int,
 
 
 def needs_impulse(response: Response, y: Floats) -> bool:
-    """From rest, with w = Cᵀy, wᵀB = 0 and yᵀd = 0 exactly: whether only an impulse could arrive.
+    """From rest, with yᵀd = 0 exactly: whether only an impulse could arrive.
 
-    For any σ, D^α z[w] = σ·z[w] + z[Aᵀw − σw]. If the last term is at most 0 for each input, and not 0
-    throughout, then z[w] < 0 almost everywhere. So every input but u = 0 ends with wᵀx < 0.
+    If z is at most 0 for each input, and not 0 throughout, then z < 0 almost everywhere, since it is
+    analytic. So every input but u = 0 ends with yᵀx < 0.
     """
-    problem, dynamics = response.problem, continuous_dynamics(response.problem)
-    target, on = statement_of(problem).target.fractions(), response.on
-    if response.u_min.min() < 0 or np.any(target_margins(problem)):
+    problem, target = response.problem, statement_of(response.problem).target.fractions()
+    if response.u_min.min() < 0 or np.any(target_margins(problem)) or continuous_dynamics(problem).direct:
         return False
     if problem.x0.any() or not target.any() or binary_fractions(y) @ target != 0:
         return False
+    return _is_negative(response, y) or _has_negative_rate(response, y)
+
+
+def _is_negative(response: Response, y: Floats) -> bool:
+    edges, on = grid.split(grid.first_grid(response), 8), response.on
+    z = Switching(response, edges, Dual(y))
+    if not np.any(z.totals + z.doubt < 0, axis=0)[on].all() or np.any((z.totals > z.doubt)[:, on]):
+        return False
+    return not escapes(z, Dual(y), np.where(on, np.inf, 0)).any()
+
+
+def _has_negative_rate(response: Response, y: Floats) -> bool:
+    """With w = Cᵀy and wᵀB = 0, D^α z[w] = σ·z[w] + z[Aᵀw − σw] for any σ: z has the last term's sign."""
+    dynamics, on = continuous_dynamics(response.problem), response.on
     w = _state_weights(response, y, MAX_EXACT_STATES)
     if w is None or np.any((w @ dynamics.data["B"].fractions())[on] != 0):
         return False

@@ -106,9 +106,13 @@ def _losses(response: Response, edges: Floats, dual: Dual) -> Losses:
 
 
 def beside_impulses(response: Response) -> Iterator[Floats]:
-    """Directions in whole numbers that neither an impulse nor the target has any part of."""
+    """Directions across the target: down on its zeros, and in whole numbers those that no impulse moves."""
     problem = response.problem
-    if problem.x0.any() or problem.system.n > MAX_EXACT_STATES:
+    if problem.x0.any():
+        return
+    if (zeros := statement_of(problem).target.value == 0).any():
+        yield np.where(zeros, -1.0, 0.0)
+    if problem.system.n > MAX_EXACT_STATES:
         return
     field, B = Field(None, response.deadline), continuous_dynamics(problem).data["B"].fractions()
     impulses = structure.exact_outputs(problem) @ B[:, response.on]

@@ -5,6 +5,9 @@ import pytest
 
 import posqp
 from posqp import ContinuousSystem, Problem
+from posqp.continuous.check import check_separator
+from posqp.continuous.dual import Dual
+from posqp.core.settings import UNLIMITED
 
 
 def test_two_leaves_of_a_dense_network_keep_their_ratio():
@@ -18,3 +21,20 @@ def test_two_leaves_of_a_dense_network_keep_their_ratio():
     y = solution.certificate.separator
     assert y / y[-1] == pytest.approx([0] * 32 + [-2, 1])
     assert posqp.verify(solution).ok
+
+
+@pytest.mark.parametrize("alpha", [1, 0.8])
+def test_zeros_in_the_target_despite_a_negative_link(alpha):
+    # x1 and s = x2 + x3 form a positive system in which each feeds the other, so any input leaves s > 0.
+    A = [[-1, 1, 1], [1, -1, -0.1], [1, -0.1, -1]]
+    solution = posqp.solve(Problem(ContinuousSystem(A, np.eye(3), alpha), [1, 0, 0], tf=1))
+    assert (solution.status, solution.reason) == ("infeasible", "outside_cone")
+    assert posqp.verify(solution).ok
+
+
+@pytest.mark.parametrize("A", [[[-1, 0], [-1, -1]], [[-1, 0], [0, -1]], [[0, -4], [4, 0]]])
+def test_a_zero_that_can_be_kept_proves_nothing(A):
+    # The first input lowers x2, leaves it alone, or lowers it half a turn later.
+    problem = Problem(ContinuousSystem(A, np.eye(2)), [1, 0], tf=2)
+    assert posqp.solve(problem).status == "optimal"
+    assert not check_separator(problem, Dual(np.array([0, -1.0])), "outside_cone", UNLIMITED).holds
