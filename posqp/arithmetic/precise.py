@@ -24,6 +24,7 @@ from posqp.core.tolerances import ROUNDOFF
 _PRECISION_LOCK = threading.RLock()  # flint keeps one precision for the whole process
 _ENTRY_SECONDS = 5e-7  # to take one number into flint's matrices, or out of them
 _ENTRIES_AT_ONCE = 20_000  # that are converted between two looks at the clock
+_LONGEST_FRACTION = 1_000_000  # bits, of one that is made from a ball
 _SAMPLED = 48  # entries of a row, from which its numbers' length is estimated
 
 
@@ -182,9 +183,8 @@ class Field:
         sizes = np.abs(to_floats(matrix)).max(axis=0)
         exponents = np.frexp(sizes)[1].tolist()
         for i in np.flatnonzero(~((sizes > 1e-290) & (sizes < 1e290))).tolist():
-            largest = to_fraction(max(abs(middle(x)).mid() if self.bits else abs(x) for x in matrix[:, i]))
-            exponents[i] = largest.numerator.bit_length() - largest.denominator.bit_length()
-        return np.array([self.number(Fraction(2) ** -exponent) for exponent in exponents], dtype=object)
+            exponents[i] = _exponent(max(abs(middle(x)).mid() if self.bits else abs(x) for x in matrix[:, i]))
+        return np.array([self.number(2) ** -exponent for exponent in exponents], dtype=object)
 
     def powers(self, matrix: Array, vectors: Array, count: int) -> Array:
         self.deadline.spend(count * vectors.size * _ENTRY_SECONDS + matrix.size * _ENTRY_SECONDS)
@@ -292,6 +292,14 @@ def middle(number: Any) -> Any:
     return number.mid() if isinstance(number, flint.arb) else number
 
 
+def _exponent(number: Any) -> int:
+    """About its binary logarithm. A ball's can be too large for a fraction to hold."""
+    if isinstance(number, flint.arb):
+        mantissa, exponent = number.man_exp()
+        return int(exponent + mantissa.bit_length())
+    return int(number.p.bit_length() - number.q.bit_length())
+
+
 def _upper(number: Any) -> Any:
     return number.upper() if isinstance(number, flint.arb) else number
 
@@ -301,9 +309,11 @@ def midpoints(array: Array) -> Array:
 
 
 def to_fraction(number: Any) -> Fraction:
-    """A fraction, or a ball's midpoint."""
+    """A fraction, or a ball's midpoint. Raises Ambiguous for one such as exp(−1e9)."""
     if isinstance(number, flint.arb):
         mantissa, exponent = number.mid().man_exp()
+        if abs(exponent) > _LONGEST_FRACTION:
+            raise Ambiguous
         return Fraction(int(mantissa)) * Fraction(2) ** int(exponent)
     return Fraction(int(number.p), int(number.q))
 
