@@ -78,7 +78,8 @@ class SavedOptimum(SavedClaim):
         own = modal.original_multiplier(y)[: transfer.targets]
         near = np.isclose(stated, own, 0, TARGET * np.abs(own).max(initial=0, where=np.isfinite(own)))
         near |= np.isnan(stated) & np.isinf(own)
-        self.found.agree("multiplier", bool(near.all()), "modal_multiplier")
+        holds = bool(near.all()) and not self.certificate.has("multiplier_exact")
+        self.found.agree("multiplier", holds, "modal_multiplier")
         self._check_least(modal.transfer, u, y, energy)
 
     def _check_energy(self, ends: tuple[float, float] | None) -> None:
@@ -182,8 +183,10 @@ class SavedOptimum(SavedClaim):
         noise = _PRICE_ERROR * math.sqrt(energy) * transfer.root.max()
 
         def is_near(key: str, stated: Floats | float, expected: Floats | float) -> bool:
-            allowed = _PRICE_ERROR * true[key].price if key in true else 0.0
-            return not np.any(np.abs(stated - expected) > allowed + (noise if key in _BOUNDS else 0.0))
+            """What is beyond the range of doubles is saved as null, and must be so on both sides."""
+            allowed = _PRICE_ERROR * np.fmin(true[key].price, np.finfo(float).max) if key in true else 0.0
+            near = np.abs(stated - expected) <= allowed + (noise if key in _BOUNDS else 0.0)
+            return bool(np.all(np.where(np.isfinite(expected), near, ~np.isfinite(stated))))
 
         totals = dict.fromkeys(true, 0.0)
         # A multiplier that is lost in rounding may or may not have been counted.
@@ -199,8 +202,7 @@ class SavedOptimum(SavedClaim):
         holds = True
         for each in entries:
             key = str(each.get("key"))
-            if each.has("price"):
-                totals[key] = each.number("price")
+            totals[key] = each.number("price") if each.has("price") else math.nan
             if each.has("count"):
                 count = each.number("count")
                 holds &= count.is_integer() and fewest.get(key, 0) <= count <= most.get(key, 0)
