@@ -18,7 +18,8 @@ from posqp.problem import Problem, refuse_rate, require_problem
 from posqp.qp.answer import describe
 from posqp.qp.batch import Solved
 from posqp.qp.decide import decide, in_mode
-from posqp.qp.outcome import Log
+from posqp.qp.outcome import Log, Outcome
+from posqp.qp.prove.optimum import Optimum
 from posqp.results import ClosedForm, Horizon, Solution
 from posqp.systems.base import dynamics_of
 from posqp.systems.stepped import SteppedDynamics
@@ -114,13 +115,19 @@ def solve_with(
         return unformulated(problem, error)
     if solved is not None:
         log.stages.append(solved.stage)
-    if problem.intervals and not (solved and solved.optimum):
+    outcome = decide_posed(problem, transfer, settings, log, solved and solved.optimum)
+    return describe(problem, transfer, outcome, log.stages, settings.deadline)
+
+
+def decide_posed(
+    problem: Problem, transfer: Transfer, settings: Settings, log: Log, proof: Optimum | None
+) -> Outcome:
+    """For a transfer whose first rows are the problem's target."""
+    if problem.intervals and not proof:
         from posqp.continuous.held import decide_held
 
-        outcome = decide_held(problem, transfer, settings, log)
-    else:
-        outcome = decide(transfer, settings, log, solved and solved.optimum)
-    return describe(problem, transfer, outcome, log.stages, settings.deadline)
+        return decide_held(problem, transfer, settings, log)
+    return decide(transfer, settings, log, proof)
 
 
 def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | None = None) -> ClosedForm:

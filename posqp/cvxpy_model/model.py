@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -24,7 +24,7 @@ from posqp.problem import Problem, statement_of
 from posqp.qp.added import solve_with_additions
 from posqp.qp.outcome import Log
 from posqp.results import Certificate, Solution
-from posqp.solver import solve_with
+from posqp.solver import decide_posed, solve_with
 
 _INDEPENDENT = 1e-10  # rows are made orthonormal only if their singular values span less than this
 _SPARED = 0.25  # of the time left, for a solver's answer should the proof fail
@@ -139,7 +139,8 @@ class CvxpyModel:
             additions = Reader(nonnegative, u, x, energy, settings.deadline).additions(added, self.objective)
             settings.deadline.spend(_TERM_SECONDS * sum(map(len, additions.forms)))
             additions = Additions.read(self.problem, additions.to_dict())  # what is proved is what is saved
-            found = solve_with_additions(self.problem, self._transfer, additions, settings)
+            decider = partial(decide_posed, self.problem)
+            found = solve_with_additions(self.problem, self._transfer, additions, settings, decider)
         except (Unreadable, InputError) as error:
             return str(error)
         except OutOfTime:

@@ -31,7 +31,7 @@ from posqp.formulation.response import continuous_dynamics
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
 
-_WORTH_MODES = 200  # bits that the fast modes' decay alone costs the rows as written
+_WORTH_MODES = 30  # bits that the fast modes' decay alone costs the rows as written
 _GUARD_BITS = 8  # for each state: what evaluating the polynomials, and the elimination, may lose
 _CHARPOLY_SECONDS = 4e-11  # for each bit of A's entries, and each fourth power of its size
 
@@ -124,9 +124,10 @@ class _Modes:
         # cᵀ·adj(sI − A)·v is the polynomial part of χ(s)·Σ cᵀAʲv / s^(j+1).
         self.walks = field.powers(A.T, c, n)[:, 0]
         moments = field.dot(self.walks, vectors)
-        self.products = [
-            (self.characteristic * flint.fmpq_poly(list(each[::-1]))).coeffs()[n:] for each in moments.T
-        ]
+        self.products = []
+        for each in moments.T:
+            deadline.spend()
+            self.products.append((self.characteristic * flint.fmpq_poly(list(each[::-1]))).right_shift(n))
 
     def rows(self, field: Field) -> tuple[Array, Array]:
         """The columns and the right side. With fewer inputs than modes, the last rows have none."""
@@ -160,7 +161,7 @@ class _Modes:
         problem, n, steps = self.problem, self.problem.system.n, self.problem.intervals
         assert steps is not None
         rates = _real_roots(field, self.characteristic, np.linalg.eigvals(continuous_dynamics(problem).A))
-        *gains, way = np.array([[flint.arb_poly(each)(rate) for rate in rates] for each in self.products])
+        *gains, way = np.array([_values(field, each, rates) for each in self.products])
         length = field.lift(statement_of(problem).data["tf"]).item() / steps
         held = np.array([length if rate == 0 else (rate * length).expm1() / rate for rate in rates])
         decays = field.array(np.ones((steps + 1, n)))
@@ -177,6 +178,11 @@ class _Modes:
         if not is_sharp(np.vstack([columns := columns * units, rhs := rhs * units])):
             raise Ambiguous
         return _Solved(columns, rhs, np.array(rates), last, units)
+
+
+def _values(field: Field, polynomial: Any, points: list[Any]) -> list[Any]:
+    field.deadline.spend()
+    return list(map(flint.arb_poly(polynomial), points))
 
 
 def _real_roots(field: Field, polynomial: Any, near: Array) -> list[Any]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,21 +23,22 @@ from posqp.qp.decide import decide
 from posqp.qp.outcome import Log, Outcome
 from posqp.qp.propose.few_rows import on_few_rows
 from posqp.qp.prove.cost import CostBounds, bordered_multiplier, check_cost
-from posqp.qp.prove.optimum import check_optimum
+from posqp.qp.prove.optimum import Optimum, check_optimum
 from posqp.qp.prove.rows import Rows
 from posqp.results import Solution
 
 _BITS = 192
+_Decider: TypeAlias = Callable[[Transfer, Settings, Log, Optimum | None], Outcome]
 
 
 def solve_with_additions(
-    problem: Problem, transfer: Transfer, additions: Additions, settings: Settings
+    problem: Problem, transfer: Transfer, additions: Additions, settings: Settings, decider: _Decider
 ) -> Solution:
     """Raises InputError for additions that the checker cannot take, and OutOfTime from their rows."""
     transfer, bordered = with_additions(problem, transfer, additions, settings.deadline)
     log = Log()
     if bordered is None:
-        outcome = _decided(transfer, settings, log)
+        outcome = _decided(transfer, settings, log, decider)
     else:
         assert additions.cost is not None
         with np.errstate(all="ignore"):
@@ -57,14 +60,14 @@ def unbordered_gradient(
     return gradient[0][:count] * factor, gradient[1][:count] * factor
 
 
-def _decided(transfer: Transfer, settings: Settings, log: Log) -> Outcome:
+def _decided(transfer: Transfer, settings: Settings, log: Log, decider: _Decider = decide) -> Outcome:
     """Additions often bound every state at every step, and few of those rows bind."""
     proof = None
     with suppress(OutOfTime, np.linalg.LinAlgError), np.errstate(all="ignore"):
         found = None if transfer.differences else on_few_rows(transfer, settings.sparing(1 / 3), log)
         if found and found.u is not None and found.multiplier is not None:
             proof = check_optimum(Rows.of(transfer), found.u, found.multiplier)
-    return decide(transfer, settings, log, proof)
+    return decider(transfer, settings, log, proof)
 
 
 def _least_cost(

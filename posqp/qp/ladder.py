@@ -137,7 +137,12 @@ class Ladder:
         sharper = transfer.series and not transfer.computed  # more bits would only show the data's rounding
         if not (proof or transfer.precise or sharper):
             proof = self._in_doubles(transfer, solver.on_range(), optimal)
-        if proof and not (isinstance(proof, Separation) and proof.lenient and sharper):
+        is_rounded = (
+            proof.lenient
+            if isinstance(proof, Separation)
+            else isinstance(proof, Optimum) and proof.tie is not None
+        )
+        if proof and not (is_rounded and sharper):
             return proof
         if transfer.finer is None and not solver.usable:
             raise Unsettled("the response overflows doubles. Shorten the horizon or change the units")
@@ -192,9 +197,8 @@ class Ladder:
             self._solver().start_from(transfer, start, None if start and not transfer.only_equalities else z)
         if in_hand:
             with suppress(OutOfTime):
-                return self._by_active_set(
-                    transfer, optimal, Deadline.after(min(_SHORT_TRY, deadline.left)), math.inf
-                )
+                briefly = Deadline.after(min(_SHORT_TRY, deadline.left))
+                return self._by_active_set(transfer, optimal, briefly, math.inf if transfer.precise else 0)
             return in_hand
         return self._by_active_set(transfer, optimal, deadline, self._least_bits)
 

@@ -12,6 +12,7 @@ from posqp.continuous import held
 from posqp.core.settings import UNLIMITED
 from posqp.formulation.formulate import formulate
 from posqp.formulation.modal import modal_form
+from posqp.qp import ladder
 
 BITS = 6000
 
@@ -93,6 +94,34 @@ def test_prices_beyond_the_range_of_doubles(tmp_path):
     assert solution.binding[0].price == np.inf
     solution.save(tmp_path / "rod.json")
     assert posqp.verify(tmp_path / "rod.json").ok
+    saved = solution.to_dict()
+    for binding in ([], [{**saved["binding"][0], "price": 5}], [{**saved["binding"][0], "prices": [1] * 70}]):
+        assert not posqp.verify({**saved, "binding": binding}).ok
+
+
+def chain(*rates):
+    return ContinuousSystem(
+        np.diag(-np.array(rates)) + np.diag(rates[1:], -1), rates[0] * np.eye(len(rates))[0]
+    )
+
+
+@pytest.mark.parametrize("fast", [(50, 60), (40, 45, 50), (1000, 2000, 3000), (30, 30, 30)])
+def test_each_fast_mode_takes_one_of_the_last_inputs(fast, monkeypatch):
+    # Those must be at the steady 1, to within e^−30. The others take the slow mode there, for d² / Σr².
+    monkeypatch.setattr(ladder, "_SHORT_TRY", 60)
+    problem = Problem(chain(1, *fast), np.ones(len(fast) + 1), tf=10, intervals=10)
+    gains = (1 - np.exp(-1)) * np.exp(-np.arange(10 - len(fast)))
+    solution, model = posqp.solve(problem), problem.to_cvxpy()
+    assert not solution.tie and solution.energy == pytest.approx(len(fast) + 1 / (gains @ gains), rel=1e-6)
+    model.constraints.append(model.u[0, 0] <= 1)
+    added = model.solve()
+    assert added.energy == pytest.approx(solution.energy, rel=1e-6) and posqp.verify(added).ok
+
+
+@pytest.mark.parametrize("rates", [(1, 1e9, 2e9), (1e8, 2e8, 3e8)])
+def test_decays_that_no_fraction_could_hold(rates):
+    solution = posqp.solve(Problem(chain(*rates), np.ones(3), tf=10, intervals=2))
+    assert (solution.status, solution.tie) == ("optimal", True) and solution.u[-1, 0] == pytest.approx(1)
 
 
 def test_verify_rejects_what_the_modes_do_not_prove(tmp_path):
@@ -104,6 +133,9 @@ def test_verify_rejects_what_the_modes_do_not_prove(tmp_path):
     halved["modal_multiplier"] = [each / 2 for each in halved["modal_multiplier"]]
     assert not posqp.verify({**saved, "certificate": halved}).ok
     assert not posqp.verify({**saved, "certificate": {**saved["certificate"], "multiplier": [1] * 30}}).ok
+    assert not posqp.verify(
+        {**saved, "certificate": {**saved["certificate"], "multiplier_exact": [1] * 30}}
+    ).ok
     assert not posqp.verify({**saved, "tie": True}).ok
 
 
