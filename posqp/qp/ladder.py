@@ -17,7 +17,6 @@ import numpy as np
 from posqp.arithmetic.signs import SMALL, TINY, Unsettled, precisions
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, OutOfTime, Settings
-from posqp.core.tolerances import TIE
 from posqp.formulation.transfer import Transfer
 from posqp.qp.along_ridge import Passage, along_ridge, many_bits
 from posqp.qp.judge import Feasible, Proof, degenerate_optimum, judge, within_rounding
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 
 _WORTH_A_PATH = 100  # entries of R, up to which the active-set method needs no start
 _RANGE_ENTRIES, _RANK_ENTRIES = 5_000, 1_000_000  # up to which a range is settled, and a full rank looked for
-_TOO_LARGE = "the range of so large a problem is not worth settling"
 _LARGE = 50_000  # entries of R
 _SHORT_TRY = 0.5  # seconds for the answer to the data as written, once one within their rounding is in hand
 
@@ -48,7 +46,6 @@ class Ladder:
         self.settings, self.log = settings, log
         self.doubles: DoubleSolver | None = None  # of the last problem
         self.witness: Array | None = None  # the inputs that came with the last separator
-        self._normal: Floats | None = None  # to the range, by `off_range`, which doubles could not prove
         self._precise: PreciseSolver | None = None
         self._least_bits = settings.least_bits
 
@@ -82,7 +79,7 @@ class Ladder:
             return None
         with self.log.stage("least squares") as run:
             found = check_separator(Rows.of(transfer.relaxed("outside_range")), y)
-            run.status, self._normal = "separated" if found.firm else "stopped", y
+            run.status = "separated" if found.firm else "stopped"
         return found if found.firm else None
 
     def _settle_range(self, transfer: Transfer) -> Proof:
@@ -90,14 +87,6 @@ class Ladder:
         deadline, size = self.settings.deadline, transfer.columns.mid.size
         if has_triangle(transfer) or is_well_conditioned(transfer, deadline):
             return Feasible()
-        if self._normal is not None:
-            if size > _RANGE_ENTRIES:
-                raise Unsettled(_TOO_LARGE)
-            # With no rounding left at the driven states, whose inputs it would seem to let escape.
-            y = np.where(np.abs(self._normal) > TIE * np.abs(self._normal).max(), self._normal, 0.0)
-            with (field := many_bits(deadline)[0]).active():
-                if proof := judge(Rows.of(transfer, field), Proposal(separator=y), False):
-                    return proof
         solver = DoubleSolver(transfer, self.settings, self.log)
         gram = Gram(solver.reduction.whole)
         plain = gram.steady_cholesky is not None or not gram.whole.diagonal().all()
@@ -107,7 +96,7 @@ class Ladder:
         if size <= _RANK_ENTRIES and has_independent_rows(transfer, deadline):
             return Feasible()
         if size > _RANGE_ENTRIES:
-            raise Unsettled(_TOO_LARGE)
+            raise Unsettled("the range of so large a problem is not worth settling")
         if proof := _by_symmetry(transfer, deadline):
             return proof
         if not doubles_first and (proof := self._in_doubles(transfer, solver.on_range(), False)):

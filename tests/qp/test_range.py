@@ -7,6 +7,8 @@ import second_method
 import posqp
 from posqp.formulation.formulate import formulate
 from posqp.qp.prove.rank import has_triangle
+from posqp.qp.prove.rows import Rows
+from posqp.qp.prove.separator import check_separator
 
 
 def test_a_chain_has_a_triangle_once_the_input_has_reached_its_end():
@@ -40,3 +42,15 @@ def test_a_state_that_no_input_has_reached_is_named():
     assert (found.reason, found.first_reason) == ("outside_range", True)
     assert found.certificate.separator.tolist() == [0] * 8 + [1]
     assert posqp.verify(found).ok
+
+
+def test_weak_columns_leave_the_range_to_doubles_but_admit_no_rough_normal():
+    # The states lie on a polynomial of degree 15 in their rates, which cannot change its sign 17 times.
+    system = posqp.DiscreteSystem(np.diag(np.arange(1, 19) / 20), np.ones(18))
+    problem = posqp.Problem(system, (-1.0) ** np.arange(18), 16)
+    found = posqp.solve(problem)
+    assert (found.reason, found.certificate.arithmetic) == ("outside_range", "double")
+    assert posqp.verify(found).ok
+    rows, y = Rows.of(formulate(problem).relaxed("outside_range")), found.certificate.separator
+    with np.errstate(all="ignore"):
+        assert not check_separator(rows, y + 1e-3 * abs(y).max()).refutes

@@ -27,7 +27,7 @@ def off_range(transfer: Transfer, deadline: Deadline) -> Floats | None:
     V, d = transfer.columns.mid, transfer.rhs.mid
     suspects = np.flatnonzero(~V[: 2 * transfer.bound.shape[1]].any(axis=0))  # early inputs reach furthest
     for row in suspects[~V[:, suspects].any(axis=0)]:
-        if abs(d[row]) > VISIBLE * transfer.largest[row]:
+        if abs(d[row]) > transfer.rhs.error()[row] + transfer.tie[row]:
             return np.asarray(np.sign(d) * (np.arange(len(d)) == row))
     if len(V) >= len(d) or not (np.isfinite(V).all() and np.isfinite(d).all()):
         return None

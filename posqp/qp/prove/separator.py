@@ -30,6 +30,7 @@ from posqp.qp.prove.point import Chains
 from posqp.qp.prove.rows import Rows
 
 _TURN = 1e-4  # how far y may move, beside its size
+_WIDE_TURN = 0.1  # and where y is normal to the range but for rounding, which weak columns magnify
 _REFUTED_TIE = 0.99  # of a tie. Solvers aim between this and 1, so that one of the two tests can succeed
 
 
@@ -130,6 +131,8 @@ def _turn(rows: Rows, y: Array, gains: Any, window: Window) -> tuple[Any, Any, A
         chains = Chains.joining(transfer, joined, np.zeros(len(joined), int))
         columns, totals = chains.sums(columns), chains.sums(gains.reshape(-1, 1)).reshape(-1)
         window = -chains.least(-window[0]), chains.least(window[1])
+    elif transfer.unbounded and transfer.precise and _is_near(rows, gains, window, allowance * NOISE / _TURN):
+        allowance *= _affordable_turn(rows, y, allowance) / _TURN
     elif not _is_near(rows, gains, window, allowance):
         return None
     if (move := nearby_solution(arithmetic, columns.T, totals, window, allowance[:dense])) is None:
@@ -171,8 +174,15 @@ def _allowance(rows: Rows, y: Array) -> Floats:
     return np.where(np.isfinite(sizes), _TURN * sizes, 0.0)
 
 
+def _affordable_turn(rows: Rows, y: Array, allowance: Floats) -> float:
+    """The turn whose price would take all that y asks for, within limits."""
+    d = rows.transfer.rhs.mid
+    turn = _TURN * ((nearest_floats(y) if y.dtype == object else y) @ d) / (allowance @ np.abs(d))
+    return min(float(turn), _WIDE_TURN) if turn > _TURN else _TURN
+
+
 def _is_near(rows: Rows, gains: Any, window: Window, allowance: Floats) -> bool:
-    """Whether the allowance could bring z into the window at all. This only saves time."""
+    """Whether the allowance could bring z into the window at all."""
     low, high = rows.arithmetic.bounds(gains)
     return not np.any(
         np.maximum(low - window[1], window[0] - high) > 2 * rows.transfer.columns.size @ allowance + 1e-300
