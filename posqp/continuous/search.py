@@ -328,14 +328,17 @@ class Search:
             proof := self._separated([structure.outside_range(response)], "outside_range")
         ):
             return proof
-        if outcome.reason == "outside_range":
+        # Where neither fractions nor a finer grid tell about the range, a later reason must do.
+        in_doubt = outcome.reason == "outside_range"
+        if in_doubt and not (self._doubts and self.dynamics.n > limits.MAX_EXACT_STATES):
             return None
         hint = None if y is None else y[: self.transfer.targets]
-        return (
+        proof = (
             self._against_signs()
             or self._separated([separators.widest(response, self.edges, hint)], "outside_cone")
             or self._needs_impulse()
         )
+        return replace(proof, first_reason=False) if proof and in_doubt else proof
 
     def _beyond_this_bound(self, y: Floats) -> Outcome | None:
         """Taller and briefer pulses than the grid has might arrive. Then U may still rule them out."""

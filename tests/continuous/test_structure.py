@@ -38,3 +38,12 @@ def test_a_zero_that_can_be_kept_proves_nothing(A):
     problem = Problem(ContinuousSystem(A, np.eye(2)), [1, 0], tf=2)
     assert posqp.solve(problem).status == "optimal"
     assert not check_separator(problem, Dual(np.array([0, -1.0])), "outside_cone", UNLIMITED).holds
+
+
+def test_a_later_reason_where_the_range_is_too_large_for_fractions():
+    # The hub of a star raises all its leaves alike, so not the last one alone.
+    A = -np.eye(60)
+    A[0, 1:] = A[1:, 0] = 0.1
+    solution = posqp.solve(Problem(ContinuousSystem(A, np.eye(60)[0]), np.eye(60)[-1], tf=5))
+    assert (solution.status, solution.reason, solution.first_reason) == ("infeasible", "outside_cone", False)
+    assert posqp.verify(solution).ok
