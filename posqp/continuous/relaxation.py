@@ -1,8 +1,8 @@
-"""Proposes a separator that presses on state limits, from a looser problem in which they hold on average.
+"""Proposes weights on state limits that are spread over time, as the checker reads them.
 
-Its multiplier has a density on each stretch. Where an unbounded input rides a limit, z is then 0 on average,
-but must be at most 0 throughout. So it is solved again, with room below 0 wherever z peaked above that.
-Each solution moves the peaks, so the last of them are removed by adding weight, which lowers z from there on.
+A separator comes from a looser problem, in which the limits hold on average. Where an unbounded input rides
+a limit, z is then 0 on average, but must be at most 0 throughout. So it is solved again, with room below 0
+wherever z peaked above that. Each solution moves the peaks, so added weight removes the last of them.
 """
 
 from __future__ import annotations
@@ -13,7 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
+from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.continuous import grid
+from posqp.continuous.check import readings
 from posqp.continuous.dual import Dual
 from posqp.continuous.rates import escapes
 from posqp.continuous.switching import Switching
@@ -31,6 +33,7 @@ _REACHED = 1e-6  # of that scale: a smaller miss has no direction
 _BEYOND = 0.1  # of that scale: how far the target is moved out, so that room does not turn the multiplier
 _SPARES = (1.2, 1.5)  # round by round, the room as a multiple of a peak's height
 _PRESSURES = (1.5, 2, 4, 8)  # and then the fall that added weight should bring about
+_DAMPING = 1e-9  # keeps the weights where their terms have the same effect
 _NARROW = 1e-4  # of its lag: the mean over a shorter stretch is the value at its middle
 
 
@@ -45,6 +48,28 @@ def ridden(edges: Floats, pressed: Dual) -> Dual:
             terms += [(time, state, sign) for time in edges[np.union1d(near.clip(0, len(edges) - 2), 0)]]
     times, states, signs = np.reshape(terms, (-1, 3)).T
     return Dual(pressed.target, times, states.astype(int), signs)
+
+
+def refitted(response: Response, edges: Floats, transfer: Transfer, rows: Floats) -> Floats:
+    """A grid's multiplier, with weights that give z the same mean on each interval once they are spread.
+
+    At a fractional order the weights themselves are off wherever the intervals' width changes.
+    """
+    times, states = np.zeros(len(rows)), np.zeros(len(rows), int)
+    for group, own in transfer.by_group():
+        if group.steps is not None:
+            times[own], states[own] = edges[::-1][group.steps], group.entries
+    terms = next(readings(response, edges, Dual(rows[: transfer.targets], times, states, rows)))
+    if not (moved := (terms.widths > 0) & (rows != 0)).any():
+        return rows
+    terms = Dual(terms.target, terms.times[moved], states[moved], rows[moved], spread_to=terms.ends[moved])
+    roots = np.sqrt(np.diff(edges))[::-1].repeat(transfer.bound.shape[1])[:, None]
+    spread = _mean_columns(response, terms, edges) / roots
+    missing = (transfer.columns.mid[:, np.flatnonzero(moved)] / roots - spread) @ terms.weights
+    normal, factors = spread.T @ spread, np.ones(len(rows))
+    change = solve_factored(damped_cholesky(normal, _DAMPING * normal.diagonal()), missing @ spread)
+    factors[moved] = (1 + change / terms.weights).clip(0)
+    return rows * factors
 
 
 class Relaxation:
@@ -103,8 +128,7 @@ class Relaxation:
         transfer = terms.on_grid(response, self._fine)[0]
         transfer = transfer.only(transfer.rows_of(reason))
         columns, rhs = transfer.columns.mid.copy(), transfer.rhs.mid.copy()
-        gains = np.diff(_mean_step_responses(response, terms, self._fine), axis=0)
-        columns[:, self._own] = gains[::-1].transpose(0, 2, 1).reshape(len(columns), len(terms.times))
+        columns[:, self._own] = _mean_columns(response, terms, self._fine)
         rhs[self._own] = terms.limits(response.problem) - terms.free(response)[0]
         return replace(
             transfer, columns=Ball.around(columns, 0.0, transfer.columns.error()), rhs=Ball.around(rhs)
@@ -160,20 +184,18 @@ class Relaxation:
         return np.asarray(np.minimum(heights, 4 * samples.by_interval(sizes)) * self.escapes[:, None])
 
 
-def _mean_step_responses(response: Response, terms: Dual, times: Floats) -> Floats:
-    """By time to go, term and input: the step response of the term's state, in the mean over its stretch."""
+def _mean_columns(response: Response, terms: Dual, edges: Floats) -> Floats:
+    """As a transfer's columns: what each held input adds to each term's state, in the mean on its stretch."""
     dynamics = continuous_dynamics(response.problem)
-    whole, means = (
-        dynamics.table(response.tf, response.deadline),
-        np.zeros((len(times), len(terms.times), dynamics.m)),
-    )
+    whole = dynamics.table(response.tf, response.deadline)
+    steps = np.zeros((len(edges), dynamics.m, len(terms.times)))
     for state in np.unique(terms.states).tolist():
         response.deadline.spend()
         rise = whole.combined(np.eye(1, dynamics.n, state)).integrated()
-        at, term = np.nonzero((times[:, None] > terms.times) & (terms.states == state))
-        lags, widths = times[at] - terms.times[term], terms.widths[term]
+        at, term = np.nonzero((edges[:, None] > terms.times) & (terms.states == state))
+        lags, widths = edges[at] - terms.times[term], terms.widths[term]
         wide = widths > _NARROW * lags
-        means[at[~wide], term[~wide]] = rise.at((lags - widths / 2)[~wide])[:, 0]
+        steps[at[~wide], :, term[~wide]] = rise.at((lags - widths / 2)[~wide])[:, 0]
         areas = rise.step_response(lags[wide]) - rise.step_response((lags - widths)[wide].clip(0))
-        means[at[wide], term[wide]] = areas[:, 0] / widths[wide, None]
-    return means
+        steps[at[wide], :, term[wide]] = areas[:, 0] / widths[wide, None]
+    return np.concatenate(np.diff(steps, axis=0)[::-1])

@@ -21,7 +21,7 @@ from posqp.continuous.check import (
 from posqp.continuous.dual import Dual
 from posqp.continuous.peaks import Limit, near_limits, state_bounds, state_limits
 from posqp.continuous.pulses import Pulses, free_pulses, needed_pulses
-from posqp.continuous.relaxation import RIDGE, Relaxation, ridden
+from posqp.continuous.relaxation import RIDGE, Relaxation, refitted, ridden
 from posqp.continuous.stiff import stiff_optimum
 from posqp.continuous.switching import Switching
 from posqp.core import limits
@@ -120,14 +120,14 @@ class Search:
         return count > _MAX_INTERVALS or too_many or variables * limited > limits.MAX_LIMIT_ENTRIES
 
     def _pose(self) -> None:
-        """A limit that was watched at both ends of an interval is watched between them."""
+        """A limit that was watched at an end of an interval is watched within it, since its arc may grow."""
         after = np.searchsorted(self.edges, self._next)
         ends = self._next.tolist(), self.edges[(after - 1).clip(0)].tolist(), self.edges[after].tolist()
         for limit in {limit for _, limit in self._watched}:
             self._watched |= {
                 (time, limit)
                 for time, first, last in zip(*ends, strict=True)
-                if {(first, limit), (last, limit)} <= self._watched
+                if {(first, limit), (last, limit)} & self._watched and time < self.response.tf
             }
         self.edges, self.transfer = self._next, self._transfer(self._next, self._watched)
 
@@ -191,6 +191,9 @@ class Search:
         self._last = self._dual(rows).spread(self.edges)
         if self._watch_edges(u):
             return None
+        if response.table.floor and self._watched:
+            rows = refitted(response, self.edges, self.transfer, rows)
+            outcome = replace(outcome, multiplier=rows)
         dual = self._dual(rows)
         if self.transfer.series is not None:
             exact = binary_fractions(rows) if outcome.multiplier_exact is None else outcome.multiplier_exact
@@ -380,9 +383,9 @@ class Search:
         return None
 
     def _nearest_held(self, outcome: Outcome, separator: Floats) -> tuple[Floats, Dual] | None:
-        """With their multiplier, where an input with one bound may ride a limit that can itself be kept."""
-        unbounded = np.isinf([self.response.u_min, self.response.U]).sum(axis=0)
-        if unbounded.max() != 1 or outcome.reason == "touches_bound" or not len(self._dual(separator).times):
+        """With their multiplier, where inputs that have a bound may ride a limit that can itself be kept."""
+        free = np.isinf(self.response.u_min) & np.isinf(self.response.U)
+        if free.any() or outcome.reason == "touches_bound" or not len(self._dual(separator).times):
             return None
         watched = {limit for _, limit in self._watched}
         transfer = self._transfer(self.edges, set(product(self.edges[:-1].tolist(), watched)))

@@ -1,5 +1,6 @@
 """Fractional inputs that ride a state limit, against derivations with the Mittag-Leffler function."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
@@ -74,3 +75,22 @@ def test_a_limit_on_a_state_that_the_input_reaches_through_another(alpha):
     assert (solution.status, solution.reason, near.status) == ("infeasible", "state_limit", "found")
     assert near.distance == pytest.approx(0.05 * most, abs=2e-3 * most)
     assert posqp.verify(solution).ok and posqp.verify(near).ok
+
+
+def test_a_bounded_input_does_not_get_past_the_limit_either():
+    solution = posqp.solve(two_tanks(0.6, 1, 1.005)[0].replace(U=10))
+    assert (solution.status, solution.reason) == ("infeasible", "state_limit")
+    assert posqp.verify(solution).ok
+
+
+@pytest.mark.parametrize("alpha", [0.6, 0.75])
+def test_the_optimum_along_a_long_arc(alpha):
+    system = ContinuousSystem([[-1, 0], [1, -0.5]], [1, 0], alpha, C=[0, 1])
+    edges = np.linspace(0, 6, 301)
+    first, second = (-np.diff(rise(edges[1:, None] - edges, alpha, rate)) for rate in (1, 0.5))
+    u, target = cp.Variable(300, nonneg=True), 0.96 * float(rise(6.0, alpha, 0.5))
+    rows = [first @ u <= 1, 2 * (second - first)[-1] @ u == target]
+    energy = cp.Problem(cp.Minimize(cp.sum_squares(u) / 50), rows).solve(solver="CLARABEL")
+    solution = posqp.solve(Problem(system, yf=[target], tf=6, x_max=[1, np.inf]))
+    assert solution.status == "optimal" and posqp.verify(solution).ok
+    assert solution.energy == pytest.approx(energy, rel=3e-3)
