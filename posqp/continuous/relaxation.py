@@ -33,6 +33,7 @@ _REACHED = 1e-6  # of that scale: a smaller miss has no direction
 _BEYOND = 0.1  # of that scale: how far the target is moved out, so that room does not turn the multiplier
 _SPARES = (1.2, 1.5)  # round by round, the room as a multiple of a peak's height
 _PRESSURES = (1.5, 2, 4, 8)  # and then the fall that added weight should bring about
+_EVEN_SPARES = (3, 10)  # and last, where no weight lowers z, the room on all intervals
 _DAMPING = 1e-9  # keeps the weights where their terms have the same effect
 _NARROW = 1e-4  # of its lag: the mean over a shorter stretch is the value at its middle
 
@@ -94,15 +95,7 @@ class Relaxation:
         rhs[: self._count] += _BEYOND * self._size * way / (math.hypot(*way) or 1)
         if reached:  # then the multiplier still shows where the grid is too coarse
             self._solve(rhs, room)
-        for spare in _SPARES:
-            if not self.escapes.any() or (room.any() and not self.margin > 0):
-                break
-            room = np.maximum(room, spare * self._heights())
-            self._solve(rhs, room)
-        for spare in _PRESSURES:
-            if not (self.escapes.any() and self.margin > 0):
-                break
-            self._press(spare)
+        self._remove_peaks(rhs, room)
 
     def dual(self, terms: Dual | None = None) -> Dual:
         """The multiplier, with length 1 on the target, on its own terms or on another reading of them."""
@@ -149,6 +142,23 @@ class Relaxation:
         weights *= weights * self.terms.weights * (levels.max(initial=0) or self._size) > _TRACE * self._size
         self._measure()
         return miss * solver.size
+
+    def _remove_peaks(self, rhs: Floats, room: Floats) -> None:
+        """By the cheapest means first, for as long as the multiplier separates."""
+        widths = np.diff(self._fine)[:, None]
+        for spare in _SPARES:
+            if self.escapes.any() and (self.margin > 0 or not room.any()):
+                room = np.maximum(room, spare * self._heights())
+                self._solve(rhs, room)
+        for spare in _PRESSURES:
+            if self.escapes.any() and self.margin > 0:
+                self._press(spare)
+        for spare in _EVEN_SPARES:
+            if self.escapes.any() and self.margin > 0:
+                heights = self._heights()
+                usual = widths * np.median((heights / widths)[self.escapes], axis=0)
+                room = np.maximum(room, spare * np.maximum(heights, usual))
+                self._solve(rhs, room)
 
     def _measure(self) -> None:
         response, dual = self.response, self.dual()

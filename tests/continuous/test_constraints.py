@@ -205,3 +205,14 @@ def test_a_changed_multiplier_is_not_verified(key, limit):
     for factor in (-1, 0, 2):
         changed = {**saved["certificate"], field: (factor * np.array(saved["certificate"][field])).tolist()}
         assert not posqp.verify({**saved, "certificate": changed}).ok
+
+
+def test_the_nearest_end_lies_on_a_lower_limit():
+    # Weight on x_min only raises z, so the unbounded input needs room below 0 all along the arc.
+    problem, edges = drawn(470, orders=(1, 1, 0.85, 0.7)), np.linspace(1, 0, 151)
+    (free, gains), u = states(problem, edges, None, edges), cp.Variable(150)
+    rows = [u >= problem.u_min[0], *(free[:, i] + gains[:, i] @ u >= problem.x_min[i] for i in (0, 2))]
+    peer = cp.Problem(cp.Minimize(cp.norm(free[-1] + gains[-1] @ u - problem.xf)), rows).solve("CLARABEL")
+    near = posqp.nearest(problem)
+    assert near.status == "found" and posqp.verify(near).ok
+    assert near.lower_bound <= peer == pytest.approx(near.distance, rel=2e-3)
