@@ -128,7 +128,7 @@ class Memory:
         misfit = self._residual(transitions, unit).sum(axis=1).max(axis=1)
         norms = lfilter([1.0], np.r_[1.0, -misfit[1:]], np.abs(transitions).sum(axis=1).max(axis=1))
         residual = self._residual(states, drive).max(axis=2)
-        return 2 * np.column_stack([np.convolve(norms, each)[:count] for each in residual.T])
+        return np.column_stack([2 * np.convolve(norms, each)[:count] for each in residual.T])
 
     def _residual(self, states: Floats, drive: Ball) -> Floats:
         """A bound on how far computed states miss the recursion."""
