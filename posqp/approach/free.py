@@ -28,6 +28,7 @@ _MAX_INTERVALS = 5_000
 _MAX_ENTRIES = 20_000_000
 _PARTS = 3  # of an interval on which the proof fails, and of each interval where state limits are posed
 _TIGHTER = 0.2 * DISTANCE_GAP  # the share of a limit that is kept free for what happens between its rows
+_ENOUGH = 0.95 * DISTANCE_GAP  # where limits are posed, which makes one more grid dear
 _RETREATS = (2e-4, 1e-3, 1e-2, 1e-1)  # shares of the input, given up where that did not suffice
 
 
@@ -106,7 +107,7 @@ class GridSearch(Search):
     def refined(self) -> GridSearch | None:
         """None once the gap is closed, or the grid would be too large."""
         judge, system = self.judge, self.judge.problem.system
-        if self.gap <= AIMED_GAP:
+        if self.gap <= (_ENOUGH if self.watched else AIMED_GAP):
             return None
         fresh = [limit for limit in self.past if limit not in self.watched]
         watched = self.watched + fresh[: max(1, len(self.watched))]  # the worst often keeps the others too

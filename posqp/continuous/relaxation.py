@@ -89,6 +89,7 @@ class Relaxation:
         self._own = slice(self._count, self._count + len(terms.times))
         self._transfer = self._averaged(reason)
         self._rows = np.zeros(len(self._transfer.scale))  # the multiplier
+        self._paid = np.zeros(len(self._fine) - 1)  # for the weight that each half interval's peaks added
         rhs, room = self._transfer.rhs.mid.copy(), np.zeros(self._transfer.bound.shape)
         reached = self._solve(rhs, room) < _REACHED * self._size
         way = terms.target if reached else self._rows[: self._count]
@@ -107,14 +108,14 @@ class Relaxation:
         return replace(dual, spread_to=terms.ends[kept])
 
     def losses(self, u: Floats) -> Floats:
-        """Each interval's share of the duality gap of held inputs: their loss against z, and the slack."""
+        """Each interval's share of the duality gap of held inputs: their loss against z, slack and peaks."""
         held, transfer = u.reshape(len(self._fine) // 2, -1).repeat(2, axis=0), self._transfer
         lost = np.abs(self._reach.held + self._reach.gaps - np.sum(self._z.totals * held[::-1], axis=1))
         slack = np.abs(self._rows * (held.ravel() @ transfer.columns.mid - transfer.rhs.mid))[self._own]
         first, last = np.searchsorted(self._fine, [self.terms.times, self.terms.ends])
         for half in (first, (last - 1).clip(0)):
             lost += np.bincount(half, slack / 2, len(lost))
-        return np.asarray(lost.reshape(-1, 2).sum(axis=1))
+        return np.asarray((lost + self._paid).reshape(-1, 2).sum(axis=1))
 
     def _averaged(self, reason: str) -> Transfer:
         response, terms = self.response, self.terms
@@ -175,7 +176,9 @@ class Relaxation:
         if (chosen := (peaks > 0) & (peaks < np.inf) & (falls.max(axis=2, initial=0) > 0)).any():
             costs = np.abs(self._transfer.rhs.mid[self._own]) + _TRACE * self._size
             best, more = np.argmax(falls[chosen] / costs, axis=1), np.zeros(len(signs))
-            np.maximum.at(more, best, spare * peaks[chosen] / falls[chosen][np.arange(len(best)), best])
+            wanted = spare * peaks[chosen] / falls[chosen][np.arange(len(best)), best]
+            np.maximum.at(more, best, wanted)
+            np.add.at(self._paid, np.nonzero(chosen)[0], wanted * costs[best])
             self._rows[self._own] += signs * more
             self._measure()
 

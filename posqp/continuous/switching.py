@@ -26,7 +26,7 @@ from posqp.systems.kernel.table import NODES, Table
 SIDES = (1, -1)
 _SWEEPS = 60  # of coordinate descent for a full Q. The bound holds however few they are
 _UNSAMPLED = 1e-9  # the share of z's integral that is left to the power bound next to τ = 0
-_NEAR_POINT, _NEAR_RAMP = 1e-6, 0.02  # the shares of an interval that are left unsampled next to a term
+_NEAR_POINT, _NEAR_RAMP = 1e-6, 0.002  # the share of an interval in the first piece after a term starts
 
 
 @dataclass(frozen=True, eq=False)
