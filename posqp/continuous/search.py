@@ -40,7 +40,7 @@ from posqp.qp.propose.least_squares import LeastSquares
 _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
 _WORTH_EXPLAINING = 300_000  # entries of a grid, up to which an earlier reason is sought
-_EXPLAINING_SHARE = 0.1  # of the time limit, for seeking it in many bits
+_EXPLAINING_SHARE = 0.1  # of the time limit, for seeking it, or bound_needed, in many bits
 _BEYOND_DOUBLES = "doubles cannot hold the optimal input, whose rounding the system magnifies. Shorten tf"
 _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
@@ -163,12 +163,13 @@ class Search:
         if not self._watched and self._open.status == "undecided" and self._first_time("other rows"):
             if proof := self._far_beyond_bounds():
                 self._open, self._open_grid = proof, (self.edges, self.transfer)
-                self.settings = self.settings.within(_EXPLAINING_SHARE * self.deadline.seconds)
-                self.deadline = self.settings.deadline
             elif stiff := stiff_optimum(self.response, self.settings, self.log):
                 self.edges, outcome, found = stiff
                 self.transfer = self._transfer(self.edges, set())
                 return self._accepted(outcome, found)
+        if self._open.status == "infeasible" and self._first_time("explaining"):
+            self.settings = self.settings.within(_EXPLAINING_SHARE * self.deadline.seconds)
+            self.deadline = self.settings.deadline
         if not (self._in_balls or self._watched) and can_enclose(self.problem):
             self._in_balls = True
         else:
