@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
 from scipy.optimize import brentq
+from scipy.special import gammainc
 
 from posqp import ContinuousSystem, Problem, closed_form, compare, solve
 
@@ -204,3 +205,11 @@ def test_a_switching_function_that_starts_from_zero(tf, reason):
     # The response of the position is sin τ, so only after π can a push end up moving it back.
     system = ContinuousSystem([[0, 1], [-1, 0]], [0, 1], C=[1, 0])
     assert solve(Problem(system, yf=[-1], tf=tf)).reason == reason
+
+
+def test_an_output_a_hundred_links_away():
+    # The kernel is exp(−τ)·τ^k / k!, and the least energy is 1 over the integral of its square.
+    k, eye = 99, np.eye(100)
+    square = math.comb(2 * k, k) / 2 ** (2 * k + 1) * gammainc(2 * k + 1, 10)
+    system = ContinuousSystem(np.eye(100, k=-1) - eye, eye[0], C=eye[-1])
+    assert_brackets(solve(Problem(system, yf=[1], tf=5)), 1 / square)

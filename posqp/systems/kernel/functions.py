@@ -43,6 +43,14 @@ class Kernel:
             linked = wider
         return np.asarray(linked)
 
+    @cached_property
+    def _depth(self) -> int:
+        """The most links that one state needs to move another, up to a power of two."""
+        linked, depth = (self.A != 0) | np.eye(len(self.A), dtype=bool), 1
+        while not np.array_equal(linked, self.paths):
+            linked, depth = linked.astype(float) @ linked > 0, 2 * depth
+        return depth
+
     def apply(
         self, vectors: Floats, times: Floats, *, free: bool = False, deadline: Deadline = UNLIMITED
     ) -> tuple[Floats, Floats]:
@@ -102,6 +110,8 @@ class Kernel:
         """Scaling and squaring, with the squares shared by all times: t is a remainder plus binary digits."""
         n, width = vectors.shape
         step = min(norm / self.fastest if self.fastest else math.inf, 2 * float(times.max()))
+        if len(self.A) > _TAYLOR_TERMS:  # a step's series must not be cut short of the links that it crosses
+            step = min(step, 2 * norm * float(times.max()) / self._depth)
         if not times.max() / step < 1e300:
             raise Unresolved("tf: found over 1e300 of the fastest time scale, expected a shorter time")
         counts, rest = np.divmod(times, step)
