@@ -213,3 +213,14 @@ def test_an_output_a_hundred_links_away():
     square = math.comb(2 * k, k) / 2 ** (2 * k + 1) * gammainc(2 * k + 1, 10)
     system = ContinuousSystem(np.eye(100, k=-1) - eye, eye[0], C=eye[-1])
     assert_brackets(solve(Problem(system, yf=[1], tf=5)), 1 / square)
+
+
+@pytest.mark.parametrize(("n", "shortcuts"), [(14, 0), (17, 0), (40, 1e-100)])
+def test_the_end_of_a_chain_after_a_short_time(n, shortcuts):
+    # A series that is cut off by its norm lacks the terms that cross so many links. u = 1 reaches `most`.
+    eye, most = np.eye(n), gammainc(n, 0.18)
+    system = ContinuousSystem(np.eye(n, k=-1) - eye + shortcuts * np.tri(n, k=-2), eye[0], C=eye[-1])
+    assert solve(Problem(system, yf=[0.99 * most], tf=0.18, U=1)).status == "optimal"
+    assert solve(Problem(system, yf=[most], tf=0.18, intervals=1)).energy == pytest.approx(0.18, rel=1e-9)
+    early = math.exp(-0.01) * 0.01 ** (n - 1) / math.factorial(n - 1)
+    assert shortcuts or system.kernel([0.01, 50])[0, -1, 0] == pytest.approx(early, rel=1e-12, abs=0)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from itertools import count
 
 import numpy as np
 
@@ -13,7 +15,8 @@ from posqp.core.tolerances import ROUNDOFF
 from posqp.systems.kernel.contour import Unresolved, find_poles, invert
 from posqp.systems.kernel.early import EARLY, power_series
 
-_TAYLOR_TERMS = 18  # leave 1e-22 of exp(M) where M has a norm of 1/2
+_NEGLIGIBLE = 1e-18  # of the terms before it
+_USUAL_TERMS = 18  # of exp(M), where M has a norm of 1/2
 _LOPSIDED = 1e3  # the fall in the norm of A for which states are rescaled
 _PRODUCT_SECONDS = 5e-11  # for each cube of a matrix's size
 
@@ -43,14 +46,6 @@ class Kernel:
             linked = wider
         return np.asarray(linked)
 
-    @cached_property
-    def _depth(self) -> int:
-        """The most links that one state needs to move another, up to a power of two."""
-        linked, depth = (self.A != 0) | np.eye(len(self.A), dtype=bool), 1
-        while not np.array_equal(linked, self.paths):
-            linked, depth = linked.astype(float) @ linked > 0, 2 * depth
-        return depth
-
     def apply(
         self, vectors: Floats, times: Floats, *, free: bool = False, deadline: Deadline = UNLIMITED
     ) -> tuple[Floats, Floats]:
@@ -61,7 +56,7 @@ class Kernel:
             return values, errors
         if not self.fastest < 1e250:
             raise Unresolved("A: found rates whose time scale at these orders is below 1e-250, expected less")
-        deadline.spend(_TAYLOR_TERMS * _PRODUCT_SECONDS * len(self.A) ** 3)
+        deadline.spend(_USUAL_TERMS * _PRODUCT_SECONDS * len(self.A) ** 3)
         moved, units = self.paths @ np.abs(vectors) > 0, self._units[:, None]
         with np.errstate(all="ignore"):
             scaled = vectors / units
@@ -110,17 +105,17 @@ class Kernel:
         """Scaling and squaring, with the squares shared by all times: t is a remainder plus binary digits."""
         n, width = vectors.shape
         step = min(norm / self.fastest if self.fastest else math.inf, 2 * float(times.max()))
-        if len(self.A) > _TAYLOR_TERMS:  # a step's series must not be cut short of the links that it crosses
-            step = min(step, 2 * norm * float(times.max()) / self._depth)
         if not times.max() / step < 1e300:
             raise Unresolved("tf: found over 1e300 of the fastest time scale, expected a shorter time")
         counts, rest = np.divmod(times, step)
-        terms, small, change = [vectors.T], self._balanced.T * step, _change(self, step)
-        for k in range(1, _TAYLOR_TERMS):
-            deadline.spend()
-            terms.append(terms[-1] @ small / k)
-        rows = np.tensordot(np.vander(rest / step, _TAYLOR_TERMS, increasing=True), np.array(terms), 1)
-        power, excess = change + np.eye(n), change.diagonal()
+        small = self._balanced.T * step
+        terms = np.array(list(_taylor_terms(vectors.T, small, deadline)))
+        rows = np.tensordot(np.vander(rest / step, len(terms), increasing=True), terms, 1)
+        if not (change := _kept(self, step)):
+            change.append(
+                sum((term / k for k, term in enumerate(_taylor_terms(small, small, deadline), 1)), 0 * small)
+            )
+        power, excess = change[0] + np.eye(n), change[0].diagonal()
         while counts.any():
             deadline.spend()
             counts, odd = counts // 2, counts % 2 == 1
@@ -147,11 +142,19 @@ def _balance(A: Floats) -> tuple[Floats, Floats]:
     return A, np.ones(len(A))
 
 
+def _taylor_terms(first: Floats, M: Floats, deadline: Deadline) -> Iterator[Floats]:
+    """Of first·exp(M), until each entry has its digits: a state that is d links away starts at the term d."""
+    term, sizes = first, np.abs(first)
+    for k in count(1):
+        yield term
+        deadline.spend()
+        size = np.abs(term := term @ M / k)
+        if not np.any(size > _NEGLIGIBLE * sizes):
+            return
+        sizes += size
+
+
 @lru_cache(maxsize=2)
-def _change(kernel: Kernel, step: float) -> Floats:
-    """The transpose of exp(A·step) − I, which every start of a batch asks for."""
-    change = term = small = kernel._balanced.T * step
-    for k in range(2, _TAYLOR_TERMS + 1):
-        term = term @ small / k
-        change = change + term
-    return change
+def _kept(kernel: Kernel, step: float) -> list[Floats]:
+    """A place for the transpose of exp(A·step) − I, which every start of a batch asks for."""
+    return []
