@@ -72,7 +72,8 @@ class Samples:
             if slopes is None:
                 sags = abs(weight[far]) * _sag(bounds, low[far], high[far], step)
             else:
-                sags = _ramp_sags(bounds, slopes, edges[marks], weights, terms[far], low[far], high[far])
+                ends = edges[intervals[far]], edges[intervals[far] + 1]
+                sags = _ramp_sags(bounds, slopes, edges[marks], weights, terms[far], *ends)
             margins += _sums(intervals[far], sags, count)
             counts = np.diff(firsts)[intervals[~far]]
             pieces = np.repeat(firsts[intervals[~far]] - np.cumsum(counts) + counts, counts)
@@ -144,17 +145,18 @@ def _sag(bounds: Bounds, low: Floats, high: Floats, step: Floats) -> Floats:
 
 
 def _ramp_sags(
-    bounds: Bounds, slopes: Bounds, times: Floats, weights: Floats, terms: Array, low: Floats, high: Floats
+    bounds: Bounds, slopes: Bounds, times: Floats, weights: Floats, terms: Array, first: Floats, last: Floats
 ) -> Floats:
     """For far pairs of a ramp and an interval: parts whose sum bounds the sag of Σ weight·S(τ − time).
 
     The two ramps of a brief, tall density cancel, which their own sags do not show. So those in the first
     half of τ are summed by parts: Σ density·∫ K(τ − s) ds from each to the next, and one ramp for the rest.
     """
-    step, densities, gaps = (high - low) / _FAR_SAMPLES, np.cumsum(weights), np.diff(times, append=np.inf)
-    start, gap, density = times[terms], gaps[terms], densities[terms]
-    nearest = np.maximum(2 * _FAR * (high - low), 2 * bounds.table.floor)
-    old, joined = low >= np.maximum(nearest, start), low - gap >= np.maximum(nearest, start + gap)
+    start, following, density = times[terms], np.append(times, np.inf)[terms + 1], np.cumsum(weights)[terms]
+    low, high, gap, step = first - start, last - start, following - start, (last - first) / _FAR_SAMPLES
+    nearest = np.maximum(2 * _FAR * (last - first), 2 * bounds.table.floor)
+    # One test for both, since a ramp must be joined to the next exactly where that one is old.
+    old, joined = (first - time >= np.maximum(nearest, time) for time in (start, following))
     sags = _JOINT * bounds.error(low, high) * abs(weights[terms, None])
     mass, ramp = abs(density * gap)[joined], abs(np.where(old, density, weights[terms]))[~joined]
     sags[joined] += mass[:, None] * _sag(slopes, (low - gap)[joined], high[joined], step[joined])
