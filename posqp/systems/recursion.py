@@ -112,7 +112,7 @@ def respond_precisely(
 def _run_one_term(A: Floats, drive: Floats, x0: Floats) -> Floats:
     """The states 0..q of x[k+1] = A x[k] + drive[k]."""
     steps, n = drive.shape
-    if n**3 < _STEP_COST * (steps - 12):
+    if n**3 < _STEP_COST * (steps - 12) and A.min() >= 0:  # other squares can cancel all their digits
         x = _run_in_pairs(A, drive, x0)
         if np.isfinite(x).all():  # a power of A can overflow where the states do not
             return x

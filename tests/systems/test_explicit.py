@@ -1,5 +1,7 @@
 """Simulation and responses of the standard and fractional kinds, against their definitions."""
 
+import math
+
 import mpmath
 import numpy as np
 import pytest
@@ -93,3 +95,10 @@ def test_few_outputs_give_the_rows_that_all_states_give(keys, low):
     exact = fractions.apply(fractions.lift(Data(C)), states.precise(fractions)[0])
     assert np.array_equal(outputs.precise(fractions)[0], exact)
     assert np.all(abs(outputs.columns.mid - to_floats(exact)) <= outputs.columns.error())
+
+
+def test_a_long_simulation_whose_powers_cancel():
+    # Four poles at 0.99, whose response to an impulse is binomial(k + 3, 3)·0.99^k.
+    system = posqp.DiscreteSystem([[3.96, -5.8806, 3.881196, -0.96059601], *np.eye(4)[:3]], np.eye(4)[0])
+    end = sum(math.comb(k + 3, 3) * 0.99**k for k in range(1000))
+    assert system.simulate(np.ones((1000, 1))).x[-1, 0] == pytest.approx(end, rel=1e-6)
