@@ -60,7 +60,7 @@ class Search:
         self.energy = 0.0
         self.x: Floats | None = None
         self._watched: set[tuple[float, Limit]] = set()  # the limits that have a row, with its time to go
-        self._last: Dual | None = None  # the multiplier of the last optimum, spread over its grid
+        self._last: Dual | None = None  # the last separator, or optimum's multiplier, spread over its grid
         self._open = Outcome("undecided")  # the best that is proved so far
         self._open_grid = self.edges, self.transfer  # whose rows its separator has
         self._doubts: list[str] = []  # why grids gave nothing to refine by
@@ -372,7 +372,7 @@ class Search:
                 return replace(outcome, multiplier=y, conflict=found.conflict)
             if found.lower is not None:  # U is too low, but the grid overstates by how much
                 self._open = replace(outcome, multiplier=y, bound_needed=None, conflict=found.conflict)
-                self._open_grid = self.edges, self.transfer
+                self._open_grid, self._last = (self.edges, self.transfer), claim[0]
                 break
         loss = separators.losses(response, self.edges, self._dual(separator))
         wanted, wrong = FACTOR * loss.size / 1.6, loss.escapes

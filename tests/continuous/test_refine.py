@@ -4,10 +4,12 @@ import re
 import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
-from scipy.optimize import brentq
+from scipy.linalg import expm
+from scipy.optimize import brentq, linprog
 from scipy.special import gammainc
 
 from posqp import ContinuousSystem, Problem, closed_form, compare, solve
+from posqp.qp.propose import obstacles
 
 SHARED = [[-2, 1], [1, -3]]
 BOTH = np.eye(2)
@@ -224,3 +226,15 @@ def test_the_end_of_a_chain_after_a_short_time(n, shortcuts):
     assert solve(Problem(system, yf=[most], tf=0.18, intervals=1)).energy == pytest.approx(0.18, rel=1e-9)
     early = math.exp(-0.01) * 0.01 ** (n - 1) / math.factorial(n - 1)
     assert shortcuts or system.kernel([0.01, 50])[0, -1, 0] == pytest.approx(early, rel=1e-12, abs=0)
+
+
+def test_the_factor_on_U_from_the_switches_of_the_last_grid(monkeypatch):
+    A, target, count = np.array([[-1, 0.9, 0], [0.9, -1, 0.9], [0, 0.9, -1]]), np.array([1, 2, 1.2]), 3000
+    edge_near, edges = obstacles.edge_near, []
+    monkeypatch.setattr(obstacles, "_LARGE_PROGRAM", 0)
+    monkeypatch.setattr(obstacles, "edge_near", lambda *given: edges.append(edge_near(*given)) or edges[-1])
+    solution = solve(Problem(ContinuousSystem(A, "identity"), target, tf=1, U=1))
+    assert solution.reason == "bound_too_low" and any(edges)
+    R = np.hstack([expm(A * (k + 0.5) / count) / count for k in range(count)])
+    share = linprog(-np.eye(1, 3 * count + 1)[0], A_eq=np.c_[-target, R], b_eq=[0] * 3, bounds=(0, 1)).x[0]
+    assert solution.bound_needed == pytest.approx(1 / share, rel=2e-5)

@@ -105,6 +105,10 @@ class DoubleSolver:
         if not self.usable:
             return
         guess = None if guess is None else guess[self.reduction.kept]
+        if guess is not None and self.program is self.equalities:
+            m = self.transfer.bound.shape[1]
+            if edge := obstacles.edge_near(self.program, guess, m, self.log, self.deadline, self.floor):
+                yield Proposal(edge.v / self.root, separator=self._for_all_rows(edge.multiplier))
         if self._is_doubtful():
             yield from self._off_cone(self.equalities)
             yield self._optimum(self._first_point(guess, hasty=False))

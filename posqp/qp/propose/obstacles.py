@@ -19,6 +19,8 @@ from posqp.qp.propose.program import Point, Program
 
 _FEW_ROWS = 16  # beyond which balls find a normal sooner than fractions
 
+_LARGE_PROGRAM = 1e8  # multiplications in one iteration
+_NEAR_STEPS, _MOST_CUTTINGS, _SLIGHT_LOSS = 6, 4, 5e-7
 _FAR = 1e150  # stands for no bound, so that a zero entry times it is zero
 
 
@@ -117,6 +119,41 @@ def edges(
                     run.status = "separated"
                     yield 0.0, inward
         yield share, edge
+
+
+def edge_near(
+    program: Program, y: Floats, m: int, log: Log, deadline: Deadline, floor: float
+) -> Point | None:
+    """The last of `edges`, for m bounded inputs over many steps and a direction y that separates already.
+
+    Each input moves as one between the changes of sign of its z, and step by step only around them.
+    """
+    V, upper, steps = program.V, program.upper, len(program.V) // m
+    if V.size * len(y) < _LARGE_PROGRAM or steps < 4 * _NEAR_STEPS or program.lower.any():
+        return None
+    if not (np.isfinite(upper).all() and (gains := upper * (V @ y)).clip(0).sum() < y @ program.d):
+        return None
+    from scipy.sparse import csr_array
+
+    starts = np.zeros((m, steps), bool)
+    for cutting in range(_MOST_CUTTINGS):
+        switches = np.diff(gains.reshape(steps, m).T > 0, prepend=True)
+        reach = 2 if cutting else _NEAR_STEPS
+        for shift in range(-reach, reach + 1):
+            starts |= np.roll(switches, shift, axis=1)
+        starts[:, 0] = True
+        owners = starts.cumsum().reshape(m, steps).T.ravel() - 1
+        columns = csr_array((upper, (owners, np.arange(len(V))))) @ V
+        with log.stage("reach") as run:
+            path = interior.reaches(
+                Program.plain(columns, program.d, np.ones(len(columns))), run, deadline, floor
+            )
+            if (edge := next((end for _, end in path if end.converged), None)) is None:
+                return None
+            run.status, gains = "converged", upper * (V @ edge.multiplier)
+        if np.bincount(owners, gains).clip(0).sum() >= (1 - _SLIGHT_LOSS) * gains.clip(0).sum():
+            return replace(edge, v=upper * edge.v[owners])
+    return None
 
 
 def _leaves_cone(program: Program, edge: Point) -> bool:
