@@ -23,9 +23,9 @@ from posqp.continuous.switching import Switching
 from posqp.core.data import Floats, spelled
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
+from posqp.formulation.changed_states import input_normal
 from posqp.formulation.constraints import BOUND, REASONS, TARGET, U_MIN
 from posqp.formulation.enclosed import residual
-from posqp.formulation.input_normal import input_normal
 from posqp.formulation.response import (
     UNCOMPUTABLE,
     Response,

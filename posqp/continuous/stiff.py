@@ -12,7 +12,7 @@ from posqp.continuous.check import Finding, check_optimum
 from posqp.continuous.dual import Dual
 from posqp.core.data import Floats, binary_fractions, nearest_floats
 from posqp.core.settings import Settings
-from posqp.formulation.input_normal import input_normal
+from posqp.formulation.changed_states import input_normal
 from posqp.formulation.response import Response, grid_transfer
 from posqp.qp.decide import decide
 from posqp.qp.ladder import Ladder

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 import posqp
 from posqp import ContinuousSystem, Problem
 from posqp.continuous import check
-from posqp.formulation.input_normal import input_normal
+from posqp.formulation.changed_states import input_normal
 from posqp.formulation.response import Response
 
 
