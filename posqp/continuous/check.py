@@ -23,7 +23,7 @@ from posqp.continuous.switching import Switching
 from posqp.core.data import Floats, spelled
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import REFINED_ENERGY, REFINED_TARGET, TIE
-from posqp.formulation.changed_states import input_normal
+from posqp.formulation.changed_states import input_normal, slow_modes
 from posqp.formulation.constraints import BOUND, REASONS, TARGET, U_MIN
 from posqp.formulation.enclosed import residual
 from posqp.formulation.response import (
@@ -119,8 +119,7 @@ def check_optimum(
     over = np.einsum("krm,km->r", table.integrals(edges), held) - response.d
     error = np.einsum("krm,km->r", table.integral_errors(edges), np.abs(held)) + response.d_error
     if dual.exact is not None and (tie or not _miss(response, edges, held, 0 * error, error)[1] <= _SHARP):
-        over, error = residual(problem, edges, u, deadline)
-        error = error + _spelling(response, edges, held)
+        over, error = _sharp_residual(response, edges, held, tie)
     missed = np.maximum(over - above, -over - below)
     least, miss = _miss(response, edges, held, missed, error)
     moved = tie and dual.exact is not None and bool(np.all(missed + error <= response.tie))
@@ -162,8 +161,8 @@ def readings(response: Response, edges: Floats, dual: Dual, hasty: bool = False)
 def _rows_and_readings(
     response: Response, edges: Floats, dual: Dual, hasty: bool, tie: bool
 ) -> Iterator[tuple[Response, Dual]]:
-    """A multiplier in fractions is first read in the input-normal form, where doubles can hold it."""
-    if dual.exact is not None and not tie and (rows := input_normal(response)):
+    """A multiplier in fractions is first read in other states, in which doubles can hold it."""
+    if dual.exact is not None and (rows := slow_modes(response) if tie else input_normal(response)):
         yield rows, replace(dual, target=rows.own_multiplier(dual.exact), exact=None)
     yield from ((response, reading) for reading in readings(response, edges, dual, hasty))
 
@@ -217,6 +216,17 @@ def _slack(response: Response, edges: Floats, held: Floats, dual: Dual) -> Float
             room = (dual.limits(problem)[own] - problem.x0[state]) * widths + np.diff(areas)[intervals]
             slack[intervals] += np.abs(room * dual.weights[own] / dual.widths[own])
     return slack
+
+
+def _sharp_residual(response: Response, edges: Floats, held: Floats, tie: bool) -> tuple[Floats, Floats]:
+    """R u − d and its error: by the modes where they show it to lie within a tie, and else in balls."""
+    spelling = _spelling(response, edges, held)
+    if tie and (modes := slow_modes(response)):
+        over, error = modes.residual(edges, held)
+        if np.all(np.abs(over) + error + spelling <= response.tie):
+            return over, error + spelling
+    over, error = residual(response.problem, edges, held[::-1], response.deadline)
+    return over, error + spelling
 
 
 def _spelling(response: Response, edges: Floats, held: Floats) -> Floats:

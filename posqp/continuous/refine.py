@@ -65,6 +65,8 @@ def solve_refined(problem: Problem, settings: Settings, *, with_factor: bool = T
         message += " It is only approached, since the optimum lies on the strict bound: u stays just below U."
     if outcome.tie:
         message += " This holds for data within rounding (1e-12) of yours."
+    if outcome.tie and outcome.multiplier_exact is not None:
+        message += " Other data that close can have quite another energy, so better set a tolerance."
     u, prices = outcome.u.reshape(count, -1), binding_of(search.transfer, outcome)
     if further_keys(problem):
         message += what_binds(prices)

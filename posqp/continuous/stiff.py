@@ -1,8 +1,9 @@
-"""The rounds of refinement for a stiff system's whole target, on the rows of its input-normal form."""
+"""The rounds of refinement for a stiff system's whole target, on the rows of other states."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from posqp.arithmetic.signs import Unsettled
 from posqp.continuous import grid, separators
 from posqp.continuous.check import Finding, check_optimum
 from posqp.continuous.dual import Dual
+from posqp.continuous.slow_target import takes_tie, tied_optimum
 from posqp.core.data import Floats, binary_fractions, nearest_floats
 from posqp.core.settings import Settings
-from posqp.formulation.changed_states import input_normal
+from posqp.formulation.changed_states import ChangedStates, input_normal, slow_modes
 from posqp.formulation.response import Response, grid_transfer
+from posqp.formulation.transfer import Transfer
 from posqp.qp.decide import decide
 from posqp.qp.ladder import Ladder
 from posqp.qp.outcome import Log, Outcome
@@ -21,15 +24,42 @@ from posqp.qp.prove.separator import Separation
 
 _ROUNDS, _COARSE_ROUNDS = 8, 2  # in all, and on grids that have no solution
 _PARTS = 3  # of each of the table's panels, on which the rows swing about once
+_Found: TypeAlias = tuple[Floats, Outcome, Finding]
 
 
-def stiff_optimum(response: Response, settings: Settings, log: Log) -> tuple[Floats, Outcome, Finding] | None:
-    """The edges, the optimum on them and the checker's word. None unless the target as written has one."""
+def stiff_optimum(response: Response, settings: Settings, log: Log) -> _Found | None:
+    """The edges, the optimum on them and the checker's word. Only a target of slow modes may take a tie."""
+    with log.stage("slow modes") as run:
+        if (modes := slow_modes(response)) and (found := _within_tie(modes, response.tie)):
+            run.status = "converged"
+            return found
     with log.stage("input-normal form") as run:
         if (rows := input_normal(response)) is None:
             return None
         run.status, run.iterations = "converged", len(rows.change.S)
-    edges, guess = grid.split(grid.merged(np.linspace(0, rows.tf, 9), rows.table.edges), _PARTS), None
+    return _as_written(rows, settings, log)
+
+
+def _first_grid(rows: ChangedStates) -> Floats:
+    return grid.split(grid.merged(np.linspace(0, rows.tf, 9), rows.table.edges), _PARTS)
+
+
+def _within_tie(modes: ChangedStates, tie: Floats) -> _Found | None:
+    if not takes_tie(grid_transfer(modes, edges := _first_grid(modes), {}), modes.A):
+        return None
+    for _ in range(_ROUNDS):
+        transfer = grid_transfer(modes, edges, {})
+        if (outcome := tied_optimum(transfer, modes.change.S[0], tie, modes.deadline)) is None:
+            return None
+        outcome, found, finer = _checked(modes, edges, transfer, outcome)
+        if finer is None:
+            return (edges, outcome, found) if found.holds else None
+        edges = finer
+    return None
+
+
+def _as_written(rows: ChangedStates, settings: Settings, log: Log) -> _Found | None:
+    edges, guess = _first_grid(rows), None
     for count in range(_ROUNDS):
         transfer = grid_transfer(rows, edges, {})
         try:
@@ -46,14 +76,23 @@ def stiff_optimum(response: Response, settings: Settings, log: Log) -> tuple[Flo
         outcome = decide(transfer, settings, log, proof)
         if outcome.u is None or outcome.multiplier is None or outcome.tie:
             return None
-        u, guess = outcome.u.reshape(len(edges) - 1, -1), outcome.multiplier
-        exact, targets = binary_fractions(guess), slice(transfer.targets)
-        exact[targets] = rows.original_multiplier(guess[targets])
-        dual = replace(Dual.of_rows(transfer, edges[::-1], y := nearest_floats(exact)), exact=exact[targets])
-        found = check_optimum(response.problem, edges[::-1], u, dual, settings.deadline, hasty=True)
-        if found.holds:
-            return edges, replace(outcome, multiplier=y, multiplier_exact=exact), found
-        if found.gaps is None or found.energy is None:
-            return None
-        edges = grid.refined(rows, edges, found.gaps, grid.AIMED * found.energy)
+        guess, (outcome, found, finer) = outcome.multiplier, _checked(rows, edges, transfer, outcome)
+        if finer is None:
+            return (edges, outcome, found) if found.holds else None
+        edges = finer
     return None
+
+
+def _checked(
+    rows: ChangedStates, edges: Floats, transfer: Transfer, outcome: Outcome
+) -> tuple[Outcome, Finding, Floats | None]:
+    """The outcome for the user's rows, the checker's word, and a grid that may do better."""
+    assert outcome.u is not None and outcome.multiplier is not None
+    exact, targets = binary_fractions(outcome.multiplier), slice(transfer.targets)
+    exact[targets] = rows.original_multiplier(outcome.multiplier[targets])
+    dual = replace(Dual.of_rows(transfer, edges[::-1], y := nearest_floats(exact)), exact=exact[targets])
+    u, outcome = outcome.u.reshape(len(edges) - 1, -1), replace(outcome, multiplier=y, multiplier_exact=exact)
+    found = check_optimum(rows.problem, edges[::-1], u, dual, rows.deadline, tie=outcome.tie, hasty=True)
+    if found.holds or found.gaps is None or found.energy is None:
+        return outcome, found, None
+    return outcome, found, grid.refined(rows, edges, found.gaps, grid.AIMED * found.energy)

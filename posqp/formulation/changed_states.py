@@ -1,17 +1,20 @@
 """A stiff system's whole target as well-conditioned rows in doubles, by one change of the states.
 
-With few inputs, the rows of exp(Aτ)·B can be dependent to hundreds of digits. In the input-normal form, whose
-Gramian is near the identity, they are nearly orthonormal. Put x = S z and multiply by T:
+With few inputs, the rows of exp(Aτ)·B can be dependent to hundreds of digits. Put x = S z and multiply by T:
 
     E z′ = T A S z + T B u,    E = T S.
 
-That is the same system for any S and T that make E invertible, so doubles may choose them, in a round for
-every 13 digits. Only the products with A, B and the target are taken in balls.
+That is the same system for any S and T that make E invertible, so doubles may choose them. Only the products
+with A, B and the target are taken in balls. There are two choices:
+
+- In the input-normal form the Gramian is near the identity. It takes a round for every 13 digits.
+- With eigenvectors for S, a mode keeps its own digits as it decays. That suits a target made of slow modes.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -19,6 +22,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
+from posqp.arithmetic.doubles import DOUBLES
 from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, afford
@@ -30,6 +34,7 @@ from posqp.systems.kernel.contour import Unresolved, gauss
 from posqp.systems.kernel.functions import Kernel
 from posqp.systems.kernel.table import Table
 
+FEW_MODES = 12
 _RESOLVED = 1e-13  # the weakest direction, beside the strongest, that one round can tell from rounding
 _ROUND_BITS, _LAST_BITS = 52, 128  # that a round uses up, and that are left at the end
 _MOST_ROUNDS = 24
@@ -48,10 +53,11 @@ class _Change:
 
 
 @dataclass(frozen=True, eq=False)
-class InputNormal(Response):
-    """The target's rows times E⁻¹T. They stand for the target as written, so they have no tie."""
+class ChangedStates(Response):
+    """The target's rows times E⁻¹T = S⁻¹. They stand for the target as written, so they have no tie."""
 
     change: _Change
+    A: Floats
 
     def right_side(self) -> dict[str, Any]:
         return {"rhs": self.rhs, "scale": self.scale, "largest": self.scale, "tie_share": 0.0}
@@ -64,6 +70,13 @@ class InputNormal(Response):
         """Sᵀy. Its rounding needs no bound, since any multiplier gives a valid one."""
         return to_floats(self._times(y, self.change.S))
 
+    def residual(self, edges: Floats, held: Floats) -> tuple[Floats, Floats]:
+        """R u − d in the user's rows and its error, for a change of one round and inputs by time to go."""
+        (S,), transfer = self.change.S, self.held(edges)
+        own = DOUBLES.combine(DOUBLES.array(held[::-1].ravel()), transfer.columns) - transfer.rhs
+        over = DOUBLES.apply(DOUBLES.array(S), own)
+        return over.mid, over.error()
+
     def _times(self, y: Array, factors: list[Floats]) -> Array:
         with (field := Field(self.change.bits, self.deadline)).active():
             row = field.array(y[None])
@@ -72,27 +85,64 @@ class InputNormal(Response):
             return np.asarray(row[0])
 
 
-def input_normal(response: Response) -> InputNormal | None:
+def input_normal(response: Response) -> ChangedStates | None:
     """None unless the target is a whole state, which inputs of any sign and a moderate size reach exactly."""
+    return _changed(response, _to_input_normal)
+
+
+def slow_modes(response: Response) -> ChangedStates | None:
+    """The slowest first. None unless the modes are real, and the whole target lies along the first few."""
+    return _changed(response, _to_modes)
+
+
+def _changed(
+    response: Response, changed: Callable[[Response], tuple[Array, _Change]]
+) -> ChangedStates | None:
     problem = response.problem
     if not can_enclose(problem) or problem.yf is not None or np.any(target_margins(problem)):
         return None
-    if not (kept := _kept(problem)):
+    if not (kept := _kept(problem, changed)):
         try:
-            kept.append(_rounded(response, *_changed(response)))
+            kept.append(_rounded(response, *changed(response)))
         except (Ambiguous, Unresolved, np.linalg.LinAlgError):
             kept.append(None)
     return kept[0] and replace(kept[0], deadline=response.deadline)
 
 
-@lru_cache(maxsize=2)
-def _kept(problem: Problem) -> list[InputNormal | None]:
+@lru_cache(maxsize=4)
+def _kept(problem: Problem, form: object) -> list[ChangedStates | None]:
     """A place that the search and the checker share."""
     return []
 
 
-def _changed(response: Response) -> tuple[Array, _Change]:
-    """E, A, B and d side by side in balls, and what gave them. Raises Ambiguous if it stalls."""
+def _lifted(problem: Problem, field: Field) -> Array:
+    """E, A, B and d side by side."""
+    A, B = continuous_dynamics(problem).lifted(field)
+    return np.column_stack([field.array(np.eye(len(A))), A, B, right_side_in_balls(problem, field)])
+
+
+def _apply(field: Field, system: Array, T: Floats, S: Floats) -> None:
+    """In place, from the last rows of T and S."""
+    n = len(system)
+    system[n - len(T) :] = field.dot(field.array(T), system)
+    for part in (system[:, :n], system[:, n : 2 * n]):
+        _multiply_right(field, part, S)
+
+
+def _to_modes(response: Response) -> tuple[Array, _Change]:
+    afford(response.deadline, 30 * len(response.d) ** 3)
+    rates, vectors = np.linalg.eig(continuous_dynamics(response.problem).A)
+    S = vectors.real[:, np.argsort(-rates.real)]
+    parts = np.abs((T := np.asarray(np.linalg.inv(S), float)) @ response.d)
+    if len(S) <= FEW_MODES or rates.imag.any() or not parts[FEW_MODES // 2 :].max() < _SMALL * parts.max():
+        raise Ambiguous
+    with (field := Field(_LAST_BITS + _ROUND_BITS, response.deadline)).active():
+        _apply(field, system := _lifted(response.problem, field), T, S)
+    return system, _Change(_LAST_BITS + _ROUND_BITS, [S], [T])
+
+
+def _to_input_normal(response: Response) -> tuple[Array, _Change]:
+    """The changed system in balls, and what gave it. Raises Ambiguous if it stalls."""
     dynamics, deadline, tf = continuous_dynamics(response.problem), response.deadline, response.tf
     n, E = dynamics.n, np.eye(dynamics.n)
     root = _gramian_root(dynamics.A, dynamics.B, tf, deadline)
@@ -103,17 +153,14 @@ def _changed(response: Response) -> tuple[Array, _Change]:
         raise Ambiguous
     change, done = _Change(_LAST_BITS + rounds * _ROUND_BITS, [], []), 0
     with (field := Field(change.bits, deadline)).active():
-        d = right_side_in_balls(response.problem, field)
-        system = np.column_stack([field.array(E), *dynamics.lifted(field), d])
+        system = _lifted(response.problem, field)
     for left in range(change.bits, _LAST_BITS, -_ROUND_BITS):
         T, S, resolved = _whitening(root, done)
         T = np.asarray(np.linalg.solve(E.T, T.T).T, float)  # this mends what the last round left of E − I
         change.T.append(T)
         change.S.append(S)
         with (field := Field(left, deadline)).active():
-            system[done:] = field.dot(field.array(T), system)
-            for part in (system[:, :n], system[:, n : 2 * n]):
-                _multiply_right(field, part, S)
+            _apply(field, system, T, S)
         E, rest = np.hsplit(to_floats(system), [n])
         A, B, d = np.hsplit(np.linalg.solve(E, rest), [n, -1])
         if not np.abs(d).max() <= largest:
@@ -124,7 +171,7 @@ def _changed(response: Response) -> tuple[Array, _Change]:
     raise Ambiguous
 
 
-def _rounded(response: Response, system: Array, change: _Change) -> InputNormal:
+def _rounded(response: Response, system: Array, change: _Change) -> ChangedStates:
     """Once E is I + N with N as small as rounding, E⁻¹ is I − N to far less than rounding.
 
     The kernel's error covers the rounding of A and B, so their balls must be no wider.
@@ -138,7 +185,7 @@ def _rounded(response: Response, system: Array, change: _Change) -> InputNormal:
     if not (N.size.sum(axis=1).max() < _SMALL and np.all(rest.error() + N.error() @ rest.size <= negligible)):
         raise Ambiguous
     A, B, d = np.hsplit(rest.mid - N.mid @ rest.mid, [n, -1])
-    return InputNormal(
+    return ChangedStates(
         problem=response.problem,
         table=Table.build(Kernel(A, np.ones(n)), B, dynamics.exact_orders, response.tf, deadline),
         d=d[:, 0],
@@ -147,6 +194,7 @@ def _rounded(response: Response, system: Array, change: _Change) -> InputNormal:
         signs=np.full(B.shape, np.nan),
         deadline=deadline,
         change=replace(change, T=[*change.T, mend]),
+        A=A,
     )
 
 

@@ -87,3 +87,34 @@ def test_a_bound_that_is_far_too_low_is_proved_without_settling_the_rank():
     problem = Problem(ContinuousSystem(A, (n + 1) ** 2 * np.eye(n)[:, [0, -1]]), sine, tf=0.5, U=2)
     solution = posqp.solve(problem, time_limit=10)
     assert (solution.status, solution.reason) == ("infeasible", "bound_too_low") and posqp.verify(solution).ok
+
+
+def slowest_mode(n, **keys):
+    """The modes of the rod with one end are sin((2k + 1)·π·i / (2n + 1))."""
+    return Problem(rod(n), np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 1)), tf=2, **keys)
+
+
+@pytest.mark.parametrize(("n", "keys"), [(16, {"Q": 3, "budget": 1e4}), (70, {})])
+def test_a_target_along_the_slowest_mode(n, keys, monkeypatch):
+    solution = posqp.solve(problem := slowest_mode(n, **keys), time_limit=300)
+    assert (solution.status, solution.tie) == ("optimal", True) and "tolerance" in solution.message
+    assert [stage.status for stage in solution.stages if stage.solver == "slow modes"] == ["converged"]
+    with flint.ctx.workprec(200):
+        end, places = np.zeros(n, object), np.arange(1, n + 1).tolist()
+        for angle in (flint.arb(2 * k + 1) / (2 * n + 1) for k in range(n)):
+            rate, mode = (n + 1) ** 2 * (2 - 2 * angle.cos_pi()), [(angle * i).sin_pi() for i in places]
+            moved = (
+                np.diff([(-rate * time).exp() for time in solution.time_to_go.tolist()])
+                @ solution.u[:, 0].tolist()
+            )
+            end += np.array(mode) * (moved * (n + 1) ** 2 * mode[0] / rate * 4 / (2 * n + 1))
+    assert end.astype(float) == pytest.approx(problem.xf, rel=1e-12, abs=0)
+    assert posqp.verify(solution).ok and not posqp.verify({**solution.to_dict(), "tie": False}).ok
+    if n < 30:
+        monkeypatch.setattr(check, "slow_modes", lambda response: None)
+        assert posqp.verify(solution, time_limit=300).ok
+
+
+def test_no_tie_where_inputs_of_any_sign_reach_the_slowest_mode():
+    solution = posqp.solve(slowest_mode(14, u_min=-np.inf), time_limit=300)
+    assert (solution.status, solution.tie) == ("optimal", False)
