@@ -63,7 +63,7 @@ def _ridged(program: Program, ridge: float, y: Floats) -> Floats:
     def slope(y: Floats) -> Floats:
         return np.asarray(program.d - np.clip(V @ y, lower, upper) @ V - ridge * y)
 
-    last = None
+    last = np.zeros(0, bool)
     for _ in range(_MOST_STEPS):
         free = ((z := V @ y) >= lower) & (z <= upper)
         step = np.linalg.solve(V[free].T @ V[free] + ridge * np.eye(len(y)), slope(y))
@@ -72,5 +72,5 @@ def _ridged(program: Program, ridge: float, y: Floats) -> Floats:
         length, rise = 1.0, slope(y) @ step
         while slope(y + length * step) @ step < -0.1 * rise < 0:
             length /= 2
-        y, last = y + length * step, free if length == 1 else None
+        y, last = y + length * step, free if length == 1 else free[:0]
     return y
