@@ -10,7 +10,7 @@ import numpy as np
 
 from posqp.arithmetic.signs import Unsettled
 from posqp.core.data import Floats, spelled
-from posqp.core.tolerances import TIE
+from posqp.core.tolerances import ROUNDOFF, TIE
 from posqp.formulation.transfer import Transfer
 from posqp.qp.factor import least_factor
 from posqp.qp.judge import is_witness
@@ -37,7 +37,8 @@ def touching(ladder: Ladder, transfer: Transfer, proof: Optimum) -> Outcome | No
     if not transfer.strict or proof.inside or not is_on_bound(transfer, proof, exact):
         return None
     # The data stay as near as the optimum needed them, or a tie of the target would lift it off the bound.
-    nearest = replace(transfer, tie_share=0.0 if proof.tie is None else min(2 * proof.tie + 1e-30, TIE))
+    spare = 1e-30 if transfer.precise else 8 * ROUNDOFF  # without fractions, a witness has rounded inputs
+    nearest = replace(transfer, tie_share=0.0 if proof.tie is None else min(2 * proof.tie + spare, TIE))
     lowered = nearest.with_bound_times(1 - (spelled(TIE) if transfer.precise else _CLEAR_OF_ROUNDING))
     edge = None
     if proof.proposed.dtype != object:

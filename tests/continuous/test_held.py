@@ -149,6 +149,13 @@ def test_a_target_that_only_a_tie_reaches():
     assert solution.x[-1] == pytest.approx(1, abs=1e-9)
 
 
+def test_a_tie_whose_optimum_meets_a_strict_bound():
+    problem = Problem(rod(64), np.ones(64), tf=0.5, intervals=80, U=2)
+    solution = posqp.solve(problem, time_limit=300)
+    assert (solution.status, solution.tie, solution.attained) == ("optimal", True, False)
+    assert posqp.solve(problem.replace(U=1.99, strict=False), time_limit=300).status == "optimal"
+
+
 @pytest.mark.parametrize(
     ("system", "target"),
     [
