@@ -23,7 +23,7 @@ from posqp.qp.propose.soft_rows import minimise
 _FIRST_RIDGE = 1e-2
 _FALL = 10  # of the ridge, from one start of Newton's method to the next
 _STEPS_ON_THE_WAY, _STEPS_AT_THE_END = 40, 100
-_FEW_ROWS = 200
+_FEW_ROWS, _MANY_ENTRIES = 200, 200_000
 _TRUSTED = 1e7  # a column counts as at least this many times its error, so that no input magnifies rounding
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
@@ -38,10 +38,9 @@ class LeastSquares:
         self.errors = target.error()
         self.lengths = np.maximum(_lengths(target.mid), _TRUSTED * _lengths(self.errors))
         units = np.where(self.lengths > 1e-140, self.lengths, 1.0)
-        if count < len(transfer.scale):
-            longest = self.lengths.reshape(transfer.bound.shape).max(axis=0)
-            floors = np.tile(_FAINTEST * np.where(longest > 0, longest, 1), transfer.bound.shape[0])
-            self._units_with_rows = np.maximum(self.lengths, floors)
+        longest = self.lengths.reshape(transfer.bound.shape).max(axis=0)
+        floors = np.tile(_FAINTEST * np.where(longest > 0, longest, 1), transfer.bound.shape[0])
+        self._units_with_rows = np.maximum(self.lengths, floors)
         self.rest = np.clip(0, transfer.lowest, transfer.ceiling)
         d = transfer.rhs.mid[:count]
         self.size = math.hypot(*d, *(self.rest @ target.mid)) or 1.0
@@ -90,13 +89,10 @@ class LeastSquares:
     def _solve(self, columns: Floats, ridges: list[Floats], price: float) -> tuple[Floats, Floats]:
         transfer, count = self.transfer, self.transfer.targets
         while True:
-            if self.watched.any():
+            if self.watched.any() or (v := self._along_ridges(columns, ridges)) is None:
                 v, y = self._with_rows(columns, price)
+                self.residual = y[:count].copy()
             else:
-                for ridge in ridges:
-                    v = self._newton(
-                        columns, ridge, _STEPS_AT_THE_END if ridge is ridges[-1] else _STEPS_ON_THE_WAY
-                    )
                 y = np.pad(self.residual, (0, len(transfer.scale) - count))
             u = np.clip(v[: len(self.rest)] * self.per_input, transfer.lowest, transfer.ceiling)
             y[np.isinf(np.where(y > 0, *transfer.margins))] = 0
@@ -114,7 +110,17 @@ class LeastSquares:
             return np.arange(transfer.targets, len(shares))
         return broken[np.argsort(-shares[broken])[: max(_FEW_ROWS, int(self.watched.sum()))]]
 
-    def _newton(self, columns: Floats, ridge: Floats, steps: int) -> Floats:
+    def _along_ridges(self, columns: Floats, ridges: list[Floats]) -> Floats | None:
+        """None where many bounded inputs keep switching, which the interior-point method does not mind."""
+        impatient = columns.size > _MANY_ENTRIES and np.isfinite(self.upper - self.lower).all()
+        for ridge in ridges:
+            steps = _STEPS_AT_THE_END if ridge is ridges[-1] and not impatient else _STEPS_ON_THE_WAY
+            v, settled = self._newton(columns, ridge, steps)
+            if impatient and not settled:
+                return None
+        return v
+
+    def _newton(self, columns: Floats, ridge: Floats, steps: int) -> tuple[Floats, bool]:
         """On the dual, whose gradient at r is r − d + Cᵀv, with v = C·r / ridge cut to its bounds."""
         lower, upper, r = self.lower, self.upper, self.residual
         for _ in range(steps):
@@ -131,10 +137,10 @@ class LeastSquares:
             )
             r, wanted = r + share * step, wanted + share * change
             settled = np.array_equal(free, (wanted > lower) & (wanted < upper)) and share > 0.99
-            if settled or not np.abs(share * step).max() > 1e-15 * np.abs(r).max():
+            if settled := settled or not np.abs(share * step).max() > 1e-15 * np.abs(r).max():
                 break
         self.residual = r
-        return np.asarray(np.clip(wanted, lower, upper))
+        return np.asarray(np.clip(wanted, lower, upper)), settled
 
     def _with_rows(self, columns: Floats, price: float) -> tuple[Floats, Floats]:
         """The variables are scaled so that a unit of each shows in some row, and those rows to length 1."""
