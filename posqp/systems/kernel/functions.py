@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 
+from posqp.arithmetic.doubles import prefers_sparse
 from posqp.core.data import Array, Floats
 from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import ROUNDOFF
@@ -109,8 +110,10 @@ class Kernel:
             raise Unresolved("tf: found over 1e300 of the fastest time scale, expected a shorter time")
         counts, rest = np.divmod(times, step)
         small = self._balanced.T * step
-        terms = np.array(list(_taylor_terms(vectors.T, small, deadline)))
-        rows = np.tensordot(np.vander(rest / step, len(terms), increasing=True), terms, 1)
+        terms, rows = enumerate(_taylor_terms(vectors.T, small, deadline)), np.zeros((len(times), width, n))
+        while block := list(islice(terms, _USUAL_TERMS)):
+            powers, values = map(np.array, zip(*block, strict=True))
+            rows += np.tensordot((rest / step)[:, None] ** powers, values, 1)
         if not (change := _kept(self, step)):
             change.append(
                 sum((term / k for k, term in enumerate(_taylor_terms(small, small, deadline), 1)), 0 * small)
@@ -145,6 +148,10 @@ def _balance(A: Floats) -> tuple[Floats, Floats]:
 def _taylor_terms(first: Floats, M: Floats, deadline: Deadline) -> Iterator[Floats]:
     """Of first·exp(M), until each entry has its digits: a state that is d links away starts at the term d."""
     term, sizes = first, np.abs(first)
+    if prefers_sparse(M, len(first), _USUAL_TERMS):
+        from scipy.sparse import csr_array
+
+        M = csr_array(M)
     for k in count(1):
         yield term
         deadline.spend()
