@@ -41,8 +41,10 @@ def takes_tie(transfer: Transfer, A: Floats) -> bool:
 
 
 def tied_optimum(transfer: Transfer, modes: Floats, tie: Floats, deadline: Deadline) -> Outcome | None:
-    """For the target alone, with the diagonal of Q, and clear of U. `modes` takes its rows to the user's."""
+    """For the target alone, a diagonal Q and inputs clear of U. `modes` takes its rows to the user's."""
     program, root = scaled(transfer)
+    if program.coupling is not None:
+        return None
     few, y, count = program.rows(np.arange(FEW_MODES)), np.zeros(len(program.d)), transfer.targets
     for ridge in np.sum(few.V**2) * 0.1 ** np.arange(_DECADES):
         deadline.spend()

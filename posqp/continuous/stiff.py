@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -23,13 +24,14 @@ from posqp.qp.outcome import Log, Outcome
 from posqp.qp.prove.separator import Separation
 
 _ROUNDS, _COARSE_ROUNDS = 8, 2  # in all, and on grids that have no solution
+_MOST_INTERVALS = 3_000
 _PARTS = 3  # of each of the table's panels, on which the rows swing about once
 _Found: TypeAlias = tuple[Floats, Outcome, Finding]
 
 
 def stiff_optimum(response: Response, settings: Settings, log: Log) -> _Found | None:
     """The edges, the optimum on them and the checker's word. Only a target of slow modes may take a tie."""
-    with log.stage("slow modes") as run:
+    with log.stage("slow modes") as run, suppress(np.linalg.LinAlgError):
         if (modes := slow_modes(response)) and (found := _within_tie(modes, response.tie)):
             run.status = "converged"
             return found
@@ -95,4 +97,5 @@ def _checked(
     found = check_optimum(rows.problem, edges[::-1], u, dual, rows.deadline, tie=outcome.tie, hasty=True)
     if found.holds or found.gaps is None or found.energy is None:
         return outcome, found, None
-    return outcome, found, grid.refined(rows, edges, found.gaps, grid.AIMED * found.energy)
+    finer = grid.refined(rows, edges, found.gaps, grid.AIMED * found.energy)
+    return outcome, found, finer if len(finer) <= _MOST_INTERVALS else None

@@ -147,8 +147,8 @@ def _to_input_normal(response: Response) -> tuple[Array, _Change]:
     n, E = dynamics.n, np.eye(dynamics.n)
     root = _gramian_root(dynamics.A, dynamics.B, tf, deadline)
     largest = _LARGEST_GROWTH * np.abs(response.d).max() / np.abs(root).max()
-    # The directions that are resolved grow about as the root of the digits, or faster.
-    rounds = math.ceil((n / _whitening(root, 0)[2]) ** 2)
+    # The directions that are resolved grow about as the root of the digits.
+    rounds = math.ceil((n / _whitening(root, 0)[2]) ** 2) + 1
     if rounds > _MOST_ROUNDS:
         raise Ambiguous
     change, done = _Change(_LAST_BITS + rounds * _ROUND_BITS, [], []), 0

@@ -26,7 +26,7 @@ def solved_in_normal_form(problem):
     return solution
 
 
-@pytest.mark.parametrize(("n", "start"), [(16, 0), (24, 0.5), (60, 0)])
+@pytest.mark.parametrize(("n", "start"), [(16, 0), (24, 0.5), (38, 0), (60, 0)])
 def test_a_rod_against_its_gramian_in_many_bits(n, start):
     # With inputs of any sign the least energy is dᵀW⁻¹d, and W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ) by modes.
     with flint.ctx.workprec(1200):
@@ -118,3 +118,10 @@ def test_a_target_along_the_slowest_mode(n, keys, monkeypatch):
 def test_no_tie_where_inputs_of_any_sign_reach_the_slowest_mode():
     solution = posqp.solve(slowest_mode(14, u_min=-np.inf), time_limit=300)
     assert (solution.status, solution.tie) == ("optimal", False)
+
+
+def test_twin_rods_whose_repeated_modes_make_the_ridge_singular():
+    one = slowest_mode(8)
+    system = ContinuousSystem(np.kron(np.eye(2), one.system.A), np.vstack([one.system.B] * 2))
+    solution = posqp.solve(Problem(system, np.tile(one.xf, 2), tf=2), time_limit=300)
+    assert (solution.status, solution.tie) == ("optimal", True) and posqp.verify(solution, time_limit=300).ok
