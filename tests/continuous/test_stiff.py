@@ -125,3 +125,10 @@ def test_twin_rods_whose_repeated_modes_make_the_ridge_singular():
     system = ContinuousSystem(np.kron(np.eye(2), one.system.A), np.vstack([one.system.B] * 2))
     solution = posqp.solve(Problem(system, np.tile(one.xf, 2), tf=2), time_limit=300)
     assert (solution.status, solution.tie) == ("optimal", True) and posqp.verify(solution, time_limit=300).ok
+
+
+def test_a_double_mode_whose_input_must_stop_sixty_time_constants_early():
+    # x2/x1 = 2 + 400τ asks for a mean τ of 0.06. So u = a·(τ − 0.059)⁺·e^(−1000τ), with a = 2e6·e^118.
+    system = ContinuousSystem([[-1000, 0], [400, -1000]], [0.2, 0.4])
+    solution = posqp.solve(Problem(system, [0.1, 2.6], tf=1), time_limit=300)
+    assert solution.energy == pytest.approx(1000 * np.exp(118), rel=1e-4)

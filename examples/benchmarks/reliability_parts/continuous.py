@@ -212,7 +212,10 @@ def optimum_findings(referee, solution):
     edges = referee.grid(finer_than=edges)
     rival, least = referee.cheapest(edges, energy)
     if least < energy * (1 - 1.1 * referee.case.energy_allowed):
-        if referee.overshoot(edges, rival) <= 1e-8:
+        x, _ = referee.response.state(edges, rival)
+        if (abs(referee.C @ x - referee.target) > allowed).any():
+            yield unjudged("a cheaper input misses the target")
+        elif referee.overshoot(edges, rival) <= 1e-8:
             yield wrong("energy is not the least", f"{energy} for {least}")
         else:
             yield unjudged("a cheaper input passes x_max between the referee's samples")
@@ -325,6 +328,7 @@ def closed_form_findings(case, found):
     ):
         yield wrong("closed form: energy", f"{found.energy} for {energy}")
     u, doubt = multiplier @ gains, play @ abs(gains)
+    doubt += 1e-14 * abs(u @ referee.Q) @ abs(np.linalg.inv(referee.Q))  # the terms of Q⁻¹z may cancel
     if case.intervals:
         doubt += ERROR * abs(multiplier) @ abs(gains).max(axis=0)
     certain = {"negative": (u < -doubt).any(), "bound": (u > referee.U + doubt).any()}
