@@ -25,6 +25,7 @@ _FALL = 10  # of the ridge, from one start of Newton's method to the next
 _STEPS_ON_THE_WAY, _STEPS_AT_THE_END = 40, 100
 _FEW_ROWS, _MANY_ENTRIES = 200, 200_000
 _TRUSTED = 1e7  # a column counts as at least this many times its error, so that no input magnifies rounding
+_STEEPEST = 1e-2  # tilt of a column
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
 
@@ -78,7 +79,11 @@ class LeastSquares:
         if along is not None:
             along, columns = along / math.hypot(*along), columns.copy()
             side = np.isinf(transfer.upper).astype(float) - np.isinf(transfer.lower)
-            margins = (lean * self.lengths + 4 * self.errors @ np.abs(along)) * self.per_input / self.size
+            margins = lean * self.lengths + 4 * self.errors @ np.abs(along)
+            # A column that is mostly rounding would turn into `along` itself, and seem to reach the target.
+            margins = np.minimum(
+                margins * self.per_input / self.size, _STEEPEST * _lengths(columns[: len(side)])
+            )
             columns[: len(side)] += np.outer(side * margins, along)
         first = _FIRST_RIDGE * (10 if along is None else 0.1)
         # A narrow range gets more, so that each variable crosses its range over the same change in the miss.
