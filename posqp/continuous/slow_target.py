@@ -68,10 +68,11 @@ def _ridged(program: Program, ridge: float, y: Floats) -> Floats:
     last = np.zeros(0, bool)
     for _ in range(_MOST_STEPS):
         free = ((z := V @ y) >= lower) & (z <= upper)
-        step = np.linalg.solve(V[free].T @ V[free] + ridge * np.eye(len(y)), slope(y))
+        gradient = slope(y)
+        step = np.linalg.solve(V[free].T @ V[free] + ridge * np.eye(len(y)), gradient)
         if np.array_equal(free, last):
             return np.asarray(y + step)
-        length, rise = 1.0, slope(y) @ step
+        length, rise = 1.0, gradient @ step
         while slope(y + length * step) @ step < -0.1 * rise < 0:
             length /= 2
         y, last = y + length * step, free if length == 1 else free[:0]

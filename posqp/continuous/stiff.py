@@ -47,10 +47,11 @@ def _first_grid(rows: ChangedStates) -> Floats:
 
 
 def _within_tie(modes: ChangedStates, tie: Floats) -> _Found | None:
-    if not takes_tie(grid_transfer(modes, edges := _first_grid(modes), {}), modes.A):
-        return None
-    for _ in range(_ROUNDS):
+    edges = _first_grid(modes)
+    for count in range(_ROUNDS):
         transfer = grid_transfer(modes, edges, {})
+        if count == 0 and not takes_tie(transfer, modes.A):
+            return None
         if (outcome := tied_optimum(transfer, modes.change.S[0], tie, modes.deadline)) is None:
             return None
         outcome, found, finer = _checked(modes, edges, transfer, outcome)

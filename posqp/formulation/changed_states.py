@@ -130,11 +130,13 @@ def _apply(field: Field, system: Array, T: Floats, S: Floats) -> None:
 
 
 def _to_modes(response: Response) -> tuple[Array, _Change]:
+    if len(response.d) <= FEW_MODES:
+        raise Ambiguous
     afford(response.deadline, 30 * len(response.d) ** 3)
     rates, vectors = np.linalg.eig(continuous_dynamics(response.problem).A)
     S = vectors.real[:, np.argsort(-rates.real)]
     parts = np.abs((T := np.asarray(np.linalg.inv(S), float)) @ response.d)
-    if len(S) <= FEW_MODES or rates.imag.any() or not parts[FEW_MODES // 2 :].max() < _SMALL * parts.max():
+    if rates.imag.any() or not parts[FEW_MODES // 2 :].max() < _SMALL * parts.max():
         raise Ambiguous
     with (field := Field(_LAST_BITS + _ROUND_BITS, response.deadline)).active():
         _apply(field, system := _lifted(response.problem, field), T, S)
