@@ -113,10 +113,8 @@ def _certificate(transfer: Transfer, outcome: Outcome) -> Certificate:
     parts: dict[str, Any] = {}
     target_field = "separator" if outcome.reason else TARGET.field
     if outcome.original_multiplier is not None:
-        parts[target_field], target_field = (
-            outcome.original_multiplier[: transfer.targets],
-            "modal_multiplier",
-        )
+        parts[TARGET.field] = outcome.original_multiplier[: transfer.targets]
+        target_field = "modal_multiplier"
     for suffix, y, zero in (("", outcome.multiplier, 0.0), ("_exact", outcome.multiplier_exact, Fraction(0))):
         if y is None:
             continue

@@ -142,7 +142,8 @@ class LeastSquares:
             )
             r, wanted = r + share * step, wanted + share * change
             settled = np.array_equal(free, (wanted > lower) & (wanted < upper)) and share > 0.99
-            if settled := settled or not np.abs(share * step).max() > 1e-15 * np.abs(r).max():
+            settled = settled or not np.abs(share * step).max() > 1e-15 * np.abs(r).max()
+            if settled:
                 break
         self.residual = r
         return np.asarray(np.clip(wanted, lower, upper)), settled
