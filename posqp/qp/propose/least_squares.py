@@ -25,7 +25,6 @@ _FALL = 10  # of the ridge, from one start of Newton's method to the next
 _STEPS_ON_THE_WAY, _STEPS_AT_THE_END = 40, 100
 _FEW_ROWS, _MANY_ENTRIES = 200, 200_000
 _TRUSTED = 1e7  # a column counts as at least this many times its error, so that no input magnifies rounding
-_STEEPEST = 1e-2  # tilt of a column
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
 
@@ -69,11 +68,14 @@ class LeastSquares:
         ridge = np.append(ridge, np.full(len(self.columns) - len(ridge), least))
         return self._solve(self.columns, [ridge], price)[0]
 
-    def closest(self, least: float, lean: float = 0.0, along: Floats | None = None) -> tuple[Floats, Floats]:
+    def closest(
+        self, least: float, along: Floats | None = None, lean: float = 0.0, steepest: float = 0.0
+    ) -> tuple[Floats, Floats]:
         """The inputs and the multiplier, with the least ridge alone.
 
         Each column of an unbounded input is first tilted by `lean` toward `along`. The true column then moves
-        backward along the new multiplier, with a margin that a proof can use.
+        backward along the new multiplier, with a margin that a proof can use. It is tilted by its rounding
+        too, up to `steepest`.
         """
         columns, transfer = self.columns, self.transfer
         if along is not None:
@@ -82,7 +84,7 @@ class LeastSquares:
             margins = lean * self.lengths + 4 * self.errors @ np.abs(along)
             # A column that is mostly rounding would turn into `along` itself, and seem to reach the target.
             margins = np.minimum(
-                margins * self.per_input / self.size, _STEEPEST * _lengths(columns[: len(side)])
+                margins * self.per_input / self.size, steepest * _lengths(columns[: len(side)])
             )
             columns[: len(side)] += np.outer(side * margins, along)
         first = _FIRST_RIDGE * (10 if along is None else 0.1)
