@@ -16,7 +16,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from scipy.linalg import expm
 
 from posqp.arithmetic.doubles import DOUBLES
 from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
+from posqp.core.caches import cached_by_position
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, afford
 from posqp.core.tolerances import ROUNDOFF
@@ -50,6 +50,9 @@ class _Change:
     bits: int
     S: list[Floats]
     T: list[Floats]
+
+
+_Form = Callable[[Response], tuple[Array, _Change]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,24 +98,20 @@ def slow_modes(response: Response) -> ChangedStates | None:
     return _changed(response, _to_modes)
 
 
-def _changed(
-    response: Response, changed: Callable[[Response], tuple[Array, _Change]]
-) -> ChangedStates | None:
+def _changed(response: Response, changed: _Form) -> ChangedStates | None:
     problem = response.problem
     if not can_enclose(problem) or problem.yf is not None or np.any(target_margins(problem)):
         return None
-    if not (kept := _kept(problem, changed)):
-        try:
-            kept.append(_rounded(response, *changed(response)))
-        except (Ambiguous, Unresolved, np.linalg.LinAlgError):
-            kept.append(None)
-    return kept[0] and replace(kept[0], deadline=response.deadline)
+    rows = _attempt(problem, changed, response=response)
+    return rows and replace(rows, deadline=response.deadline)
 
 
-@lru_cache(maxsize=4)
-def _kept(problem: Problem, form: object) -> list[ChangedStates | None]:
-    """A place that the search and the checker share."""
-    return []
+@cached_by_position(4)
+def _attempt(problem: Problem, changed: _Form, *, response: Response) -> ChangedStates | None:
+    try:
+        return _rounded(response, *changed(response))
+    except (Ambiguous, Unresolved, np.linalg.LinAlgError):
+        return None
 
 
 def _lifted(problem: Problem, field: Field) -> Array:

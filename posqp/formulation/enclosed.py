@@ -75,16 +75,7 @@ class Enclosed:
         return states if self.C is None else field.apply(self.C, states)
 
 
-@lru_cache(maxsize=3)
-def _kept(problem: Problem, bits: int | None) -> list[Enclosed]:
-    """A place that the grids, the checker and `verify` share."""
-    return []
-
-
-def _enclosed(problem: Problem, field: Field) -> Enclosed:
-    if not (kept := _kept(problem, field.bits)):
-        kept.append(Enclosed(problem, field))
-    return kept[0]
+_enclosed = lru_cache(maxsize=3)(Enclosed)  # fields with the same bits are equal, whatever their deadlines
 
 
 def right_side_in_balls(problem: Problem, field: Field) -> Array:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from posqp.core import limits
+from posqp.core.caches import cached_by_position
 from posqp.core.data import Array, Data, Floats, describe, read, read_vector
 from posqp.core.errors import InputError
 from posqp.core.labels import names_in
@@ -104,11 +105,11 @@ class ContinuousDynamics(Dynamics):
         """
         if x0 is not None and not x0.any():
             return self.table(tf, deadline).with_idle_input()
-        kept = _kept(self, tf, *(() if x0 is None else x0))
-        if not kept:
-            drives = self.B if x0 is None else np.column_stack([self.B, self.A @ x0])
-            kept.append(Table.build(self.kernel, drives, self.exact_orders, tf, deadline))
-        return kept[0]
+        return _table(self, tf, *(() if x0 is None else x0), deadline=deadline)
+
+    def output_table(self, tf: float, deadline: Deadline) -> Table:
+        """Of C Φ B. An effect that starts as a high power of τ keeps its own digits toward τ = 0."""
+        return _output_table(self, tf, deadline=deadline)
 
     def free(self, x0: Floats, times: Floats, deadline: Deadline = UNLIMITED) -> tuple[Floats, Floats]:
         """The states without input, and their errors."""
@@ -302,7 +303,16 @@ class ContinuousSystem(System):
         return values.reshape(*times.shape, self.n, self.n)
 
 
-@lru_cache(maxsize=4)
-def _kept(dynamics: ContinuousDynamics, *key: float) -> list[Table]:
-    """A place for one table. It stays empty if building the table passes a deadline."""
-    return []
+@cached_by_position(4)
+def _table(dynamics: ContinuousDynamics, tf: float, *x0: float, deadline: Deadline) -> Table:
+    drives = np.column_stack([dynamics.B, dynamics.A @ x0]) if x0 else dynamics.B
+    return Table.build(dynamics.kernel, drives, dynamics.exact_orders, tf, deadline)
+
+
+@cached_by_position(4)
+def _output_table(dynamics: ContinuousDynamics, tf: float, *, deadline: Deadline) -> Table:
+    whole = dynamics.table(tf, deadline)
+    if not (table := whole.combined(dynamics.C)).starts_late():
+        return table
+    graded = whole.graded(partial(dynamics.kernel.apply, dynamics.B, deadline=deadline), deadline)
+    return graded.combined(dynamics.C)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import count, islice
 
 import numpy as np
 
 from posqp.arithmetic.doubles import prefers_sparse
+from posqp.core.caches import cached_by_position
 from posqp.core.data import Array, Floats
 from posqp.core.settings import UNLIMITED, Deadline
 from posqp.core.tolerances import ROUNDOFF
@@ -114,11 +115,8 @@ class Kernel:
         while block := list(islice(terms, _USUAL_TERMS)):
             powers, values = map(np.array, zip(*block, strict=True))
             rows += np.tensordot((rest / step)[:, None] ** powers, values, 1)
-        if not (change := _kept(self, step)):
-            change.append(
-                sum((term / k for k, term in enumerate(_taylor_terms(small, small, deadline), 1)), 0 * small)
-            )
-        power, excess = change[0] + np.eye(n), change[0].diagonal()
+        change = _first_change(self, step, small=small, deadline=deadline)
+        power, excess = change + np.eye(n), change.diagonal()
         while counts.any():
             deadline.spend()
             counts, odd = counts // 2, counts % 2 == 1
@@ -161,7 +159,7 @@ def _taylor_terms(first: Floats, M: Floats, deadline: Deadline) -> Iterator[Floa
         sizes += size
 
 
-@lru_cache(maxsize=2)
-def _kept(kernel: Kernel, step: float) -> list[Floats]:
-    """A place for the transpose of exp(A·step) − I, which every start of a batch asks for."""
-    return []
+@cached_by_position(2)
+def _first_change(kernel: Kernel, step: float, *, small: Floats, deadline: Deadline) -> Floats:
+    """exp(small) − I for the transpose of A·step, which every start of a batch asks for."""
+    return sum((term / k for k, term in enumerate(_taylor_terms(small, small, deadline), 1)), 0 * small)

@@ -22,6 +22,7 @@ NODES = 20  # match τ^(α−1) to rounding on a panel from τ to 2τ
 _SERIES_BELOW = 1e-20  # of the shortest time scale: what the series leaves out is then below 1e-10 of W
 _RESOLVED = 1e-13
 _LEAST_RESOLVED = 1e-280
+_HALVINGS = 16
 _MAX_PANELS = 4_000
 _MAX_ENTRIES = 60_000_000
 _ENTRIES_AT_ONCE = 4_000_000
@@ -74,6 +75,22 @@ class Table:
     @property
     def floor(self) -> float:
         return float(self.edges[0])
+
+    def starts_late(self) -> bool:
+        """Whether, at order 1, some input's whole column starts as τ⁴ or a higher power."""
+        early, late = np.abs(self.at(self.edges[1] / np.array([16, 1]))).max(axis=1)
+        return not self.floor and bool(np.any(early < 1e-4 * late))
+
+    def graded(self, sample: Sampler, deadline: Deadline) -> Table:
+        """With its first panel halved again and again, since a panel's error is that of its largest value."""
+        edges = np.append(0, np.ldexp(self.edges[1], np.arange(-_HALVINGS, 1)))
+        start = Table.fitted(sample, self.series, edges, deadline)
+        return Table(
+            np.append(start.edges, self.edges[2:]),
+            np.concatenate([start.coefficients, self.coefficients[1:]]),
+            np.concatenate([start.errors, self.errors[2:]]),
+            self.series,
+        )
 
     def combined(self, matrix: Floats) -> Table:
         """The table of matrix·Φ(τ)B."""
