@@ -41,7 +41,8 @@ _MAX_ROUNDS = 60
 _MAX_UNDECIDED_GRIDS = 3
 _WORTH_EXPLAINING = 300_000  # entries of a grid, up to which an earlier reason is sought
 _EXPLAINING_SHARE = 0.1  # of the time limit, for seeking it, or bound_needed, in many bits
-_BEYOND_DOUBLES = "doubles cannot hold the optimal input, whose rounding the system magnifies. Shorten tf"
+_MAGNIFIED = "doubles cannot hold the optimal input, whose rounding the system magnifies. Shorten tf"
+_TOO_FAINT = "the inputs' effect is so faint that the energy would pass 1e300. Change the units, or tf"
 _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
@@ -104,7 +105,7 @@ class Search:
         if self.edges[1] < 4 * grid.SHORTEST:
             obstacle = "the optimal input is too brief a pulse for doubles to hold its grid"
         self.edges, self.transfer = self._open_grid
-        if obstacle == _BEYOND_DOUBLES:
+        if obstacle in (_MAGNIFIED, _TOO_FAINT):
             return replace(self._open, obstacle=obstacle)
         remedy = "Set U, or intervals" if np.isinf(self.response.U).any() else "Set intervals"
         if np.isinf(self.response.u_min).any():
@@ -160,6 +161,8 @@ class Search:
 
     def _halve(self, doubt: str) -> Outcome | None:
         """Doubles were too short here. Other rows may settle the problem, or more bits the next grid."""
+        if self._is_too_faint():
+            return self._give_up(_TOO_FAINT)
         if not self._watched and self._open.status == "undecided" and self._first_time("other rows"):
             if proof := self._far_beyond_bounds():
                 self._open, self._open_grid = proof, (self.edges, self.transfer)
@@ -175,6 +178,16 @@ class Search:
         else:
             self._doubts.append(doubt)
         self._next = grid.refined(self.response, self.edges, np.full(len(self.edges) - 1, np.inf), 1.0)
+        return None
+
+    def _is_too_faint(self) -> bool:
+        """Whether no row of this grid moves enough for less, by Cauchy and Schwarz."""
+        transfer = self.transfer
+        effect = np.hypot.reduce(transfer.columns.mid / transfer.root[:, None], axis=0).max()
+        return bool(0 < 1e150 * effect < transfer.misses(np.zeros(len(transfer.root))).max())
+
+    def _give_up(self, doubt: str) -> Outcome | None:
+        self._doubts += [doubt] * _MAX_UNDECIDED_GRIDS
         return None
 
     def _accepted(self, outcome: Outcome, found: Finding) -> Outcome:
@@ -303,8 +316,7 @@ class Search:
     def _obstacle(self, outcome: Outcome) -> Outcome | None:
         response, y, outcome = self.response, outcome.multiplier, replace(outcome, multiplier_exact=None)
         if outcome.status == "undecided" and outcome.arithmetic != DOUBLES.name:  # proved, but not in doubles
-            self._doubts += [_BEYOND_DOUBLES] * _MAX_UNDECIDED_GRIDS
-            return None
+            return self._give_up(_MAGNIFIED)
         if outcome.reason not in (None, "outside_range", "outside_cone") and y is not None:
             return self._beyond_bounds(outcome, y)
         if (proof := self._beyond_any_bound(outcome)) is not None:

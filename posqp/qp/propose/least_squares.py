@@ -25,6 +25,7 @@ _FALL = 10  # of the ridge, from one start of Newton's method to the next
 _STEPS_ON_THE_WAY, _STEPS_AT_THE_END = 40, 100
 _FEW_ROWS, _MANY_ENTRIES = 200, 200_000
 _TRUSTED = 1e7  # a column counts as at least this many times its error, so that no input magnifies rounding
+_SHORTEST = 1e-290  # of a column that an input in doubles can still make count
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
 
@@ -36,8 +37,11 @@ class LeastSquares:
         self.transfer, self.deadline, count = transfer, deadline, transfer.targets
         target, (below, above) = transfer.columns[..., :count], (m[:count] for m in transfer.margins)
         self.errors = target.error()
-        self.lengths = np.maximum(_lengths(target.mid), _TRUSTED * _lengths(self.errors))
-        units = np.where(self.lengths > 1e-140, self.lengths, 1.0)
+        lengths, trusted = _lengths(target.mid), _TRUSTED * _lengths(self.errors)
+        self.lengths = np.maximum(lengths, trusted)
+        units = np.where(self.lengths > _SHORTEST, self.lengths, 1.0)
+        # Without a finer response, nobody could tell where a large input on such a column ends.
+        blurred = (lengths < trusted) & np.isinf(transfer.upper - transfer.lower) & (transfer.finer is None)
         longest = self.lengths.reshape(transfer.bound.shape).max(axis=0)
         floors = np.tile(_FAINTEST * np.where(longest > 0, longest, 1), transfer.bound.shape[0])
         self._units_with_rows = np.maximum(self.lengths, floors)
@@ -46,7 +50,7 @@ class LeastSquares:
         self.size = math.hypot(*d, *(self.rest @ target.mid)) or 1.0
         self.d, self.per_input = d / self.size, self.size / units
         loose = np.flatnonzero(below + above > 0)
-        self.columns = np.vstack([target.mid / units[:, None], np.eye(count)[loose]])
+        self.columns = np.vstack([target.mid * (~blurred / units)[:, None], np.eye(count)[loose]])
         self.lower = np.append(transfer.lower / self.per_input, -above[loose] / self.size)
         self.upper = np.append(transfer.upper / self.per_input, below[loose] / self.size)
         self.watched = transfer.is_equality.copy()
@@ -182,7 +186,10 @@ class LeastSquares:
 
 
 def _lengths(columns: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.einsum("jr,jr->j", columns, columns)))
+    lengths = np.sqrt(np.einsum("jr,jr->j", columns, columns))
+    faint = lengths < 1e-140  # where the squares underflow
+    lengths[faint] = np.hypot.reduce(columns[faint], axis=1, initial=0)
+    return np.asarray(lengths)
 
 
 def _exact_share(

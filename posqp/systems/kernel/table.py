@@ -77,9 +77,9 @@ class Table:
         return float(self.edges[0])
 
     def starts_late(self) -> bool:
-        """Whether, at order 1, some input's whole column starts as τ⁴ or a higher power."""
+        """Whether, at order 1, some input's whole column starts as τ³ or a higher power."""
         early, late = np.abs(self.at(self.edges[1] / np.array([16, 1]))).max(axis=1)
-        return not self.floor and bool(np.any(early < 1e-4 * late))
+        return not self.floor and bool(np.any(early < 1e-3 * late))
 
     def graded(self, sample: Sampler, deadline: Deadline) -> Table:
         """With its first panel halved again and again, since a panel's error is that of its largest value."""

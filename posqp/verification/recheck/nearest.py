@@ -32,7 +32,8 @@ def check_nearest(problem: Problem, saved: Fields, deadline: Deadline, found: Fi
     for name, error in (("distance", abs(distance - miss.distance)), ("miss", apart)):
         found.agree(name, error <= allowed if miss.error <= allowed else None, "u")
     found.energy = transfer.energy(u)
-    found.agree("energy", math.isclose(saved.number("energy"), found.energy, rel_tol=ENERGY), "u")
+    energy = saved.number("energy") if saved.has("energy") else math.inf  # which is saved as null
+    found.agree("energy", math.isclose(energy, found.energy, rel_tol=ENERGY), "u")
     if saved.has("x"):
         x = judge.states(u, deadline)
         same = np.abs(saved.doubles("x", x.shape, finite=False) - x).max() <= DISTANCE * np.abs(x).max()

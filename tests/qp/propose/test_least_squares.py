@@ -24,3 +24,32 @@ def test_outputs_so_far_from_the_input_that_its_last_effects_are_rounding(n):
     near, ray = posqp.nearest(posqp.Problem(system, yf=[1, 1, 1], tf=1)), 1 / np.cumprod([1, n - 2, n - 1])
     least = np.sqrt(3 - ray.sum() ** 2 / (ray @ ray))
     assert near.status == "found" and near.lower_bound <= least <= near.distance <= least + 2e-3
+
+
+@pytest.mark.parametrize(("n", "intervals"), [(5, None), (6, None), (12, None), (12, 40)])
+def test_a_narrow_cone_whose_edge_is_a_pulse_at_the_end(n, intervals):
+    # The response is along (1, 1 + τ / (n − 1)), and a last interval h adds h / n to the second entry.
+    C = np.array([[1, 0], [1, 1]]) @ np.eye(n)[-2:]
+    system = posqp.ContinuousSystem(np.eye(n, k=-1), np.eye(n)[0], C=C)
+    near = posqp.nearest(posqp.Problem(system, yf=[2, 1], tf=1, intervals=intervals))
+    slope = 1 + (1 / intervals / n if intervals else 0)
+    least = (2 * slope - 1) / np.hypot(1, slope)
+    assert near.status == "found" and near.lower_bound <= least <= near.distance <= least + 2e-3
+    assert posqp.verify(near).ok
+
+
+def test_a_narrow_cone_is_not_widened_by_the_cover_for_rounding():
+    C = np.array([[1, 0], [1, 0.03]]) @ np.eye(4)[-2:]
+    system = posqp.ContinuousSystem(np.eye(4, k=-1), np.eye(4)[0], C=C)
+    near, slope = posqp.nearest(posqp.Problem(system, yf=[1, 2], tf=1)), 1 + 0.03 / 3
+    assert near.status == "found" and near.lower_bound <= (2 - slope) / np.hypot(1, slope) <= near.distance
+
+
+def test_an_effect_so_faint_that_the_energy_overflows(tmp_path):
+    problem = posqp.Problem(posqp.ContinuousSystem(0, 1e-170), xf=[1], tf=2)
+    assert "energy would pass 1e300" in posqp.solve(problem).message
+    near = posqp.nearest(problem)
+    assert near.status == "found" and near.energy == np.inf
+    assert -np.diff(near.time_to_go) @ near.u[:, 0] == pytest.approx(1e170, rel=1e-6)
+    near.save(tmp_path / "near.json")
+    assert posqp.verify(tmp_path / "near.json").ok
