@@ -58,10 +58,15 @@ def rounded_form(E: Floats, A: Floats, B: Floats) -> Form:
         residual = _residual(E, A, form)
     except np.linalg.LinAlgError:
         raise _too_close("its slow and fast parts cannot be told apart") from None
-    if not residual <= _RESIDUAL:
-        raise _too_close(f"its form leaves a relative residual of {residual:.1e}")
     rounding = Rounding(residual, tuple(_unbalanced(each, rows, units) for each in twins), units)
     return replace(_unbalanced(form, rows, units), rounding=rounding)
+
+
+def require_accuracy(form: Form) -> Form:
+    """One that was split again in balls is right to the last digit, whatever doubles left."""
+    if form.rounding and not (form.enclosable or form.rounding.residual <= _RESIDUAL):
+        raise _too_close(f"its form leaves a relative residual of {form.rounding.residual:.1e}")
+    return form
 
 
 def disturbed(form: Form, E: Floats, A: Floats, B: Floats) -> tuple[Form, ...]:

@@ -12,7 +12,7 @@ from posqp.systems.pencil.enclosed import nearest_form
 from posqp.systems.pencil.exact import exact_form
 from posqp.systems.pencil.form import Form
 from posqp.systems.pencil.noise import without_rounding
-from posqp.systems.pencil.rounded import rounded_form
+from posqp.systems.pencil.rounded import require_accuracy, rounded_form
 
 _MAX_STATES = 2_000  # the decomposition takes some twenty dense SVDs
 _EXACT_WORK = 1e10  # a few seconds, in the measure of `_is_affordable`
@@ -40,6 +40,9 @@ def split(E: Data, A: Data, B: Data) -> Form:
         return cleaned
     try:
         rounded = rounded_form(E.value, A.value, B.value)
+        if not (affordable or (len(E.value) <= _EXACT_SPARSE and _is_sparse(rounded))):
+            return require_accuracy(_sharpened(rounded, E, A, B))
+        require_accuracy(rounded)
     except InputError:
         kept = is_written(E, _KEPT_DIGITS) and is_written(A, _KEPT_DIGITS)
         if not (affordable and (kept or written_E)):
@@ -48,8 +51,6 @@ def split(E: Data, A: Data, B: Data) -> Form:
         if exact.index and not kept:
             raise
         return _without_rounding(exact, E, A, B) or exact
-    if not (affordable or (len(E.value) <= _EXACT_SPARSE and _is_sparse(rounded))):
-        return _sharpened(rounded, E, A, B)
     exact = exact or exact_form(E, A, B)
     if exact.nullities == rounded.nullities:
         # A pivot in fractions may be an entry that is all rounding, which one in doubles never is.

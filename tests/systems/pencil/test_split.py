@@ -5,7 +5,7 @@ from fractions import Fraction
 import cvxpy
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 
 import posqp
 from posqp.arithmetic.doubles import DOUBLES
@@ -193,20 +193,30 @@ def test_a_weak_coupling_in_computed_data_is_not_noise():
     assert posqp.solve(posqp.Problem(system, [2, np.pi * 1e-20, 0], 2)).energy == pytest.approx(5)
 
 
-def leontief(n):
-    """x = L x + K (x' − x) + u, where a third of the sectors make capital goods."""
+def leontief(n, gain=None):
+    """x = L x + K (x' − x) + u, where a third of the sectors make capital goods.
+
+    `gain` is the least singular value of the other sectors' equations on the kernel of K.
+    """
     random = np.random.default_rng(n)
     L = random.uniform(0, 1 / n, (n, n))
     K = np.round(random.uniform(0, 6 / n, (n, n)), 3) * (np.arange(n) % 3 == 0)[:, None]
+    if gain:
+        others, kernel = np.arange(n) % 3 > 0, null_space(K)
+        left, values, right = np.linalg.svd((np.eye(n) - L)[others] @ kernel)
+        L[others] += (values[-1] - gain) * np.outer(left[:, -1], kernel @ right[-1])
     return posqp.DescriptorSystem(K, np.eye(n) - L + K, -np.eye(n)), np.linalg.solve(
         np.eye(n) - L, np.ones(n)
     )
 
 
-@pytest.mark.parametrize("n", [12, 36])
-def test_a_dynamic_leontief_model_splits_and_solves(n):
-    system, x0 = leontief(n)
-    assert assert_decomposes(system, n // 3, 1).residual < 1e-11
+@pytest.mark.parametrize(("n", "gain"), [(12, None), (36, None), (36, 1e-4)])
+def test_a_dynamic_leontief_model_splits_and_solves(n, gain):
+    system, x0 = leontief(n, gain)
+    if gain:  # so near to index 2 that doubles alone would refuse it
+        assert system.decompose().index == 1 and system.decompose().residual > 1e-9
+    else:
+        assert assert_decomposes(system, n // 3, 1).residual < 1e-11
     found = posqp.solve(posqp.Problem(system, 1.1 * x0, 5, x0=x0))
     # The second method keeps the states as unknowns, so it neither splits the pencil nor takes its powers.
     x, u = cvxpy.Variable((7, n)), cvxpy.Variable((6, n), nonneg=True)
