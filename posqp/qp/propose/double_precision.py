@@ -17,6 +17,7 @@ from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Log, Proposal
 from posqp.qp.propose import cone, external, interior, obstacles
 from posqp.qp.propose.gram import Gram
+from posqp.qp.propose.least_squares import LeastSquares
 from posqp.qp.propose.newton import newton
 from posqp.qp.propose.polish import polish
 from posqp.qp.propose.program import Point, Program, Reduction, scaled, spread_over
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _NEAR = 1e-8  # the gap, beside the energy, at which an interior point is itself good enough for the checker
 _SHARP = 1e-13  # and at which doubles can go no further
 _FEW_ROWS = 80  # broken limits that may join the central path at once, however few the variables
+_FEW_TARGETS = 20
 _SHORT_PATH = 50_000  # entries of R, up to which many bits cost less than the interior-point method
 
 
@@ -131,6 +133,18 @@ class DoubleSolver:
         if self.program.equalities and not (self._meets_equalities and self._is_steady):
             yield from (proposal for proposal in self.on_range() if proposal.separator is not None)
         yield from self._by_interior_points()
+        if self._simple and self.transfer.finer is None and not self._meets_equalities:
+            yield from self._by_falling_price()
+
+    def _by_falling_price(self) -> Iterator[Proposal]:
+        """Near the edge of the cone, the optimum may rest on columns too faint for the others to find."""
+        if not len(self.transfer.scale) == self.transfer.targets <= _FEW_TARGETS:
+            return
+        with self.log.stage("least squares") as run:
+            guess = LeastSquares(self.transfer, self.deadline).optimal_multiplier()
+            run.status = "stopped" if guess is None else "converged"
+        if guess is not None:
+            yield self._optimum(self._newton(guess[self.reduction.kept]))
 
     def on_edge(
         self, program: Program, to_the_end: bool = False, rows: Array | None = None

@@ -27,6 +27,7 @@ _FEW_ROWS, _MANY_ENTRIES = 200, 200_000
 _TRUSTED = 1e7  # a column counts as at least this many times its error, so that no input magnifies rounding
 _SHORTEST = 1e-290  # of a column that an input in doubles can still make count
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
+_DECADES, _LEAST_OF_ALL, _ALL_BUT_GONE = 40, 1e-13, 1e-5  # of the price, a ridge, and a share of the target
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
 
 
@@ -71,6 +72,14 @@ class LeastSquares:
         ridge = np.clip(price * (self.transfer.root * self.per_input / self.size) ** 2, least, 1e100)
         ridge = np.append(ridge, np.full(len(self.columns) - len(ridge), least))
         return self._solve(self.columns, [ridge], price)[0]
+
+    def optimal_multiplier(self) -> Floats | None:
+        """Near that of the least energy, as the miss per price once the miss is all but gone."""
+        for price in self.first_price * 0.1 ** np.arange(_DECADES):
+            self.cheapest(price, _LEAST_OF_ALL)
+            if math.hypot(*self.residual) < _ALL_BUT_GONE:
+                return np.asarray(self.residual * self.size / price)
+        return None
 
     def closest(
         self, least: float, along: Floats | None = None, lean: float = 0.0, steepest: float = 0.0
