@@ -183,7 +183,9 @@ class Field:
         sizes = np.abs(to_floats(matrix)).max(axis=0)
         exponents = np.frexp(sizes)[1].tolist()
         for i in np.flatnonzero(~((sizes > 1e-290) & (sizes < 1e290))).tolist():
-            exponents[i] = _exponent(max(abs(middle(x)).mid() if self.bits else abs(x) for x in matrix[:, i]))
+            exponents[i] = binary_exponent(
+                max(abs(middle(x)).mid() if self.bits else abs(x) for x in matrix[:, i])
+            )
         return np.array([self.number(2) ** -exponent for exponent in exponents], dtype=object)
 
     def powers(self, matrix: Array, vectors: Array, count: int) -> Array:
@@ -292,7 +294,7 @@ def middle(number: Any) -> Any:
     return number.mid() if isinstance(number, flint.arb) else number
 
 
-def _exponent(number: Any) -> int:
+def binary_exponent(number: Any) -> int:
     """About its binary logarithm. A ball's can be too large for a fraction to hold."""
     if isinstance(number, flint.arb):
         mantissa, exponent = number.man_exp()

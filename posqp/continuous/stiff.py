@@ -52,7 +52,9 @@ def _within_tie(modes: ChangedStates, tie: Floats) -> _Found | None:
         transfer = grid_transfer(modes, edges, {})
         if count == 0 and not takes_tie(transfer, modes.A):
             return None
-        if (outcome := tied_optimum(transfer, modes.change.S[0], tie, modes.deadline)) is None:
+        if (
+            outcome := tied_optimum(transfer, modes.change.S[0].in_doubles().mid, tie, modes.deadline)
+        ) is None:
             return None
         outcome, found, finer = _checked(modes, edges, transfer, outcome)
         if finer is None:

@@ -5,7 +5,7 @@ With few inputs, the rows of exp(Aτ)·B can be dependent to hundreds of digits.
     E z′ = T A S z + T B u,    E = T S.
 
 That is the same system for any S and T that make E invertible, so doubles may choose them. Only the products
-with A, B and the target are taken in balls. There are two choices:
+with A, B and the target need many bits. There are two choices:
 
 - In the input-normal form the Gramian is near the identity. It takes a round for every 13 digits.
 - With eigenvectors for S, a mode keeps its own digits as it decays. That suits a target made of slow modes.
@@ -16,13 +16,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
-from posqp.arithmetic.doubles import DOUBLES
-from posqp.arithmetic.precise import Ambiguous, Field, to_floats, to_fractions
+from posqp.arithmetic.doubles import DOUBLES, Ball
+from posqp.arithmetic.fixed import Fixed
+from posqp.arithmetic.precise import Ambiguous, Field, to_fractions
 from posqp.core.caches import cached_by_position
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline, afford
@@ -36,11 +38,12 @@ from posqp.systems.kernel.table import Table
 
 FEW_MODES = 12
 _RESOLVED = 1e-13  # the weakest direction, beside the strongest, that one round can tell from rounding
-_ROUND_BITS, _LAST_BITS = 52, 128  # that a round uses up, and that are left at the end
+_ROUND_BITS, _LAST_BITS = 50, 128  # that a round uses up, and that are left at the end
+_FACTOR_BITS = 58  # of the largest entry of S or T
 _MOST_ROUNDS = 24
 _LARGEST_GROWTH = 1e6  # of the inputs that the target needs, beyond which their rounding would show
 _SMALL = 1e-10  # whose square is far below rounding
-_NODES = 8  # of Gauss's rule, on a step in which A has a norm of 1/2
+_NODES, _TERMS = 8, 16  # of Gauss's rule and Taylor's series, on a step in which A has a norm of 1/2
 
 
 @dataclass(eq=False)
@@ -48,11 +51,12 @@ class _Change:
     """S and T as a factor for each round. Only its last rows are kept: the others are those of I."""
 
     bits: int
-    S: list[Floats]
-    T: list[Floats]
+    S: list[Fixed]
+    T: list[Fixed]
 
 
-_Form = Callable[[Response], tuple[Array, _Change]]
+_System = list[Fixed]  # E, A, each column of B, and d
+_Form = Callable[[Response], tuple[_System, _Change]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,25 +71,25 @@ class ChangedStates(Response):
 
     def original_multiplier(self, y: Floats) -> Array:
         """Tᵀy in fractions, which is the same multiplier for the user's rows, since E is all but I."""
-        return to_fractions(self._times(y, self.change.T[::-1]))
+        return to_fractions(self._times(y, self.change.T[::-1]).in_balls()[0])
 
     def own_multiplier(self, y: Array) -> Floats:
         """Sᵀy. Its rounding needs no bound, since any multiplier gives a valid one."""
-        return to_floats(self._times(y, self.change.S))
+        return np.asarray(self._times(y, self.change.S).in_doubles().mid[0])
 
     def residual(self, edges: Floats, held: Floats) -> tuple[Floats, Floats]:
         """R u − d in the user's rows and its error, for a change of one round and inputs by time to go."""
         (S,), transfer = self.change.S, self.held(edges)
         own = DOUBLES.combine(DOUBLES.array(held[::-1].ravel()), transfer.columns) - transfer.rhs
-        over = DOUBLES.apply(DOUBLES.array(S), own)
+        over = DOUBLES.apply(S.in_doubles(), own)
         return over.mid, over.error()
 
-    def _times(self, y: Array, factors: list[Floats]) -> Array:
+    def _times(self, y: Array, factors: list[Fixed]) -> Fixed:
         with (field := Field(self.change.bits, self.deadline)).active():
-            row = field.array(y[None])
-            for factor in factors:
-                _multiply_right(field, row, factor)
-            return np.asarray(row[0])
+            row = Fixed.around(field.array(y[None]), self.change.bits)
+        for factor in factors:
+            row = _times_right(row, factor, self.deadline)
+        return row
 
 
 def input_normal(response: Response) -> ChangedStates | None:
@@ -114,21 +118,37 @@ def _attempt(problem: Problem, changed: _Form, *, response: Response) -> Changed
         return None
 
 
-def _lifted(problem: Problem, field: Field) -> Array:
-    """E, A, B and d side by side."""
-    A, B = continuous_dynamics(problem).lifted(field)
-    return np.column_stack([field.array(np.eye(len(A))), A, B, right_side_in_balls(problem, field)])
+def _lifted(response: Response, bits: int) -> _System:
+    with (field := Field(bits, response.deadline)).active():
+        A, B = continuous_dynamics(response.problem).lifted(field)
+        d = right_side_in_balls(response.problem, field)
+        parts = [field.array(np.eye(len(A))), A, *B.T[..., None], d[:, None]]
+        return [Fixed.around(part, bits) for part in parts]
 
 
-def _apply(field: Field, system: Array, T: Floats, S: Floats) -> None:
-    """In place, from the last rows of T and S."""
-    n = len(system)
-    system[n - len(T) :] = field.dot(field.array(T), system)
-    for part in (system[:, :n], system[:, n : 2 * n]):
-        _multiply_right(field, part, S)
+def _applied(system: _System, T: Fixed, S: Fixed, deadline: Deadline) -> _System:
+    """From the last rows of T and S."""
+    E, A, *columns = (Fixed.stacked([part[: -len(T)], T.dot(part, deadline)]) for part in system)
+    return [_times_right(E, S, deadline), _times_right(A, S, deadline), *columns]
 
 
-def _to_modes(response: Response) -> tuple[Array, _Change]:
+def _times_right(matrix: Fixed, last_rows: Fixed, deadline: Deadline) -> Fixed:
+    """By the identity with these last rows."""
+    columns, kept = matrix.T, len(matrix.T) - len(last_rows)
+    product = last_rows.T.dot(columns[kept:], deadline)
+    return Fixed.stacked([product[:kept] + columns[:kept], product[kept:]]).T
+
+
+def _in_doubles(parts: _System) -> Ball:
+    """Side by side."""
+    return DOUBLES.join([part.in_doubles() for part in parts], -1)
+
+
+def _factor(values: Array) -> Fixed:
+    return Fixed.near(values, _FACTOR_BITS)
+
+
+def _to_modes(response: Response) -> tuple[_System, _Change]:
     if len(response.d) <= FEW_MODES:
         raise Ambiguous
     afford(response.deadline, 30 * len(response.d) ** 3)
@@ -137,32 +157,33 @@ def _to_modes(response: Response) -> tuple[Array, _Change]:
     parts = np.abs((T := np.asarray(np.linalg.inv(S), float)) @ response.d)
     if rates.imag.any() or not parts[FEW_MODES // 2 :].max() < _SMALL * parts.max():
         raise Ambiguous
-    with (field := Field(_LAST_BITS + _ROUND_BITS, response.deadline)).active():
-        _apply(field, system := _lifted(response.problem, field), T, S)
-    return system, _Change(_LAST_BITS + _ROUND_BITS, [S], [T])
+    change = _Change(_LAST_BITS + _ROUND_BITS, [Fixed.near(S, _LAST_BITS)], [Fixed.near(T, _LAST_BITS)])
+    return _applied(_lifted(response, change.bits), change.T[0], change.S[0], response.deadline), change
 
 
-def _to_input_normal(response: Response) -> tuple[Array, _Change]:
-    """The changed system in balls, and what gave it. Raises Ambiguous if it stalls."""
+def _to_input_normal(response: Response) -> tuple[_System, _Change]:
+    """The changed system, and what gave it. Raises Ambiguous if it stalls."""
     dynamics, deadline, tf = continuous_dynamics(response.problem), response.deadline, response.tf
     n, E = dynamics.n, np.eye(dynamics.n)
     root = _gramian_root(dynamics.A, dynamics.B, tf, deadline)
     largest = _LARGEST_GROWTH * np.abs(response.d).max() / np.abs(root).max()
-    # The directions that are resolved grow about as the root of the digits.
-    rounds = math.ceil((n / _whitening(root, 0)[2]) ** 2) + 1
+    # The directions that are resolved grow a little faster than the root of the digits.
+    rounds = math.ceil((n / _whitening(root, 0)[2]) ** 1.6) + 1
     if rounds > _MOST_ROUNDS:
         raise Ambiguous
     change, done = _Change(_LAST_BITS + rounds * _ROUND_BITS, [], []), 0
-    with (field := Field(change.bits, deadline)).active():
-        system = _lifted(response.problem, field)
-    for left in range(change.bits, _LAST_BITS, -_ROUND_BITS):
+    system = _lifted(response, change.bits)
+    while len(change.S) < min(2 * rounds, _MOST_ROUNDS):
+        if not system[0].bits > _LAST_BITS + _ROUND_BITS / 2:  # it takes more rounds than it seemed
+            change.bits += rounds * _ROUND_BITS
+            system = _lifted(response, change.bits)
+            for factors in zip(change.T, change.S, strict=True):
+                system = _applied(system, *factors, deadline)
         T, S, resolved = _whitening(root, done)
-        T = np.asarray(np.linalg.solve(E.T, T.T).T, float)  # this mends what the last round left of E − I
-        change.T.append(T)
-        change.S.append(S)
-        with (field := Field(left, deadline)).active():
-            _apply(field, system, T, S)
-        E, rest = np.hsplit(to_floats(system), [n])
+        change.T.append(_factor(np.linalg.solve(E.T, T.T).T))  # this mends what the last round left of E − I
+        change.S.append(_factor(S))
+        system = _applied(system, change.T[-1], change.S[-1], deadline)
+        E, rest = np.hsplit(_in_doubles(system).mid, [n])
         A, B, d = np.hsplit(np.linalg.solve(E, rest), [n, -1])
         if not np.abs(d).max() <= largest:
             break
@@ -172,16 +193,15 @@ def _to_input_normal(response: Response) -> tuple[Array, _Change]:
     raise Ambiguous
 
 
-def _rounded(response: Response, system: Array, change: _Change) -> ChangedStates:
+def _rounded(response: Response, system: _System, change: _Change) -> ChangedStates:
     """Once E is I + N with N as small as rounding, E⁻¹ is I − N to far less than rounding.
 
     The kernel's error covers the rounding of A and B, so their balls must be no wider.
     """
-    dynamics, deadline, n = continuous_dynamics(response.problem), response.deadline, len(system)
-    mend = np.asarray(np.linalg.inv(to_floats(system[:, :n])), float)
-    with (field := Field(_LAST_BITS, deadline)).active():
-        mended = field.dot(field.array(mend), system)
-        N, rest = field.in_doubles(mended[:, :n] - field.array(np.eye(n))), field.in_doubles(mended[:, n:])
+    dynamics, deadline, n = continuous_dynamics(response.problem), response.deadline, len(system[0])
+    mend = _factor(np.linalg.inv(system[0].in_doubles().mid))
+    E, *others = (mend.dot(part, deadline) for part in system)
+    N, rest = (E + _factor(-np.eye(n))).in_doubles(), _in_doubles(others)
     negligible = ROUNDOFF * (4 * rest.size + _SMALL * rest.size.max(axis=0))
     if not (N.size.sum(axis=1).max() < _SMALL and np.all(rest.error() + N.error() @ rest.size <= negligible)):
         raise Ambiguous
@@ -197,14 +217,6 @@ def _rounded(response: Response, system: Array, change: _Change) -> ChangedState
         change=replace(change, T=[*change.T, mend]),
         A=A,
     )
-
-
-def _multiply_right(field: Field, matrix: Array, last_rows: Floats) -> None:
-    """In place, by the identity with these last rows."""
-    kept = matrix.shape[1] - len(last_rows)
-    product = field.dot(matrix[:, kept:], field.array(last_rows))
-    matrix[:, :kept] += product[:, :kept]
-    matrix[:, kept:] = product[:, kept:]
 
 
 def _whitening(root: Floats, done: int) -> tuple[Floats, Floats, int]:
@@ -230,7 +242,8 @@ def _gramian_root(A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats
     n, doublings = len(A), max(math.frexp(2 * tf * np.abs(A).sum(axis=1).max())[1], 1)
     afford(deadline, 10 * (doublings + 5) * n**3)
     step, (nodes, weights) = math.ldexp(tf, -doublings), gauss(_NODES)
-    samples = Kernel(A, np.ones(n)).apply(B, step * nodes, deadline=deadline)[0]
+    terms = accumulate(range(1, _TERMS), lambda term, k: step / k * (A @ term), initial=B)
+    samples = np.tensordot(nodes[:, None] ** np.arange(_TERMS), list(terms), 1)
     root = (samples * np.sqrt(step * weights)[:, None, None]).transpose(0, 2, 1).reshape(-1, n)
     transition = expm(A.T * step)
     for _ in range(doublings):

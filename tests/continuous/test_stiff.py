@@ -8,6 +8,7 @@ from scipy.linalg import expm
 import posqp
 from posqp import ContinuousSystem, Problem
 from posqp.continuous import check
+from posqp.formulation import changed_states
 from posqp.formulation.changed_states import input_normal
 from posqp.formulation.response import Response
 
@@ -132,3 +133,12 @@ def test_a_double_mode_whose_input_must_stop_sixty_time_constants_early():
     system = ContinuousSystem([[-1000, 0], [400, -1000]], [0.2, 0.4])
     solution = posqp.solve(Problem(system, [0.1, 2.6], tf=1), time_limit=300)
     assert solution.energy == pytest.approx(1000 * np.exp(118), rel=1e-4)
+
+
+def test_the_rounds_start_again_in_more_bits_where_those_run_out(monkeypatch):
+    lifted, bits = changed_states._lifted, []
+    enough = input_normal(Response.of(Problem(rod(60), np.ones(60), tf=0.5)))
+    monkeypatch.setattr(changed_states, "_ROUND_BITS", 30)
+    monkeypatch.setattr(changed_states, "_lifted", lambda *given: bits.append(given[1]) or lifted(*given))
+    again = input_normal(Response.of(Problem(rod(60), np.ones(60), tf=0.5, Q=7)))  # Q evades the cache
+    assert len(bits) == 2 and np.linalg.norm(again.d) == pytest.approx(np.linalg.norm(enough.d), rel=1e-2)

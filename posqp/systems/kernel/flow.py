@@ -3,20 +3,58 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 
 import numpy as np
 
+from posqp.arithmetic.fixed import Fixed
 from posqp.arithmetic.precise import Field, unpack
 from posqp.core.data import Array, Floats
+from posqp.systems.kernel.functions import paths_of
 
+_FIXED_FROM = 70  # states, from which on fixed point is the faster
+_HALVINGS, _GUARD_BITS, _LEVEL = 2, 40, 1e4
 _PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
 
 
 def exponential(field: Field, M: Array) -> Array:
     assert field.bits is not None
-    products = math.log2(2 + min(_norm(field, M), 1e300)) + 2 * field.bits**0.5
-    field.deadline.spend(products * len(M) ** 3 * field.bits * _PRODUCT_SECONDS)
-    return unpack(field.matrix(M).exp())
+    norm = min(_norm(field, M), 1e300)
+    if len(M) < _FIXED_FROM:
+        products = math.log2(2 + norm) + 2 * field.bits**0.5
+        field.deadline.spend(products * len(M) ** 3 * field.bits * _PRODUCT_SECONDS)
+        return unpack(field.matrix(M).exp())
+    squares = max(math.frexp(norm)[1] + _HALVINGS, 0)
+    power = _series(field, M / 2**squares, field.bits + _GUARD_BITS)
+    while squares and _is_level(power):
+        power, squares = power.dot(power, field.deadline), squares - 1
+    balls = np.where(paths_of(~(M == 0)), power.in_balls(), field.number(0))
+    for _ in range(squares):
+        balls = field.dot(balls, balls)
+    return balls
+
+
+def _series(field: Field, M: Array, bits: int) -> Fixed:
+    """For a norm of at most 2^−HALVINGS, by Paterson and Stockmeyer: Horner's rule in a power of M."""
+    count = next(k for k in range(1, bits) if _HALVINGS * k + math.lgamma(k + 1) / math.log(2) > bits + 1)
+    stride, deadline = math.isqrt(count) + 1, field.deadline
+    with (finer := Field(bits, deadline)).active():
+        powers = [Fixed.around(finer.array(np.eye(len(M))), bits), Fixed.around(M, bits)]
+        factors = np.array([finer.number(Fraction(1, math.factorial(k))) for k in range(stride**2)])
+        weights = Fixed.around(factors.reshape(stride, stride), bits)
+    while len(powers) <= stride:
+        powers.append(powers[-1].dot(powers[1], deadline))
+    sums = weights.dot(Fixed.stacked([power.reshape(1, -1) for power in powers[:-1]]), deadline)
+    total, *others = (sums[k : k + 1].reshape(*M.shape) for k in reversed(range(stride)))
+    for other in others:
+        total = total.dot(powers[-1], deadline) + other
+    return total.widened(-bits)  # the tail is at most twice its first term
+
+
+def _is_level(power: Fixed) -> bool:
+    """Once a state has decayed or grown much, only balls keep the digits of all."""
+    sizes = power.in_doubles().size
+    return bool(sizes.diagonal().min() > 1 / _LEVEL and sizes.max() < _LEVEL)
 
 
 class Flow:

@@ -43,10 +43,7 @@ class Kernel:
     @cached_property
     def paths(self) -> Array:
         """Whether state j can move state i. Elsewhere the response is exactly zero."""
-        linked = (self.A != 0) | np.eye(len(self.A), dtype=bool)
-        while not np.array_equal(wider := linked.astype(float) @ linked > 0, linked):
-            linked = wider
-        return np.asarray(linked)
+        return paths_of(self.A != 0)
 
     def apply(
         self, vectors: Floats, times: Floats, *, free: bool = False, deadline: Deadline = UNLIMITED
@@ -128,6 +125,14 @@ class Kernel:
             np.fill_diagonal(power, np.where(np.abs(excess) < 0.5, 1 + excess, power.diagonal()))
             excess = np.where(np.abs(excess) < 0.5, excess, power.diagonal() - 1)
         return rows.transpose(0, 2, 1)
+
+
+def paths_of(links: Array) -> Array:
+    """Whether a chain of links, perhaps of none, leads from j to i."""
+    linked = links | np.eye(len(links), dtype=bool)
+    while not np.array_equal(wider := linked.astype(float) @ linked > 0, linked):
+        linked = wider
+    return np.asarray(linked)
 
 
 def _balance(A: Floats) -> tuple[Floats, Floats]:
