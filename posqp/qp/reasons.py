@@ -23,7 +23,7 @@ from posqp.qp.prove.separator import Separation
 from posqp.qp.refutation import conflict, infeasible, padded, rechecked
 from posqp.qp.touching import touching
 
-_EXPLAINING_SHARE = 0.35  # of the time limit, for the first reason, the conflict and the bound that is needed
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.35  # of the time limit, for the first reason, the conflict and the bound
 _LIMITS = REASONS[REASONS.index("touches_bound") + 1 :]
 
 
@@ -44,7 +44,9 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
     exact, reasons = ladder.settings.exact, _possible_reasons(transfer)
     reason, enough, first = reasons[-1], None, False
     if not exact:  # the answer is in hand, and the rest only explains it
-        ladder.settings = ladder.settings.within(_EXPLAINING_SHARE * ladder.settings.deadline.seconds)
+        limit, left = ladder.settings.deadline.seconds, ladder.settings.deadline.left
+        seconds = min(_MOST_SHARE * limit, max(_LEAST_SHARE * limit, left - limit / 2))
+        ladder.settings = ladder.settings.within(seconds)
     with suppress(OutOfTime):
         while not first:
             reason, found = _earliest_shown(transfer, reasons, reason, found)
