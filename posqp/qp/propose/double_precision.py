@@ -72,6 +72,7 @@ class DoubleSolver:
         if program.equalities < len(program.d):
             self.equalities = program.rows(np.arange(program.equalities))
         self._meets_equalities, self._seems_feasible = not program.equalities, False
+        self._pressed = np.zeros(len(program.d), bool)  # the rows that bind in a similar problem
         self._suspects: Array | None = None  # the rows on which the central path stalled
 
     def on_changed_rows(self, changed: ChangedRows) -> Iterator[Proposal]:
@@ -106,7 +107,9 @@ class DoubleSolver:
         """`guess` is the multiplier of a similar problem."""
         if not self.usable:
             return
-        guess = None if guess is None else guess[self.reduction.kept]
+        if guess is not None:
+            guess = guess[self.reduction.kept]
+            self._pressed = guess != 0
         if guess is not None and self.program is self.equalities:
             m = self.transfer.bound.shape[1]
             if edge := obstacles.edge_near(self.program, guess, m, self.log, self.deadline, self.floor):
@@ -133,7 +136,7 @@ class DoubleSolver:
         if self.program.equalities and not (self._meets_equalities and self._is_steady):
             yield from (proposal for proposal in self.on_range() if proposal.separator is not None)
         yield from self._by_interior_points()
-        if self._simple and self.transfer.finer is None and not self._meets_equalities:
+        if self._simple and self.transfer.finer is None:
             yield from self._by_falling_price()
 
     def _by_falling_price(self) -> Iterator[Proposal]:
@@ -244,7 +247,7 @@ class DoubleSolver:
         """Most state limits never bind, so they join only once a proposal breaks them."""
         program, limits = self.program, self.transfer.rows_of("state_limit")
         kept, first = self.reduction.kept, self.transfer.rows_of("bound_too_low").stop
-        working = (kept < first) | (kept >= limits.stop)
+        working = (kept < first) | (kept >= limits.stop) | self._pressed
         while True:
             path = interior.CentralPath(program.rows(np.flatnonzero(working)), self.deadline, self.floor)
             if self.aim is not Aim.OPTIMUM and (point := self._follow(path, working, np.inf)).converged:
@@ -252,7 +255,7 @@ class DoubleSolver:
             if self.aim is Aim.OPTIMUM or point.converged:
                 point = self._follow(path, working, _NEAR)
             misses = np.where(working, 0, np.abs(program.unmet(point.v)))
-            broken = spread_over(misses, max(len(program.V) // 8, _FEW_ROWS))
+            broken = spread_over(misses, max(len(program.V) // 8, _FEW_ROWS, int(working.sum())))
             if not (point.converged and len(broken)):
                 break
             working[broken] = True

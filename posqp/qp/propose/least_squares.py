@@ -126,7 +126,7 @@ class LeastSquares:
         shares = transfer.misses(u) / np.maximum(transfer.row_scales(u), 1e-300)
         shares[: transfer.targets] = shares[self.watched] = 0
         broken = np.flatnonzero(shares > TARGET / 10)
-        if len(broken) and min(transfer.columns.shape) <= 2 * _FEW_ROWS:
+        if len(broken) and transfer.columns.mid.size <= 2 * _MANY_ENTRIES:
             return np.arange(transfer.targets, len(shares))
         return broken[np.argsort(-shares[broken])[: max(_FEW_ROWS, int(self.watched.sum()))]]
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -53,3 +55,15 @@ def test_an_effect_so_faint_that_the_energy_overflows(tmp_path):
     assert -np.diff(near.time_to_go) @ near.u[:, 0] == pytest.approx(1e170, rel=1e-6)
     near.save(tmp_path / "near.json")
     assert posqp.verify(tmp_path / "near.json").ok
+
+
+def test_an_optimum_that_rests_on_the_faintest_columns():
+    # The responses are τᵖ / Γ(p + 1) and τ^(p + α) / Γ(p + α + 1), so u is c·τᵖ·(T^α − τ^α) up to τ = T.
+    alpha, excess, C = 0.8, 1e-3, np.array([[1, 0], [1, 1]]) @ np.eye(5)[-2:]
+    system = posqp.ContinuousSystem(np.eye(5, k=-1), np.eye(5)[0], alpha, C=C)
+    powers = 8 * alpha - 1 + alpha * np.arange(3)
+    first, second = -np.diff(1 / powers)
+    T = (excess * math.gamma(5 * alpha) / math.gamma(4 * alpha) * first / second) ** (1 / alpha)
+    least = (math.gamma(4 * alpha) / first) ** 2 * (first - second) / T ** powers[0]
+    solution = posqp.solve(posqp.Problem(system, yf=[1, 1 + excess], tf=1))
+    assert solution.certificate.lower_bound <= least == pytest.approx(solution.energy, rel=1e-4)
