@@ -15,7 +15,8 @@ from posqp.core.settings import Deadline
 from posqp.formulation.changed_states import FEW_MODES
 from posqp.formulation.transfer import Transfer
 from posqp.qp.outcome import Outcome
-from posqp.qp.propose.program import Program, scaled
+from posqp.qp.propose.program import scaled
+from posqp.qp.propose.ridged import ridged
 from posqp.qp.prove.rows import Rows
 from posqp.qp.prove.separator import check_separator
 
@@ -47,8 +48,9 @@ def tied_optimum(transfer: Transfer, modes: Floats, tie: Floats, deadline: Deadl
         return None
     few, y, count = program.rows(np.arange(FEW_MODES)), np.zeros(len(program.d)), transfer.targets
     for ridge in np.sum(few.V**2) * 0.1 ** np.arange(_DECADES):
-        deadline.spend()
-        y[:FEW_MODES] = _ridged(few, ridge, y[:FEW_MODES])
+        start, ridges = ridge * y[:FEW_MODES], np.full(len(few.V), ridge)
+        miss = ridged(few.V, few.d, (few.lower, few.upper), ridges, start, _MOST_STEPS, deadline)[1]
+        y[:FEW_MODES] = miss / ridge
         z = program.gains(y)
         v = np.clip(z, program.lower, program.upper)
         if np.all(np.abs(modes @ (program.values(v) - program.d)[:count]) <= _TIE_SHARE * tie):
@@ -56,24 +58,3 @@ def tied_optimum(transfer: Transfer, modes: Floats, tie: Floats, deadline: Deadl
             found = Outcome("optimal", u=u, multiplier=y, gradient=(slope, slope), attained=True)
             return replace(found, tie=True) if np.all(v < program.upper) else None
     return None
-
-
-def _ridged(program: Program, ridge: float, y: Floats) -> Floats:
-    """By Newton's method on the dual, which is quadratic while the same variables are free."""
-    V, lower, upper = program.V, program.lower, program.upper
-
-    def slope(y: Floats) -> Floats:
-        return np.asarray(program.d - np.clip(V @ y, lower, upper) @ V - ridge * y)
-
-    last = np.zeros(0, bool)
-    for _ in range(_MOST_STEPS):
-        free = ((z := V @ y) >= lower) & (z <= upper)
-        gradient = slope(y)
-        step = np.linalg.solve(V[free].T @ V[free] + ridge * np.eye(len(y)), gradient)
-        if np.array_equal(free, last):
-            return np.asarray(y + step)
-        length, rise = 1.0, gradient @ step
-        while slope(y + length * step) @ step < -0.1 * rise < 0:
-            length /= 2
-        y, last = y + length * step, free if length == 1 else free[:0]
-    return y

@@ -11,13 +11,12 @@ import math
 import numpy as np
 
 from posqp.arithmetic.doubles import Ball
-from posqp.arithmetic.factors import damped_cholesky, solve_factored
 from posqp.core.data import Array, Floats
-from posqp.core.settings import Deadline, afford
+from posqp.core.settings import Deadline
 from posqp.core.tolerances import TARGET
 from posqp.formulation.transfer import Transfer
-from posqp.qp.propose.gram import gram_of
 from posqp.qp.propose.program import Differences, Program
+from posqp.qp.propose.ridged import ridged
 from posqp.qp.propose.soft_rows import minimise
 
 _FIRST_RIDGE = 1e-2
@@ -133,35 +132,15 @@ class LeastSquares:
     def _along_ridges(self, columns: Floats, ridges: list[Floats]) -> Floats | None:
         """None where many bounded inputs keep switching, which the interior-point method does not mind."""
         impatient = columns.size > _MANY_ENTRIES and np.isfinite(self.upper - self.lower).all()
+        bounds = self.lower, self.upper
         for ridge in ridges:
             steps = _STEPS_AT_THE_END if ridge is ridges[-1] and not impatient else _STEPS_ON_THE_WAY
-            v, settled = self._newton(columns, ridge, steps)
+            v, self.residual, settled = ridged(
+                columns, self.d, bounds, ridge, self.residual, steps, self.deadline
+            )
             if impatient and not settled:
                 return None
         return v
-
-    def _newton(self, columns: Floats, ridge: Floats, steps: int) -> tuple[Floats, bool]:
-        """On the dual, whose gradient at r is r − d + Cᵀv, with v = C·r / ridge cut to its bounds."""
-        lower, upper, r = self.lower, self.upper, self.residual
-        for _ in range(steps):
-            wanted = columns @ r / ridge
-            free = (wanted > lower) & (wanted < upper)
-            afford(self.deadline, (int(free.sum()) + len(r)) * len(r) ** 2)
-            gradient = r - self.d + np.clip(wanted, lower, upper) @ columns
-            curvature = gram_of(columns, np.flatnonzero(free), ridge[free] ** -0.5)
-            step = -solve_factored(damped_cholesky(curvature, np.ones(len(r))), gradient)
-            push = columns @ step
-            change = push / ridge
-            share = _exact_share(
-                float(gradient @ step), float(step @ step), wanted, change, push, lower, upper
-            )
-            r, wanted = r + share * step, wanted + share * change
-            settled = np.array_equal(free, (wanted > lower) & (wanted < upper)) and share > 0.99
-            settled = settled or not np.abs(share * step).max() > 1e-15 * np.abs(r).max()
-            if settled:
-                break
-        self.residual = r
-        return np.asarray(np.clip(wanted, lower, upper)), settled
 
     def _with_rows(self, columns: Floats, price: float) -> tuple[Floats, Floats]:
         """The variables are scaled so that a unit of each shows in some row, and those rows to length 1."""
@@ -199,24 +178,3 @@ def _lengths(columns: Floats) -> Floats:
     faint = lengths < 1e-140  # where the squares underflow
     lengths[faint] = np.hypot.reduce(columns[faint], axis=1, initial=0)
     return np.asarray(lengths)
-
-
-def _exact_share(
-    slope: float, bend: float, start: Floats, change: Floats, push: Floats, lower: Floats, upper: Floats
-) -> float:
-    """The least point up to 1 of a function whose slope grows by `bend`, and by push·change while free."""
-    end = start + change
-    moving = np.flatnonzero(
-        (np.maximum(start, end) > lower) & (np.minimum(start, end) < upper) & (change != 0)
-    )
-    meets = (np.array([lower[moving], upper[moving]]) - start[moving]) / change[moving]
-    enters, leaves, bends = (
-        meets.min(axis=0).clip(0, 1),
-        meets.max(axis=0).clip(0, 1),
-        (push * change)[moving],
-    )
-    places = np.concatenate([[0.0], enters, leaves, [1.0]])
-    order = np.argsort(places, kind="stable")
-    places, growth = places[order], np.cumsum(np.concatenate([[0.0], bends, -bends, [0.0]])[order])
-    slopes = slope + np.append(0, np.cumsum((bend + growth[:-1].clip(0)) * np.diff(places)))
-    return float(np.interp(0, slopes, places))
