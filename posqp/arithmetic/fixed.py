@@ -2,6 +2,7 @@
 
 A matrix is a sum of matrices of digits. The digits are so short that doubles multiply two such matrices
 exactly, in whatever order they add. Unlike a ball, a small entry has no more places than a large one.
+A zero without a radius stays one.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ _BITS = 22
 _BASE = 2**_BITS
 _LONGEST_SUM = 2**53 // (_BASE // 2) ** 2  # of products of two digits, that doubles hold exactly
 _UP = 1 + 1e-9  # covers the rounding in working out a radius
+_FARTHEST = 10**6  # binary exponent
 _GUARD_BITS = 14  # that a product keeps below its radius
 
 
@@ -56,13 +58,15 @@ class Fixed:
         if not all(ball.is_finite() for ball in balls[places]):
             raise Ambiguous
         top = max((binary_exponent(abs(ball).upper()) for ball in balls[places]), default=0)
+        if abs(top) > _FARTHEST:
+            raise Ambiguous
         low, count = (top - bits) // _BITS, bits // _BITS + 3
         scaled = balls[places] * flint.arb(_BASE) ** -low
         whole = np.array([_truncated(ball) for ball in scaled], object)
-        digits, radius = np.zeros((count, *balls.shape), np.int64), np.ones(balls.shape)
+        digits, radius = np.zeros((count, *balls.shape), np.int64), np.zeros(balls.shape)
         for place in digits[:-1]:
             place[places], whole = whole % _BASE, whole // _BASE
-        digits[-1][places], radius[places] = whole, [1 + _UP * float(ball.rad()) for ball in scaled]
+        digits[-1][places], radius[places] = whole, [_UP * (1 + float(ball.rad())) for ball in scaled]
         return cls(_carried(digits), low, radius)
 
     @classmethod
@@ -104,13 +108,13 @@ class Fixed:
         return Fixed(_carried(sums.astype(np.int64)), low, radius)
 
     def dot(self, other: Fixed, deadline: Deadline) -> Fixed:
-        """Without the places that lie far below its radius. One factor at least must have a radius."""
+        """Without the places that lie far below its radius."""
         (mine, rows, inner), (others, _, columns) = self.digits.shape, other.digits.shape
         if inner > _LONGEST_SUM:
             raise Ambiguous
         # The radius is |X|·rY + rX·(|Y| + rY). It is worked out beside the factor with more places.
         terms = [(self._sizes() @ other.radius, mine)] if other.radius.any() else []
-        if self.radius.any():
+        if self.radius.any() or not terms:
             terms.append((self.radius @ (other._sizes() + np.ldexp(other.radius, -_BITS * others)), others))
         shift = max(places for _, places in terms)
         radius = sum(np.ldexp(term, _BITS * (places - shift)) + UNDERFLOW for term, places in terms)
@@ -126,14 +130,17 @@ class Fixed:
             afford(deadline, others * rows * inner * columns)
         lost = 1 + 0.26 * inner * min(mine, others)
         radius = (np.ldexp(radius, _BITS * (shift - dropped)) + lost) * _UP
+        radius *= self._possible() @ other._possible() > 0
         return Fixed(_carried(sums, 1), self.low + other.low + dropped, radius)
 
     def in_doubles(self) -> Ball:
         """By Horner's rule from the last place, in which no more than half of a sum ever cancels."""
         scale = _BITS * (self.low + len(self.digits))
         with np.errstate(over="ignore"):
-            mid, radius = np.ldexp(self._shares(), scale), np.ldexp(self.radius, _BITS * self.low)
-            return Ball.around(mid, 2 * ROUNDOFF, radius + np.ldexp(UNDERFLOW, max(scale, 0)))
+            mid, radius = np.ldexp(self._shares(), scale), np.ldexp(self.radius * _UP, _BITS * self.low)
+            return Ball.around(
+                mid, 2 * ROUNDOFF, radius + np.ldexp(UNDERFLOW * self._possible(), max(scale, 0))
+            )
 
     def in_balls(self) -> Array:
         """With midpoints that are exact at any precision."""
@@ -149,7 +156,13 @@ class Fixed:
         """Add the digits from the place `low` on, and give the radius in that unit."""
         kept, first = self.digits[max(low - self.low, 0) :], max(self.low - low, 0)
         sums[first : first + len(kept)] += kept
-        return np.asarray(np.ldexp(self.radius, _BITS * (self.low - low)) * _UP + (low > self.low))
+        cut = self._possible() if low > self.low else 0
+        return np.asarray((np.ldexp(self.radius, _BITS * (self.low - low)) + cut) * _UP)
+
+    def _possible(self) -> Floats:
+        """1 where an entry is not known to be zero, and 0 elsewhere."""
+        unknown = self.radius > 0
+        return np.asarray(unknown if unknown.all() else unknown | self.digits.any(axis=0), float)
 
     def _shares(self) -> Floats:
         """The entries, as shares of the place above the highest."""
@@ -173,7 +186,7 @@ def _carried(sums: Array, dropped: int = 0) -> Floats:
     """The same numbers in digits, from the place `dropped` on, and without leading zeros."""
     digits: list[Array] = []
     carry = np.zeros(sums.shape[1:], np.int64)
-    while len(digits) < len(sums) or carry.any():
+    while len(digits) < max(len(sums), dropped + 1) or carry.any():
         total = carry + sums[len(digits)] if len(digits) < len(sums) else carry
         carry = (total + _BASE // 2) >> _BITS
         digits.append(total - (carry << _BITS))

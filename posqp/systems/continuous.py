@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
     from posqp.systems.with_e import WithE
 
+_MOST_GRADED = 5_000  # entries of B, beyond which the added panels cost too much
 _DIRECT_CONVOLUTION = 4_000  # intervals. Beyond this the FFT's speed is worth its coarser rounding
 
 
@@ -312,7 +313,8 @@ def _table(dynamics: ContinuousDynamics, tf: float, *x0: float, deadline: Deadli
 @cached_by_position(4)
 def _output_table(dynamics: ContinuousDynamics, tf: float, *, deadline: Deadline) -> Table:
     whole = dynamics.table(tf, deadline)
-    if not (table := whole.combined(dynamics.C)).starts_late():
+    table = whole.combined(dynamics.C)
+    if dynamics.B.size > _MOST_GRADED or not table.starts_late():
         return table
     graded = whole.graded(partial(dynamics.kernel.apply, dynamics.B, deadline=deadline), deadline)
     return graded.combined(dynamics.C)

@@ -45,6 +45,14 @@ def test_a_product_that_cancels_keeps_the_places_that_are_left():
     assert_encloses(difference, exact[1:] - exact[:1], Fraction(2) ** -180)
 
 
+def test_zeros_stay_exact_and_a_product_may_vanish_in_its_radius():
+    X, exact = thirds(np.array([[1.0, 0], [1, 0]]), 200)
+    product = Fixed.near(np.array([[-1.0, 1.0]]), 60).dot(X, UNLIMITED)
+    square = product.T.dot(product, UNLIMITED)
+    assert_encloses(square.dot(X, UNLIMITED), 0 * exact, Fraction(2) ** -180)
+    assert (square.in_doubles().error() > 0).tolist() == [[True, False], [False, False]]
+
+
 def test_the_longest_sum_of_the_largest_digits_is_still_exact():
     def product(length):
         row = Fixed(np.full((3, 1, length), 2.0**21 - 1), 0, np.ones((1, length)))

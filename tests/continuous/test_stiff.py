@@ -142,3 +142,10 @@ def test_the_rounds_start_again_in_more_bits_where_those_run_out(monkeypatch):
     monkeypatch.setattr(changed_states, "_lifted", lambda *given: bits.append(given[1]) or lifted(*given))
     again = input_normal(Response.of(Problem(rod(60), np.ones(60), tf=0.5, Q=7)))  # Q evades the cache
     assert len(bits) == 2 and np.linalg.norm(again.d) == pytest.approx(np.linalg.norm(enough.d), rel=1e-2)
+
+
+def test_an_input_that_moves_nothing_changes_nothing():
+    alone = solved_in_normal_form(Problem(plain := rod(30), np.ones(30), tf=0.5))
+    idle = ContinuousSystem(plain.A, np.column_stack([plain.B, np.zeros(30)]))
+    solution = solved_in_normal_form(Problem(idle, np.ones(30), tf=0.5))
+    assert solution.energy == pytest.approx(alone.energy, rel=1e-4) and not solution.u[:, 1].any()

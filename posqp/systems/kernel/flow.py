@@ -13,19 +13,19 @@ from posqp.core.data import Array, Floats
 from posqp.systems.kernel.functions import paths_of
 
 _FIXED_FROM = 70  # states, from which on fixed point is the faster
-_HALVINGS, _GUARD_BITS, _LEVEL = 2, 40, 1e4
+_HALVINGS, _GUARD_BITS, _LEVEL = 2, 28, 1e4
 _PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
 
 
 def exponential(field: Field, M: Array) -> Array:
     assert field.bits is not None
     norm = min(_norm(field, M), 1e300)
-    if len(M) < _FIXED_FROM:
+    if len(M) < _FIXED_FROM or not 0 < norm < 1e300:
         products = math.log2(2 + norm) + 2 * field.bits**0.5
         field.deadline.spend(products * len(M) ** 3 * field.bits * _PRODUCT_SECONDS)
         return unpack(field.matrix(M).exp())
     squares = max(math.frexp(norm)[1] + _HALVINGS, 0)
-    power = _series(field, M / 2**squares, field.bits + _GUARD_BITS)
+    power = _series(field, M / 2**squares, field.bits + _GUARD_BITS + squares)
     while squares and _is_level(power):
         power, squares = power.dot(power, field.deadline), squares - 1
     balls = np.where(paths_of(~(M == 0)), power.in_balls(), field.number(0))

@@ -14,6 +14,8 @@ MATRICES = {
     "decay": np.eye(N, k=-1) - np.diag(np.geomspace(0.1, 1000, N)),
     "growth": np.random.default_rng(0).random((N, N)),
     "rotation": 50 * (np.eye(N, k=1) - np.eye(N, k=-1)),
+    "square of zero": np.eye(N, k=N // 2),
+    "zero": np.zeros((N, N)),
     "slight": 1e-9 * np.eye(N, k=-1),
 }
 
