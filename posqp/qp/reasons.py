@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -67,7 +68,9 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
                 found, factor = written or least_factor(ladder, bounded, found)
                 if factor is not None:
                     first = True
-                    found, enough = written or as_written(ladder, bounded, found) or (found, factor)
+                    if factor < np.inf and not written:
+                        found, factor = as_written(ladder, bounded, found) or (found, factor)
+                    enough = Fraction(factor) if factor < np.inf else None
                 else:
                     earlier = rechecked(looser, found)
                     earlier = earlier if earlier.firm else ladder.obstacle(looser)

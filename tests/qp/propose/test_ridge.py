@@ -135,3 +135,11 @@ def test_a_least_energy_that_doubles_cannot_reach_is_named():
     found = posqp.solve(posqp.Problem(system, target, 30, u_min=-np.inf))
     assert found.status == "undecided"
     assert f"the least energy is {float(u @ u):.4e}"[:-5] in found.message
+
+
+def test_a_bound_that_turns_on_the_last_digits_is_left_open_after_few_rounds():
+    problem = posqp.Problem(rod(6, 2), np.sin(np.pi * np.arange(1, 7) / 7), 61, U=2)
+    found = posqp.solve(problem, time_limit=600)
+    assert (found.reason, found.first_reason, found.bound_needed) == ("bound_too_low", True, None)
+    assert sum(stage.solver.startswith("ridge path") for stage in found.stages) < 12
+    assert posqp.verify(found).ok and posqp.solve(problem.replace(U=None)).status == "optimal"
