@@ -11,6 +11,7 @@ from posqp.continuous.peaks import state_bounds
 from posqp.core.data import Array, Floats
 from posqp.core.tolerances import ROUNDOFF, TIE
 from posqp.formulation import enclosed
+from posqp.formulation.changed_states import can_change
 from posqp.formulation.constraints import BUDGET, TARGET, X_MAX, X_MIN, Kind
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer, pressed_margins, tie_of
 from posqp.formulation.transfer import Transfer
@@ -125,8 +126,8 @@ class Dual:
             return "the certificate has no finite entry for each row of the target"
         if np.isinf(pressed_margins(problem, self.target)).any():
             return "the certificate presses on a side that the target does not have"
-        if self.exact is not None and (len(self.times) or not enclosed.can_enclose(problem)):
-            return "a certificate in fractions needs order 1, and no state limit that binds"
+        if self.exact is not None and (len(self.times) or not can_change(problem)):
+            return "a certificate in fractions needs one order for all states, and no state limit that binds"
         if not np.isfinite(self.weights * self.limits(problem)).all() or np.any(self.times < 0):
             return "the certificate presses on a state limit that the problem does not have"
         if not (np.all(self.budget >= 0) and np.isfinite(self.budgets(problem)).all()):

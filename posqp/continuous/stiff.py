@@ -16,7 +16,7 @@ from posqp.continuous.slow_target import takes_tie, tied_optimum
 from posqp.core.data import Floats, binary_fractions, nearest_floats
 from posqp.core.settings import Settings
 from posqp.formulation.changed_states import ChangedStates, input_normal, slow_modes
-from posqp.formulation.response import Response, grid_transfer
+from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
 from posqp.formulation.transfer import Transfer
 from posqp.qp.decide import decide
 from posqp.qp.ladder import Ladder
@@ -26,6 +26,7 @@ from posqp.qp.prove.separator import Separation
 _ROUNDS, _COARSE_ROUNDS = 8, 2  # in all, and on grids that have no solution
 _MOST_INTERVALS = 3_000
 _PARTS = 3  # of each of the table's panels, on which the rows swing about once
+_SHORTEST = 1e-3  # panel that the first grid has, beside the fastest time scale
 _Found: TypeAlias = tuple[Floats, Outcome, Finding]
 
 
@@ -43,7 +44,8 @@ def stiff_optimum(response: Response, settings: Settings, log: Log) -> _Found | 
 
 
 def _first_grid(rows: ChangedStates) -> Floats:
-    return grid.split(grid.merged(np.linspace(0, rows.tf, 9), rows.table.edges), _PARTS)
+    edges = rows.table.edges[rows.table.edges * continuous_dynamics(rows.problem).kernel.fastest > _SHORTEST]
+    return grid.split(grid.merged(np.linspace(0, rows.tf, 9), edges), _PARTS)
 
 
 def _within_tie(modes: ChangedStates, tie: Floats) -> _Found | None:

@@ -1,11 +1,11 @@
 """A stiff system's whole target as well-conditioned rows in doubles, by one change of the states.
 
-With few inputs, the rows of exp(Aτ)·B can be dependent to hundreds of digits. Put x = S z and multiply by T:
+With few inputs, the rows of Φ(τ)·B can be dependent to hundreds of digits. Put x = S z and multiply by T:
 
-    E z′ = T A S z + T B u,    E = T S.
+    E D^α z = T A S z + T B u,    E = T S.
 
-That is the same system for any S and T that make E invertible, so doubles may choose them. Only the products
-with A, B and the target need many bits. There are two choices:
+If all states have one order, that is the same system for any S and T that make E invertible. So doubles may
+choose them, and only the products with A, B and the target need many bits. There are two choices:
 
 - In the input-normal form the Gramian is near the identity. It takes a round for every 13 digits.
 - With eigenvectors for S, a mode keeps its own digits as it decays. That suits a target made of slow modes.
@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -31,9 +32,9 @@ from posqp.core.settings import Deadline, afford
 from posqp.core.tolerances import ROUNDOFF
 from posqp.formulation.enclosed import can_enclose, right_side_in_balls
 from posqp.formulation.response import Response, continuous_dynamics, target_margins
-from posqp.problem import Problem
+from posqp.problem import Problem, statement_of
 from posqp.systems.kernel.contour import Unresolved, gauss
-from posqp.systems.kernel.functions import Kernel
+from posqp.systems.kernel.functions import Kernel, PoleFreeKernel
 from posqp.systems.kernel.table import Table
 
 FEW_MODES = 12
@@ -42,6 +43,7 @@ _ROUND_BITS, _LAST_BITS = 50, 128  # that a round uses up, and that are left at 
 _FACTOR_BITS = 58  # of the largest entry of S or T
 _MOST_ROUNDS = 24
 _LARGEST_GROWTH = 1e6  # of the inputs that the target needs, beyond which their rounding would show
+_BELOW_FASTEST = 12  # halvings
 _SMALL = 1e-10  # whose square is far below rounding
 _NODES, _TERMS = 8, 16  # of Gauss's rule and Taylor's series, on a step in which A has a norm of 1/2
 
@@ -55,7 +57,7 @@ class _Change:
     T: list[Fixed]
 
 
-_System = list[Fixed]  # E, A, each column of B, and d
+_System = list[Fixed]  # E, A, each column of B, a target and a start
 _Form = Callable[[Response], tuple[_System, _Change]]
 
 
@@ -92,6 +94,11 @@ class ChangedStates(Response):
         return row
 
 
+def can_change(problem: Problem) -> bool:
+    dynamics = continuous_dynamics(problem)
+    return len(set(dynamics.exact_orders)) == 1 and not dynamics.direct
+
+
 def input_normal(response: Response) -> ChangedStates | None:
     """None unless the target is a whole state, which inputs of any sign and a moderate size reach exactly."""
     return _changed(response, _to_input_normal)
@@ -99,12 +106,12 @@ def input_normal(response: Response) -> ChangedStates | None:
 
 def slow_modes(response: Response) -> ChangedStates | None:
     """The slowest first. None unless the modes are real, and the whole target lies along the first few."""
-    return _changed(response, _to_modes)
+    return _changed(response, _to_modes) if can_enclose(response.problem) else None
 
 
 def _changed(response: Response, changed: _Form) -> ChangedStates | None:
     problem = response.problem
-    if not can_enclose(problem) or problem.yf is not None or np.any(target_margins(problem)):
+    if not can_change(problem) or problem.yf is not None or np.any(target_margins(problem)):
         return None
     rows = _attempt(problem, changed, response=response)
     return rows and replace(rows, deadline=response.deadline)
@@ -119,10 +126,15 @@ def _attempt(problem: Problem, changed: _Form, *, response: Response) -> Changed
 
 
 def _lifted(response: Response, bits: int) -> _System:
+    """At order 1 the target takes in the free response, which may have lost what makes the start large."""
+    problem, statement = response.problem, statement_of(response.problem)
     with (field := Field(bits, response.deadline)).active():
-        A, B = continuous_dynamics(response.problem).lifted(field)
-        d = right_side_in_balls(response.problem, field)
-        parts = [field.array(np.eye(len(A))), A, *B.T[..., None], d[:, None]]
+        A, B = continuous_dynamics(problem).lifted(field)
+        if can_enclose(problem):
+            ends = right_side_in_balls(problem, field), field.zeros((len(A),))
+        else:
+            ends = field.lift(statement.target), field.lift(statement.x0)
+        parts = [field.array(np.eye(len(A))), A, *(column[:, None] for column in (*B.T, *ends))]
         return [Fixed.around(part, bits) for part in parts]
 
 
@@ -165,7 +177,10 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
     """The changed system, and what gave it. Raises Ambiguous if it stalls."""
     dynamics, deadline, tf = continuous_dynamics(response.problem), response.deadline, response.tf
     n, E = dynamics.n, np.eye(dynamics.n)
-    root = _gramian_root(dynamics.A, dynamics.B, tf, deadline)
+    if not dynamics.kernel.ordinary and dynamics.kernel.has_poles(deadline):
+        raise Ambiguous  # the change could raise a pole that has faded to any size
+    root_of = _gramian_root if dynamics.kernel.ordinary else partial(_sampled_root, dynamics.alpha)
+    root = root_of(dynamics.A, dynamics.B, tf, deadline)
     largest = _LARGEST_GROWTH * np.abs(response.d).max() / np.abs(root).max()
     # The directions that are resolved grow a little faster than the root of the digits.
     rounds = math.ceil((n / _whitening(root, 0)[2]) ** 1.6) + 1
@@ -184,12 +199,12 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
         change.S.append(_factor(S))
         system = _applied(system, change.T[-1], change.S[-1], deadline)
         E, rest = np.hsplit(_in_doubles(system).mid, [n])
-        A, B, d = np.hsplit(np.linalg.solve(E, rest), [n, -1])
-        if not np.abs(d).max() <= largest:
+        A, B, ends = np.hsplit(np.linalg.solve(E, rest), [n, -2])
+        if not np.abs(ends).max() <= largest:
             break
         if (done := done + resolved) == n:
             return system, change
-        root = _gramian_root(A, B, tf, deadline)
+        root = root_of(A, B, tf, deadline)
     raise Ambiguous
 
 
@@ -205,12 +220,17 @@ def _rounded(response: Response, system: _System, change: _Change) -> ChangedSta
     negligible = ROUNDOFF * (4 * rest.size + _SMALL * rest.size.max(axis=0))
     if not (N.size.sum(axis=1).max() < _SMALL and np.all(rest.error() + N.error() @ rest.size <= negligible)):
         raise Ambiguous
-    A, B, d = np.hsplit(rest.mid - N.mid @ rest.mid, [n, -1])
+    A, B, target, start = np.hsplit(rest.mid - N.mid @ rest.mid, [n, -2, -1])
+    kernel = (Kernel if dynamics.kernel.ordinary else PoleFreeKernel)(A, dynamics.alpha)
+    free, error = (
+        part[0, :, 0] for part in kernel.apply(start, np.array([response.tf]), free=True, deadline=deadline)
+    )
+    d = target[:, 0] - free
     return ChangedStates(
         problem=response.problem,
-        table=Table.build(Kernel(A, np.ones(n)), B, dynamics.exact_orders, response.tf, deadline),
-        d=d[:, 0],
-        d_error=2 * negligible[:, -1],
+        table=Table.build(kernel, B, dynamics.exact_orders, response.tf, deadline),
+        d=d,
+        d_error=2 * (negligible[:, -2:].sum(axis=1) + error),
         scale=np.full(n, np.abs(d).max()),
         signs=np.full(B.shape, np.nan),
         deadline=deadline,
@@ -250,3 +270,13 @@ def _gramian_root(A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats
         root = np.asarray(np.linalg.qr(np.vstack([root, root @ transition]), mode="r"))
         transition = transition @ transition
     return np.pad(root, ((0, n - len(root)), (0, 0)))
+
+
+def _sampled_root(orders: Floats, A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats:
+    """The same at a fractional order, from samples down to a little below the fastest time scale."""
+    kernel, (nodes, weights) = PoleFreeKernel(A, orders), gauss(2 * _NODES)
+    starts = np.ldexp(tf, -np.arange(1, math.log2(max(tf * kernel.fastest, 1)) + _BELOW_FASTEST, dtype=int))
+    samples = kernel.apply(B, np.outer(starts, 1 + nodes).ravel(), deadline=deadline)[0]
+    weighed = samples * np.sqrt(np.outer(starts, weights)).reshape(-1, 1, 1)
+    root = np.asarray(np.linalg.qr(weighed.transpose(0, 2, 1).reshape(-1, len(A)), mode="r"))
+    return np.pad(root, ((0, len(A) - len(root)), (0, 0)))

@@ -73,7 +73,8 @@ def test_its_certificate_also_holds_in_balls_on_the_rows_as_written(system, keys
         Problem(ContinuousSystem(-np.eye(3), [1, 1, 0]), [1, 1, 0], tf=1),  # no input tells x1 from x2
         Problem(rod(40), np.eye(40)[20], tf=0.5),  # only enormous inputs would arrive
         Problem(rod(8), np.ones(8), tf=0.5, tolerance=1e-3),
-        Problem(rod(8, alpha=0.8), np.ones(8), tf=0.5),
+        Problem(rod(8, alpha=[0.8, 0.9] * 4), np.ones(8), tf=0.5),
+        Problem(ContinuousSystem([[-1, 9], [-9, -1]], [1, 0], 0.8), [1, 1], tf=1),  # it has poles
     ],
 )
 def test_where_there_is_no_input_normal_form(problem):
@@ -149,3 +150,32 @@ def test_an_input_that_moves_nothing_changes_nothing():
     idle = ContinuousSystem(plain.A, np.column_stack([plain.B, np.zeros(30)]))
     solution = solved_in_normal_form(Problem(idle, np.ones(30), tf=0.5))
     assert solution.energy == pytest.approx(alone.energy, rel=1e-4) and not solution.u[:, 1].any()
+
+
+@pytest.mark.parametrize(("n", "start"), [(18, 0), (26, 0.5)])
+def test_a_fractional_rod_against_its_gramian_in_many_bits(n, start):
+    # A mode's response is ∫ exp(−rτ)·Im 1 / (λ + (−r)^α) dr / π, here by the trapezoid rule in log r.
+    with flint.ctx.workprec(400):
+        alpha, step = flint.arb(4) / 5, flint.arb(1) / 10
+        rates = [(n + 1) ** 2 * (2 - 2 * (flint.arb(2 * i + 1) / (2 * n + 1)).cos_pi()) for i in range(n)]
+        nodes, turn = [(step * k).exp() for k in range(-200, 400)], flint.acb(-alpha).exp_pi_i()
+        weights = [
+            [step * r / flint.arb.pi() * (1 / (a + turn * r**alpha)).imag for r in nodes] for a in rates
+        ]
+        modes, left = flint.arb_mat(weights), [(r, (-r / 2).exp()) for r in nodes]
+        W = (
+            modes
+            * flint.arb_mat([[(1 - e * f) / (r + s) for r, e in left] for s, f in left])
+            * modes.transpose()
+        )
+        d = flint.arb_mat([[1 / a] for a in rates]) - start * modes * flint.arb_mat(
+            [[e / r] for r, e in left]
+        )
+        least = float((d.transpose() * W.solve(d))[0, 0])
+    problem = Problem(rod(n, alpha=0.8), np.ones(n), x0=[start] * n, tf=0.5, u_min=-np.inf)
+    solution = solved_in_normal_form(problem)
+    assert solution.certificate.lower_bound <= least * (1 + 1e-5)
+    assert solution.energy == pytest.approx(least, rel=1e-4)
+    saved = solution.to_dict()
+    assert posqp.verify(saved, time_limit=300).ok
+    assert not posqp.verify({**saved, "certificate": {**saved["certificate"], "multiplier_exact": None}}).ok

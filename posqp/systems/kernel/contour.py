@@ -87,13 +87,14 @@ def invert(
     times: Floats,
     *,
     free: bool,
+    slope: float = 1.0,
     deadline: Deadline = UNLIMITED,
 ) -> tuple[Floats, Floats]:
     """Φ(t)·vectors, or Φ0(t)·vectors if `free`, at positive times, and an estimate of the error."""
     values, errors = np.zeros((2, len(times), vectors.size))
     for chosen in _windows(poles, times):
         t = times[chosen]
-        starts, steps = _path(poles, t.min(), t.max())
+        starts, steps = _path(poles, t.min(), t.max(), slope)
         # A constant has no inverse at t > 0. Taking one off spares stiff states a cancellation.
         anchor = starts[0].real + 1 / t.min()
         base = vectors if free else np.linalg.solve(np.diag(anchor**orders) - A, vectors)
@@ -149,14 +150,14 @@ def _ringing(poles: Array, first: float) -> float:
     return float(poles.imag[alive].max(initial=0))
 
 
-def _path(poles: Array, first: float, last: float) -> tuple[Array, Array]:
+def _path(poles: Array, first: float, last: float, slope: float) -> tuple[Array, Array]:
     """The upper half in straight pieces: up from the real axis past the poles, then away to the left."""
     right = poles.real.max(initial=0) + 2 / last
     if right * last > 700:
         raise Unresolved(f"tf: found a response beyond 1e300 at time {last:g}, expected a shorter time")
     corner = right + 1j * (_ringing(poles, first) + 2 / last)
     starts = np.array([right, corner])
-    steps = np.array([corner - right, (right + _FADED / first) * (1j - 1)])
+    steps = np.array([corner - right, (right + _FADED / first) * (slope * 1j - 1)])
     singular = np.append(poles, 0)
     while len(starts) <= _MAX_PIECES:
         clearance = np.abs((starts + steps / 2)[:, None] - singular).min(axis=1)

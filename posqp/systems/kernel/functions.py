@@ -19,6 +19,7 @@ from posqp.systems.kernel.early import EARLY, power_series
 
 _NEGLIGIBLE = 1e-18  # of the terms before it
 _USUAL_TERMS = 18  # of exp(M), where M has a norm of 1/2
+_STEEP = 4.0
 _LOPSIDED = 1e3  # the fall in the norm of A for which states are rescaled
 _PRODUCT_SECONDS = 5e-11  # for each cube of a matrix's size
 
@@ -90,6 +91,10 @@ class Kernel:
         found, other = (self._exponential(vectors, times, norm, deadline) for norm in (0.5, 0.37))
         return found, np.abs(found - other) + 8 * ROUNDOFF * np.abs(found)
 
+    def has_poles(self, deadline: Deadline) -> bool:
+        """At one fractional order. Stable real modes give none."""
+        return bool(len(self._poles_until(1.0, deadline)))
+
     def _poles_until(self, time: float, deadline: Deadline) -> Array:
         # Poles far below 1 / time lie inside every path, so they need not be found.
         if time > self._poles[0]:
@@ -125,6 +130,17 @@ class Kernel:
             np.fill_diagonal(power, np.where(np.abs(excess) < 0.5, 1 + excess, power.diagonal()))
             excess = np.where(np.abs(excess) < 0.5, excess, power.diagonal() - 1)
         return rows.transpose(0, 2, 1)
+
+
+class PoleFreeKernel(Kernel):
+    """For an A that is similar to one without poles, but so far from normal that rounding would give it some.
+
+    Its resolvent grows fast to the left, so the path keeps near the imaginary axis.
+    """
+
+    def _late(self, vectors: Floats, times: Floats, free: bool, deadline: Deadline) -> tuple[Floats, Floats]:
+        A, none = self._balanced, np.zeros(0, complex)
+        return invert(A, self.orders, none, vectors, times, free=free, slope=_STEEP, deadline=deadline)
 
 
 def paths_of(links: Array) -> Array:
