@@ -188,6 +188,8 @@ def _remedy(problem: Problem, outcome: Outcome) -> str:
         if outcome.first_reason and not problem.U.all():
             return "No factor on U helps: it needs an input that U = 0 switches off."
         return "How large U must be was not found: time or precision ran out."
+    if not isinstance(outcome.bound_enough, Fraction):
+        return "A larger U would reach it, but how much larger turns on the last digits of the data."
     bounds = {
         bound for bound in statement_of(problem).data["U"].fractions().flat if isinstance(bound, Fraction)
     }

@@ -33,7 +33,8 @@ class Outcome:
     reason: str | None = None
     conflict: tuple[str, ...] = ()  # the keys of the constraints that the separator needs
     bound_needed: float | None = None
-    bound_enough: Fraction | None = None  # a factor on U, just above bound_needed, that surely does
+    # A factor on U, just above bound_needed, that surely does. It is inf where only some factor is known to.
+    bound_enough: Fraction | float | None = None
     first_reason: bool | None = None  # whether it was shown that no earlier reason applies
     tie: bool = False
     original_multiplier: Floats | None = None  # for the user's rows, where the others are for `modal_form`

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
@@ -70,7 +69,7 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
                     first = True
                     if factor < np.inf and not written:
                         found, factor = as_written(ladder, bounded, found) or (found, factor)
-                    enough = Fraction(factor) if factor < np.inf else None
+                    enough = factor
                 else:
                     earlier = rechecked(looser, found)
                     earlier = earlier if earlier.firm else ladder.obstacle(looser)
@@ -83,7 +82,8 @@ def first_reason(ladder: Ladder, transfer: Transfer, found: Separation) -> Outco
         found = _on_fewest_constraints(ladder, transfer.relaxed(reason), found)
     if transfer.upper.min() < 0:
         enough = None  # no factor on U loosens such a bound
-    outcome = infeasible(transfer, reason, found, exact, None if enough is None else factor_needed(found))
+    needed = None if enough in (None, np.inf) else factor_needed(found)
+    outcome = infeasible(transfer, reason, found, exact, needed)
     return replace(outcome, bound_enough=enough, first_reason=first, tie=found.lenient)
 
 

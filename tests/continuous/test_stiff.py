@@ -156,9 +156,9 @@ def test_an_input_that_moves_nothing_changes_nothing():
 def test_a_fractional_rod_against_its_gramian_in_many_bits(n, start):
     # A mode's response is ∫ exp(−rτ)·Im 1 / (λ + (−r)^α) dr / π, here by the trapezoid rule in log r.
     with flint.ctx.workprec(400):
-        alpha, step = flint.arb(4) / 5, flint.arb(1) / 10
+        alpha, step = flint.arb(4) / 5, flint.arb(1) / 12
         rates = [(n + 1) ** 2 * (2 - 2 * (flint.arb(2 * i + 1) / (2 * n + 1)).cos_pi()) for i in range(n)]
-        nodes, turn = [(step * k).exp() for k in range(-200, 400)], flint.acb(-alpha).exp_pi_i()
+        nodes, turn = [(step * k).exp() for k in range(-370, 670)], flint.acb(-alpha).exp_pi_i()
         weights = [
             [step * r / flint.arb.pi() * (1 / (a + turn * r**alpha)).imag for r in nodes] for a in rates
         ]
@@ -174,7 +174,7 @@ def test_a_fractional_rod_against_its_gramian_in_many_bits(n, start):
         least = float((d.transpose() * W.solve(d))[0, 0])
     problem = Problem(rod(n, alpha=0.8), np.ones(n), x0=[start] * n, tf=0.5, u_min=-np.inf)
     solution = solved_in_normal_form(problem)
-    assert solution.certificate.lower_bound <= least * (1 + 1e-5)
+    assert solution.certificate.lower_bound <= least
     assert solution.energy == pytest.approx(least, rel=1e-4)
     saved = solution.to_dict()
     assert posqp.verify(saved, time_limit=300).ok

@@ -15,6 +15,7 @@ from posqp.core.tolerances import ROUNDOFF
 
 _RULES = (20, 16)  # Gauss nodes on each piece of the path. The second rule measures the first one's error
 _FADED = 42.0  # exp(−42) is below the rounding of doubles
+_STEEP, _DISTURBANCE = 4.0, 32 * ROUNDOFF
 _MAX_PIECES = 2_000
 _BLOCK = 2_000_000  # complex numbers in one temporary array
 _COLLOCATION = 14  # nodes that match exp(θw) on 0 ≤ θ ≤ 1 to about 1e-10 for |w| up to 4
@@ -87,19 +88,26 @@ def invert(
     times: Floats,
     *,
     free: bool,
-    slope: float = 1.0,
+    far_from_normal: bool = False,
     deadline: Deadline = UNLIMITED,
 ) -> tuple[Floats, Floats]:
-    """Φ(t)·vectors, or Φ0(t)·vectors if `free`, at positive times, and an estimate of the error."""
+    """Φ(t)·vectors, or Φ0(t)·vectors if `free`, at positive times, and an estimate of the error.
+
+    A resolvent that is `far_from_normal` grows fast to the left, so the path then keeps near the imaginary
+    axis. It also magnifies the rounding of the data, so the second rule gets disturbed ones.
+    """
     values, errors = np.zeros((2, len(times), vectors.size))
+    slope, data = 1.0, [(A, vectors)] * 2
+    if far_from_normal:
+        slope, data[1] = _STEEP, (_disturbed(A), _disturbed(vectors))
     for chosen in _windows(poles, times):
         t = times[chosen]
         starts, steps = _path(poles, t.min(), t.max(), slope)
         # A constant has no inverse at t > 0. Taking one off spares stiff states a cancellation.
         anchor = starts[0].real + 1 / t.min()
-        base = vectors if free else np.linalg.solve(np.diag(anchor**orders) - A, vectors)
         sums, size = np.zeros((2, len(t), vectors.size)), np.zeros((len(t), vectors.size))
-        for total, (nodes, weights) in zip(sums, map(gauss, _RULES), strict=True):
+        for total, (nodes, weights), (M, sides) in zip(sums, map(gauss, _RULES), data, strict=True):
+            base = sides if free else np.linalg.solve(np.diag(anchor**orders) - M, sides)
             points, lengths = (starts[:, None] + steps[:, None] * nodes).ravel(), np.outer(steps, weights)
             blocks = 1 + len(points) * max(len(t), A.size, vectors.size) // _BLOCK
             for part in np.array_split(np.arange(len(points)), min(blocks, len(points))):
@@ -107,12 +115,16 @@ def invert(
                 s = points[part, None]
                 powers = s**orders
                 factor = powers / s if free else anchor**orders - powers
-                terms = _solve(A, powers, factor[:, :, None] * base).reshape(len(s), -1)
+                terms = _solve(M, powers, factor[:, :, None] * base).reshape(len(s), -1)
                 waves = np.exp(t[:, None] * s.T) * lengths.ravel()[part] / math.pi
                 total += (waves @ terms).imag
                 size += np.abs(waves) @ np.abs(terms)
         values[chosen], errors[chosen] = sums[0], np.abs(sums[0] - sums[1]) + 2 * ROUNDOFF * size
     return values.reshape(-1, *vectors.shape), errors.reshape(-1, *vectors.shape)
+
+
+def _disturbed(values: Floats) -> Floats:
+    return np.asarray(values * (1 + _DISTURBANCE * np.random.default_rng(0).choice([-1, 1], values.shape)))
 
 
 def _solve(A: Floats, diagonals: Array, sides: Array) -> Array:

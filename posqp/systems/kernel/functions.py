@@ -19,7 +19,6 @@ from posqp.systems.kernel.early import EARLY, power_series
 
 _NEGLIGIBLE = 1e-18  # of the terms before it
 _USUAL_TERMS = 18  # of exp(M), where M has a norm of 1/2
-_STEEP = 4.0
 _LOPSIDED = 1e3  # the fall in the norm of A for which states are rescaled
 _PRODUCT_SECONDS = 5e-11  # for each cube of a matrix's size
 
@@ -133,14 +132,20 @@ class Kernel:
 
 
 class PoleFreeKernel(Kernel):
-    """For an A that is similar to one without poles, but so far from normal that rounding would give it some.
+    """For an A that has no poles, but is so far from normal that rounding would give it some."""
 
-    Its resolvent grows fast to the left, so the path keeps near the imaginary axis.
-    """
+    def apply(
+        self, vectors: Floats, times: Floats, *, free: bool = False, deadline: Deadline = UNLIMITED
+    ) -> tuple[Floats, Floats]:
+        """Its states are all of one size, and rounding mixes them, so each takes the largest error."""
+        values, errors = super().apply(vectors, times, free=free, deadline=deadline)
+        return values, np.broadcast_to(errors.max(axis=1, keepdims=True), errors.shape)
 
     def _late(self, vectors: Floats, times: Floats, free: bool, deadline: Deadline) -> tuple[Floats, Floats]:
         A, none = self._balanced, np.zeros(0, complex)
-        return invert(A, self.orders, none, vectors, times, free=free, slope=_STEEP, deadline=deadline)
+        return invert(
+            A, self.orders, none, vectors, times, free=free, far_from_normal=True, deadline=deadline
+        )
 
 
 def paths_of(links: Array) -> Array:

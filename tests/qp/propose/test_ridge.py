@@ -138,8 +138,10 @@ def test_a_least_energy_that_doubles_cannot_reach_is_named():
 
 
 def test_a_bound_that_turns_on_the_last_digits_is_left_open_after_few_rounds():
-    problem = posqp.Problem(rod(6, 2), np.sin(np.pi * np.arange(1, 7) / 7), 61, U=2)
+    system = posqp.DiscreteSystem(rod(6, 2).A, rod(6, 2).B[:, [0, 1, 0]])
+    problem = posqp.Problem(system, np.sin(np.pi * np.arange(1, 7) / 7), 61, U=[2, 2, 0], strict=False)
     found = posqp.solve(problem, time_limit=600)
     assert (found.reason, found.first_reason, found.bound_needed) == ("bound_too_low", True, None)
+    assert "A larger U would reach it" in found.message
     assert sum(stage.solver.startswith("ridge path") for stage in found.stages) < 12
-    assert posqp.verify(found).ok and posqp.solve(problem.replace(U=None)).status == "optimal"
+    assert posqp.verify(found).ok and posqp.solve(problem.replace(U=[100, 100, 0])).status == "optimal"
