@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +27,7 @@ from posqp.qp.prove.separator import Separation
 _ROUNDS, _COARSE_ROUNDS = 8, 2  # in all, and on grids that have no solution
 _MOST_INTERVALS = 3_000
 _PARTS = 3  # of each of the table's panels, on which the rows swing about once
+_CLEAR_OF_BOUND = 1 - Fraction(1, 10**12)
 _SHORTEST = 1e-3  # panel that the first grid has, beside the fastest time scale
 _Found: TypeAlias = tuple[Floats, Outcome, Finding]
 
@@ -69,6 +71,8 @@ def _as_written(rows: ChangedStates, settings: Settings, log: Log) -> _Found | N
     edges, guess = _first_grid(rows), None
     for count in range(_ROUNDS):
         transfer = grid_transfer(rows, edges, {})
+        if transfer.strict:  # the checker tells whether U is touched, which a grid's briefest steps hide
+            transfer = transfer.with_bound_times(_CLEAR_OF_BOUND)
         try:
             proof = Ladder(settings, log).optimum(transfer, guess)
         except Unsettled:

@@ -179,3 +179,10 @@ def test_a_fractional_rod_against_its_gramian_in_many_bits(n, start):
     saved = solution.to_dict()
     assert posqp.verify(saved, time_limit=300).ok
     assert not posqp.verify({**saved, "certificate": {**saved["certificate"], "multiplier_exact": None}}).ok
+
+
+def test_a_fractional_optimum_that_meets_a_strict_bound_in_its_last_instant():
+    problem = Problem(rod(20, alpha=0.8), np.ones(20), tf=0.5, U=3)
+    solution, closed = solved_in_normal_form(problem), solved_in_normal_form(problem.replace(strict=False))
+    assert solution.energy == pytest.approx(closed.energy, rel=1e-4) and 2.999 < solution.u.max() < 3
+    assert closed.attained and not solution.attained and posqp.verify(solution).ok
