@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
+from posqp.core.tolerances import ROUNDOFF, VISIBLE
 from posqp.formulation.stepped import arrives, has_precise_states, precise_states
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
@@ -22,10 +25,19 @@ def states_of(
     The last two arguments are those of `arrives`. None if more bits are needed, and time runs out.
     """
     x = statement_of(problem).states(u)
-    if deadline is None or arrives(problem, transfer, x, miss, allowed):
+    if deadline is None or (arrives(problem, transfer, x, miss, allowed) and _is_stable(problem, u, x)):
         return x
     if problem.intervals:
         from posqp.formulation.series import held_states_in_balls
 
         return held_states_in_balls(problem, u, deadline)
     return precise_states(problem, u, deadline) if has_precise_states(problem) else x
+
+
+def _is_stable(problem: Problem, u: Floats, x: Floats) -> bool:
+    """A target that leaves room would hide lost digits. A second run, which rounds otherwise, shows them."""
+    if problem.intervals or (problem.yf is None and problem.tolerance is None and problem.aim == "exact"):
+        return True
+    up = 1 + 8 * ROUNDOFF
+    other = statement_of(problem).dynamics.states(u * up, statement_of(problem).x0.value * up, None)
+    return not np.any(np.abs(other - x) > VISIBLE / 10 * np.abs(x).max(axis=0))
