@@ -98,3 +98,12 @@ def test_a_target_on_its_limit_needs_no_more_precision(monkeypatch, limit, viola
     monkeypatch.delattr(precise.Field, "solve")
     found = posqp.closed_form(Problem(DiscreteSystem([[0.999]], [1]), [0.1 + 0.2], 1500, x_max=limit))
     assert found.decided and found.violations == violations
+
+
+def test_a_stray_is_not_tiny_beside_inputs_that_cost_nothing():
+    # Q⁻¹ is along (1, 1), and B = (1, −1) asks for a little of u1 − u2 at the first step.
+    system = DiscreteSystem([[0, 0], [1, 0]], [[1, -1], [-1, -1]], C=[0, 1])
+    Q = [[1.000000000001, -1], [-1, 1.000000000001]]
+    problem = Problem(system, yf=[1], steps=2, Q=Q, U=[0, 1], strict=False)
+    found, exact = posqp.closed_form(problem), posqp.closed_form(problem, exact=True)
+    assert 0 < exact.u_exact[0, 0] < 1e-12 * abs(exact.u_exact).max() and "bound" in found.violations

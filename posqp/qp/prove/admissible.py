@@ -41,7 +41,11 @@ def check_inputs(rows: Rows, u: Any, doubles: Floats, arrival: int | None = None
     """
     arithmetic, transfer, breaches = rows.arithmetic, rows.transfer, Breaches()
     share, targets = transfer.tie_share, transfer.targets
-    size = np.nan_to_num((np.abs(doubles) * transfer.root).max() / transfer.root, posinf=0.0)
+    # Under a nearly singular Q, large inputs can have less energy than a tiny stray.
+    largest = np.fmin(
+        (np.abs(doubles) * transfer.root).max(), np.sqrt(abs(transfer.energy(doubles))) or np.inf
+    )
+    size = np.nan_to_num(largest / transfer.root, posinf=0.0)
     tie = arithmetic.array(transfer.tie)
     widest_share, widest_tie = share, tie
     if rows.lenient:
