@@ -267,7 +267,13 @@ def closed_form_findings(case, found):
     if abs(binary(found.energy) - energy) > energy * ENERGY:
         yield wrong("closed form: energy", f"{found.energy} for {shown(energy)}")
     if max(abs(claimed - u)) > max(abs(u)) * ENERGY:
-        yield wrong("closed form: input")
+        # Along a direction that Q all but ignores, the rounding of the pencil moves the input freely.
+        is_free = case.is_rounded and program.energy(claimed - u) <= energy * ENERGY**2
+        yield (
+            unjudged("closed form: the input turns on the pencil's rounding")
+            if is_free
+            else wrong("closed form: input")
+        )
     overlooked = certain - set(found.violations)
     if overlooked and overlooked <= {"negative", "bound"} and clipping_is_harmless(case, rows, u, overlooked):
         yield unjudged("closed form: a violation is left out whose removal is within a tie", str(overlooked))
