@@ -105,15 +105,14 @@ class Response:
         dynamics = continuous_dynamics(problem)
         if problem.tf is None:
             raise InputError("tf: found none, expected the horizon of a continuous system")
-        table = (dynamics.table if problem.yf is None else dynamics.output_table)(problem.tf, deadline)
-        target = statement_of(problem).target.value
+        table, target = dynamics.table(problem.tf, deadline), statement_of(problem).target.value
         if problem.intervals is None:
             _refuse_instant_effects(problem)
         free, error = (part[0] for part in dynamics.free(problem.x0, np.array([problem.tf]), deadline))
         size = np.abs(free)
         if problem.yf is not None:
             C = dynamics.C
-            free, error, size = C @ free, np.abs(C) @ error, np.abs(C) @ size
+            table, free, error, size = table.combined(C), C @ free, np.abs(C) @ error, np.abs(C) @ size
         scale, signs = np.abs(target) + size, dynamics.signs(problem.yf is not None)
         error = 2 * (error + ROUNDOFF * scale)
         if problem.yf is not None:  # a product with C that underflows is no true zero

@@ -108,10 +108,6 @@ class ContinuousDynamics(Dynamics):
             return self.table(tf, deadline).with_idle_input()
         return _table(self, tf, *(() if x0 is None else x0), deadline=deadline)
 
-    def output_table(self, tf: float, deadline: Deadline) -> Table:
-        """Of C Φ B. An effect that starts as a high power of τ keeps its own digits toward τ = 0."""
-        return _output_table(self, tf, deadline=deadline)
-
     def free(self, x0: Floats, times: Floats, deadline: Deadline = UNLIMITED) -> tuple[Floats, Floats]:
         """The states without input, and their errors."""
         values, errors = self.kernel.apply(x0[:, None], times, free=True, deadline=deadline)
@@ -307,14 +303,7 @@ class ContinuousSystem(System):
 @cached_by_position(4)
 def _table(dynamics: ContinuousDynamics, tf: float, *x0: float, deadline: Deadline) -> Table:
     drives = np.column_stack([dynamics.B, dynamics.A @ x0]) if x0 else dynamics.B
-    return Table.build(dynamics.kernel, drives, dynamics.exact_orders, tf, deadline)
-
-
-@cached_by_position(4)
-def _output_table(dynamics: ContinuousDynamics, tf: float, *, deadline: Deadline) -> Table:
-    whole = dynamics.table(tf, deadline)
-    table = whole.combined(dynamics.C)
-    if dynamics.B.size > _MOST_GRADED or not table.starts_late():
-        return table
-    graded = whole.graded(partial(dynamics.kernel.apply, dynamics.B, deadline=deadline), deadline)
-    return graded.combined(dynamics.C)
+    table = Table.build(dynamics.kernel, drives, dynamics.exact_orders, tf, deadline)
+    if "C" in dynamics.data and drives.size <= _MOST_GRADED and table.combined(dynamics.C).starts_late():
+        return table.graded(partial(dynamics.kernel.apply, drives, deadline=deadline), deadline)
+    return table

@@ -140,3 +140,10 @@ def test_theorem_2_3_is_not_credited_with_outputs():
 def test_a_statespace_of_a_continuous_system_takes_no_array_of_step_lengths():
     with pytest.raises(posqp.InputError, match="for a continuous system, expected none"):
         posqp.ContinuousSystem(-1, 1).to_statespace(dt=np.array([1, 2]))
+
+
+@pytest.mark.parametrize("n", [2, 3, 20])
+def test_a_brief_last_pulse_keeps_its_digits_one_link_on(n):
+    system, width = ContinuousSystem(np.eye(n, k=-1), np.eye(n)[0]), 1e-9
+    x = system.simulate([0, 1e18, 0], time_to_go=[1, 2 * width, width, 0]).x
+    assert x[-1, :2] == pytest.approx([1e9, 1.5], rel=1e-4)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from operator import itemgetter
 
 import numpy as np
@@ -77,9 +78,9 @@ class Table:
         return float(self.edges[0])
 
     def starts_late(self) -> bool:
-        """Whether, at order 1, some input's whole column starts as τ³ or a higher power."""
+        """Whether, at order 1, some input's whole column starts from 0."""
         early, late = np.abs(self.at(self.edges[1] / np.array([16, 1]))).max(axis=1)
-        return not self.floor and bool(np.any(early < 1e-3 * late))
+        return not self.floor and bool(np.any(early < 0.1 * late))
 
     def graded(self, sample: Sampler, deadline: Deadline) -> Table:
         """With its first panel halved again and again, since a panel's error is that of its largest value."""
@@ -115,6 +116,10 @@ class Table:
         parts = (self.coefficients, self.errors, self.series.terms)
         coefficients, errors, terms = (np.insert(part, part.shape[-1], 0, axis=-1) for part in parts)
         return Table(self.edges, coefficients, errors, Series(self.series.exponents, terms))
+
+    def _of_inputs(self, chosen: Array) -> Table:
+        series = Series(self.series.exponents, self.series.terms[..., chosen])
+        return Table(self.edges, self.coefficients[..., chosen].copy(), self.errors[..., chosen], series)
 
     def panels(self, times: Floats) -> Array:
         """The panel of each time, or −1 for the series."""
@@ -176,12 +181,16 @@ class Table:
 
     def forced(self, time_to_go: Floats, u: Floats, deadline: Deadline = UNLIMITED) -> Floats:
         """The response from rest, at each edge, to inputs that are held between the falling edges."""
+        used = np.flatnonzero(u.any(axis=0))
+        if self.errors[0].size > _NARROW and 0 < len(used) < u.shape[1]:
+            return self._of_inputs(used).forced(time_to_go, u[:, used], deadline)
         jumps, states = np.diff(u, axis=0, prepend=0), np.zeros((len(time_to_go), self.errors.shape[1]))
         moves = np.flatnonzero(jumps.any(axis=1))
         if self.errors[0].size > _NARROW:
             for k in range(1, len(time_to_go)):
                 deadline.spend()
-                states[k] = self._superpose(time_to_go[:k] - time_to_go[k], jumps[:k])
+                before = moves[moves < k]
+                states[k] = self._superpose(time_to_go[before] - time_to_go[k], jumps[before])
             return states
         at_once = max(1, 16 * _TIMES_AT_ONCE // len(time_to_go))
         for first in range(0, len(moves), at_once):
@@ -194,20 +203,38 @@ class Table:
 
     def step_response(self, times: Floats) -> Floats:
         """The integral from 0 to each time."""
-        return self._evaluate(self._steps, self.series.integrals, times)
+        values = self._evaluate(self._steps, self.series.integrals, times)
+        if not self.floor and (early := (times > 0) & (times < self._early_end)).any():
+            values[early] = np.tensordot(*self._early_steps(times[early]), 1)
+        return values
+
+    @property
+    def _early_end(self) -> float:
+        """Below it, a panel's antiderivative would lose the digits of a step response that is still small."""
+        return self.floor or float(self.edges[1]) / 64
+
+    def _early_steps(self, times: Floats) -> tuple[Floats, Floats]:
+        """For each time, the weights on these matrices."""
+        if self.floor:
+            return times[:, None] ** self.series.exponents / self.series.exponents, self.series.terms
+        nodes, weights = gauss(NODES // 2)
+        basis = legendre.legvander(2 * np.outer(nodes, times) / self.edges[1] - 1, NODES - 1)
+        return np.tensordot(weights, basis, 1) * times[:, None], self.coefficients[0]
 
     def _superpose(self, lags: Floats, jumps: Floats) -> Floats:
         """Σ (step response at lag)·jump, over falling lags."""
-        panels = self.panels(lags)
-        count = np.count_nonzero(panels >= 0)
-        total = np.einsum("krm,km->r", self.series.integrals(lags[count:]), jumps[count:])
+        count, total = np.count_nonzero(lags >= self._early_end), np.zeros(self.errors.shape[1])
+        if count < len(lags):
+            basis, matrices = self._early_steps(lags[count:])
+            total += (matrices @ (basis.T @ jumps[count:])[..., None]).sum(axis=(0, 2))
         if count:
-            panels = panels[:count]
-            basis = legendre.legvander(self._local(panels, lags[:count]), NODES)
-            firsts = np.flatnonzero(np.diff(panels, prepend=-1))
-            weights = np.add.reduceat(basis[:, :, None] * jumps[:count, None], firsts)
-            total += np.einsum("pkrm,pkm->r", self._steps[panels[firsts]], weights)
-        return np.asarray(total)
+            panels = self.panels(lags[:count])
+            values = legendre.legvander(self._local(panels, lags[:count]), NODES)
+            bounds = np.flatnonzero(np.diff(panels, prepend=-1, append=-1)).tolist()
+            for first, end in pairwise(bounds):
+                weights = values[first:end].T @ jumps[first:end]
+                total += (self._steps[panels[first]] @ weights[..., None]).sum(axis=(0, 2))
+        return total
 
     @cached_property
     def _steps(self) -> Floats:

@@ -67,3 +67,13 @@ def test_an_optimum_that_rests_on_the_faintest_columns():
     least = (math.gamma(4 * alpha) / first) ** 2 * (first - second) / T ** powers[0]
     solution = posqp.solve(posqp.Problem(system, yf=[1, 1 + excess], tf=1))
     assert solution.certificate.lower_bound <= least == pytest.approx(solution.energy, rel=1e-4)
+
+
+def test_a_weak_direct_link_that_only_the_briefest_pulse_brings_out():
+    # The outputs start as (τ²/2, 1e-6·τ), so a pulse at τ = 2e-6 arrives.
+    A = np.zeros((4, 4))
+    A[1, 0], A[2, 1], A[3, 0] = 1, 1, 1e-6
+    system = posqp.ContinuousSystem(A, np.eye(4)[0], C=np.eye(4)[2:])
+    near = posqp.nearest(posqp.Problem(system, yf=[1, 1], tf=1))
+    end = system.simulate(near.u, time_to_go=near.time_to_go).y[-1]
+    assert near.status == "found" and end == pytest.approx([1, 1], abs=2e-3)
