@@ -138,9 +138,8 @@ class Fixed:
         scale = _BITS * (self.low + len(self.digits))
         with np.errstate(over="ignore"):
             mid, radius = np.ldexp(self._shares(), scale), np.ldexp(self.radius * _UP, _BITS * self.low)
-            return Ball.around(
-                mid, 2 * ROUNDOFF, radius + np.ldexp(UNDERFLOW * self._possible(), max(scale, 0))
-            )
+            radius += np.ldexp(UNDERFLOW * self._possible(), max(scale, 0))
+        return Ball.around(mid, 2 * ROUNDOFF, radius)
 
     def in_balls(self) -> Array:
         """With midpoints that are exact at any precision."""

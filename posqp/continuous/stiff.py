@@ -51,14 +51,12 @@ def _first_grid(rows: ChangedStates) -> Floats:
 
 
 def _within_tie(modes: ChangedStates, tie: Floats) -> _Found | None:
-    edges = _first_grid(modes)
+    edges, vectors = _first_grid(modes), modes.change.S[0].in_doubles().mid
     for count in range(_ROUNDS):
         transfer = grid_transfer(modes, edges, {})
         if count == 0 and not takes_tie(transfer, modes.A):
             return None
-        if (
-            outcome := tied_optimum(transfer, modes.change.S[0].in_doubles().mid, tie, modes.deadline)
-        ) is None:
+        if (outcome := tied_optimum(transfer, vectors, tie, modes.deadline)) is None:
             return None
         outcome, found, finer = _checked(modes, edges, transfer, outcome)
         if finer is None:

@@ -13,11 +13,14 @@ from posqp.core.data import Array, Floats
 from posqp.systems.kernel.functions import paths_of
 
 _FIXED_FROM = 70  # states, from which on fixed point is the faster
-_HALVINGS, _GUARD_BITS, _LEVEL = 2, 28, 1e4
+_HALVINGS = 2  # of the norm below 1, for the series
+_GUARD_BITS = 28
+_LEVEL = 1e4  # the factor by which a state may grow or decay in fixed point
 _PRODUCT_SECONDS = 2e-10  # for each bit, and each cube of a matrix's size
 
 
 def exponential(field: Field, M: Array) -> Array:
+    """A large one is scaled, summed as a series, and squared again, as far as it can be in fixed point."""
     assert field.bits is not None
     norm = min(_norm(field, M), 1e300)
     if len(M) < _FIXED_FROM or not 0 < norm < 1e300:
