@@ -49,9 +49,7 @@ class Law:
 
     def signed(self, j: int, sign: float) -> Law:
         """sign·u[j] alone."""
-        table, only = self.table, slice(j, j + 1)
-        series = Series(table.series.exponents, sign * table.series.terms[..., only])
-        return Law(Table(table.edges, sign * table.coefficients[..., only], table.errors[..., only], series))
+        return Law(self.table.of_inputs(np.array([j])).combined(np.array([[sign]], float)))
 
     def curve(self, excused: float) -> Curve:
         """A law of one input, against a level of 0 or more. Rounding up to `excused` counts as below it."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
@@ -14,8 +13,9 @@ from posqp.continuous import grid, separators
 from posqp.continuous.check import Finding, check_optimum
 from posqp.continuous.dual import Dual
 from posqp.continuous.slow_target import takes_tie, tied_optimum
-from posqp.core.data import Floats, binary_fractions, nearest_floats
+from posqp.core.data import Floats, binary_fractions, nearest_floats, spelled
 from posqp.core.settings import Settings
+from posqp.core.tolerances import TIE
 from posqp.formulation.changed_states import ChangedStates, input_normal, slow_modes
 from posqp.formulation.response import Response, continuous_dynamics, grid_transfer
 from posqp.formulation.transfer import Transfer
@@ -27,7 +27,7 @@ from posqp.qp.prove.separator import Separation
 _ROUNDS, _COARSE_ROUNDS = 8, 2  # in all, and on grids that have no solution
 _MOST_INTERVALS = 3_000
 _PARTS = 3  # of each of the table's panels, on which the rows swing about once
-_CLEAR_OF_BOUND = 1 - Fraction(1, 10**12)
+_CLEAR_OF_BOUND = 1 - spelled(TIE)
 _SHORTEST = 1e-3  # panel that the first grid has, beside the fastest time scale
 _Found: TypeAlias = tuple[Floats, Outcome, Finding]
 

@@ -36,7 +36,8 @@ def states_of(
 
 def _is_stable(problem: Problem, u: Floats, x: Floats) -> bool:
     """A target that leaves room would hide lost digits. A second run, which rounds otherwise, shows them."""
-    if problem.intervals or (problem.yf is None and problem.tolerance is None and problem.aim == "exact"):
+    is_pinned = problem.yf is None and problem.tolerance is None and problem.aim == "exact"
+    if is_pinned or not has_precise_states(problem):
         return True
     up = 1 + 8 * ROUNDOFF
     other = statement_of(problem).dynamics.states(u * up, statement_of(problem).x0.value * up, None)

@@ -304,6 +304,6 @@ class ContinuousSystem(System):
 def _table(dynamics: ContinuousDynamics, tf: float, *x0: float, deadline: Deadline) -> Table:
     drives = np.column_stack([dynamics.B, dynamics.A @ x0]) if x0 else dynamics.B
     table = Table.build(dynamics.kernel, drives, dynamics.exact_orders, tf, deadline)
-    if "C" in dynamics.data and drives.size <= _MOST_GRADED and table.combined(dynamics.C).starts_late():
+    if "C" in dynamics.data and drives.size <= _MOST_GRADED and table.starts_late(dynamics.C):
         return table.graded(partial(dynamics.kernel.apply, drives, deadline=deadline), deadline)
     return table

@@ -39,8 +39,7 @@ def exponential(field: Field, M: Array) -> Array:
 
 def _series(field: Field, M: Array, bits: int) -> Fixed:
     """For a norm of at most 2^−HALVINGS, by Paterson and Stockmeyer: Horner's rule in a power of M."""
-    count = next(k for k in range(1, bits) if _HALVINGS * k + math.lgamma(k + 1) / math.log(2) > bits + 1)
-    stride, deadline = math.isqrt(count) + 1, field.deadline
+    stride, deadline = math.isqrt(_first_negligible(_HALVINGS, bits + 1)) + 1, field.deadline
     with (finer := Field(bits, deadline)).active():
         powers = [Fixed.around(finer.array(np.eye(len(M))), bits), Fixed.around(M, bits)]
         factors = np.array([finer.number(Fraction(1, math.factorial(k))) for k in range(stride**2)])
@@ -52,6 +51,11 @@ def _series(field: Field, M: Array, bits: int) -> Fixed:
     for other in others:
         total = total.dot(powers[-1], deadline) + other
     return total.widened(-bits)  # the tail is at most twice its first term
+
+
+def _first_negligible(halvings: int, bits: int) -> int:
+    """The first term of the series that is below 2^−bits, for a norm of at most 2^−halvings."""
+    return next(k for k in range(1, bits + 2) if halvings * k + math.lgamma(k + 1) / math.log(2) > bits)
 
 
 def _is_level(power: Fixed) -> bool:
@@ -82,7 +86,7 @@ class Flow:
     def _briefly(self, field: Field, vectors: Array, times: Floats, transposed: bool) -> Array:
         """Both norms of M·step are at most 1/2, so the series' tail is at most twice its first term."""
         assert field.bits is not None
-        count = next(k for k in range(1, field.bits + 2) if k + math.lgamma(k + 1) / math.log(2) > field.bits)
+        count = _first_negligible(1, field.bits)
         small, linked = (part.T if transposed else part for part in (self.M, self._squares[0]))
         terms = field.powers(small * field.number(self.step), vectors, count)
         shares, weights = field.array(times) / field.number(self.step), [field.array(np.ones(len(times)))]

@@ -77,10 +77,12 @@ class Table:
     def floor(self) -> float:
         return float(self.edges[0])
 
-    def starts_late(self) -> bool:
-        """Whether, at order 1, some input's whole column starts from 0."""
-        early, late = np.abs(self.at(self.edges[1] / np.array([16, 1]))).max(axis=1)
-        return not self.floor and bool(np.any(early < 0.1 * late))
+    def starts_late(self, C: Floats) -> bool:
+        """Whether, at order 1, some input's effect on all of these outputs starts from 0."""
+        if self.floor:
+            return False
+        early, late = np.abs(C @ self.at(self.edges[1] / np.array([16, 1]))).max(axis=1)
+        return bool(np.any(early < 0.1 * late))
 
     def graded(self, sample: Sampler, deadline: Deadline) -> Table:
         """With its first panel halved again and again, since a panel's error is that of its largest value."""
@@ -117,7 +119,7 @@ class Table:
         coefficients, errors, terms = (np.insert(part, part.shape[-1], 0, axis=-1) for part in parts)
         return Table(self.edges, coefficients, errors, Series(self.series.exponents, terms))
 
-    def _of_inputs(self, chosen: Array) -> Table:
+    def of_inputs(self, chosen: Array) -> Table:
         series = Series(self.series.exponents, self.series.terms[..., chosen])
         return Table(self.edges, self.coefficients[..., chosen].copy(), self.errors[..., chosen], series)
 
@@ -183,7 +185,7 @@ class Table:
         """The response from rest, at each edge, to inputs that are held between the falling edges."""
         used = np.flatnonzero(u.any(axis=0))
         if self.errors[0].size > _NARROW and 0 < len(used) < u.shape[1]:
-            return self._of_inputs(used).forced(time_to_go, u[:, used], deadline)
+            return self.of_inputs(used).forced(time_to_go, u[:, used], deadline)
         jumps, states = np.diff(u, axis=0, prepend=0), np.zeros((len(time_to_go), self.errors.shape[1]))
         moves = np.flatnonzero(jumps.any(axis=1))
         if self.errors[0].size > _NARROW:
