@@ -65,10 +65,10 @@ class Workers:
         jobs = min(self.jobs, len(tasks))
         try:
             if self.executor is not None:
-                yield from _submit(self.executor, work, tasks, _IN_FLIGHT)
+                yield from _submit(self.executor, work, tasks, _IN_FLIGHT, cancels=True)
             elif jobs > 1:
-                with _processes(jobs) as pool:
-                    yield from _submit(pool, work, tasks, jobs)
+                with _processes(jobs) as pool:  # it ends its own tasks, and crashes on a cancelled one
+                    yield from _submit(pool, work, tasks, jobs, cancels=False)
             else:
                 yield from ((task, attempt(partial(work, task))) for task in tasks)
         except (futures.BrokenExecutor, futures.CancelledError) as error:
@@ -113,8 +113,9 @@ def progress_bar(shown: bool, total: int, done: int = 0) -> Iterator[Callable[[i
 
 
 def _submit(
-    executor: futures.Executor, work: Callable[[Task], Answer], tasks: list[Task], at_once: int
+    executor: futures.Executor, work: Callable[[Task], Answer], tasks: list[Task], at_once: int, cancels: bool
 ) -> Iterator[tuple[Task, Answer | str]]:
+    """With `cancels`, a run that ends early takes back the tasks that have not begun."""
     waiting = iter(tasks)
     running: dict[futures.Future[Answer], Task] = {}
     # Callbacks, since `futures.wait` never learns of a task that an executor's shutdown cancelled.
@@ -133,8 +134,9 @@ def _submit(
             future = finished.get()
             yield running.pop(future), attempt(future.result)
     finally:
-        for future in running:
-            future.cancel()
+        if cancels:
+            for future in running:
+                future.cancel()
 
 
 @contextmanager

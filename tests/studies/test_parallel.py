@@ -12,11 +12,12 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import loky
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import posqp
 from posqp.arithmetic.precise import Field
@@ -32,12 +33,6 @@ def sweep_words(path):
     return ["sweep", str(PAPER), "--vary", f"Q=1:{POINTS}", "--output", str(path)]
 
 
-def wait_for_rows(path, finished):
-    while not (path.exists() and path.read_text().count("\n") > 5):
-        assert not finished()
-        time.sleep(0.002)
-
-
 def assert_complete(path):
     """The paper's energy is 20/333 at Q = 2, and a scalar Q only scales it."""
     table = pd.read_csv(path)
@@ -45,9 +40,12 @@ def assert_complete(path):
     assert list(table.energy) == pytest.approx(list(table.Q * 10 / 333))
 
 
-def test_workers_share_the_cores():
+def test_workers_share_the_cores(monkeypatch):
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
     scipy.io.mmwrite(io.BytesIO(), np.eye(2))  # this loads a library that reports 0 threads
-    answers = [pools for _, pools in Workers(2, None).run(operator.call, [threadpool_info] * 2)]
+    with threadpool_limits(os.cpu_count(), user_api="blas"):
+        answers = [pools for _, pools in Workers(2, None).run(operator.call, [threadpool_info] * 2)]
     assert all(answers)
     assert all(pool["num_threads"] <= max(1, os.cpu_count() // 2) for pools in answers for pool in pools)
 
@@ -114,32 +112,76 @@ def test_a_dead_process_is_an_error_and_not_a_row():
         list(Workers(2, None).run(os._exit, [1, 1]))
 
 
+def test_a_run_ends_quietly_while_a_task_waits_for_a_process(monkeypatch, caplog):
+    class Crowded(loky.ProcessPoolExecutor):
+        def submit(self, work, *task):
+            for _ in range(10 if task == (600,) else 0):
+                super().submit(work, *task)
+            return super().submit(work, *task)
+
+    monkeypatch.setattr(loky, "ProcessPoolExecutor", Crowded)
+    answers = Workers(2, None).run(time.sleep, [0, 600])
+    assert next(answers) == (0, None)
+    answers.close()
+    assert not caplog.text
+
+
+def test_a_run_that_ends_takes_its_tasks_from_the_callers_executor():
+    begun, ended = [], threading.Event()
+
+    def work(task):
+        begun.append(task)
+        return task == 0 or ended.wait(600)
+
+    with ThreadPoolExecutor(1) as pool:
+        answers = Workers(1, pool).run(work, [0, 1, 2])
+        assert next(answers) == (0, True)
+        answers.close()
+        ended.set()
+    assert 2 not in begun
+
+
+# Ctrl-C reaches the whole group, and a kill only the parent.
+STOPS = {"Ctrl-C": "os.killpg(0, signal.SIGINT)", "kill": "os.kill(os.getpid(), signal.SIGKILL)"}
+STOPPED_AFTER_FIVE_ROWS = """
+import os, signal, sys
+from posqp.cli import main
+from posqp.studies.sweep_table import SweepTable
+
+def add(table, *row, add=SweepTable.add):
+    add(table, *row)
+    if len(table.found) == 5:
+        {stop}
+
+SweepTable.add = add
+sys.exit(main())
+"""
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize("stop", STOPS)
 def test_a_stopped_sweep_resumes(tmp_path, stop):
-    path = tmp_path / "out.csv"
+    path, script = tmp_path / "out.csv", STOPPED_AFTER_FIVE_ROWS.format(stop=STOPS[stop])
     process = subprocess.Popen(
-        [sys.executable, "-m", "posqp", *sweep_words(path), "--jobs", "2"],
+        [sys.executable, "-c", script, *sweep_words(path), "--jobs", "2"],
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
         preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
     )
     try:
-        wait_for_rows(path, lambda: process.poll() is not None)
-        # Ctrl-C reaches the whole group, and a kill only the parent.
-        (os.killpg if stop == "SIGINT" else os.kill)(process.pid, getattr(signal, stop))
-        complaint = process.communicate(timeout=60)[1]  # the pipe ends only when the workers do
+        complaint = process.communicate(timeout=300)[1]  # the pipe ends only when the workers do
     finally:
         if process.returncode is None:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
-    assert "Traceback" not in complaint and path.read_text().count("\n") <= POINTS
-    assert stop == "SIGKILL" or (process.returncode == 130 and "resume" in complaint)
+    assert "Traceback" not in complaint and len(pd.read_csv(path)) == 5
+    assert stop == "kill" or (process.returncode == 130 and "resume" in complaint)
     assert main([*sweep_words(path), "--resume"]) == 0
     assert_complete(path)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs to suspend a process")
 def test_dask_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     path = tmp_path / "out.csv"
@@ -153,11 +195,13 @@ def test_dask_survives_a_killed_worker(tmp_path):
     )
     with cluster, ThreadPoolExecutor(1) as background:
         victim = cluster.workers[0].pid
+        os.kill(victim, signal.SIGSTOP)  # it keeps the tasks that it is sent, so the sweep cannot end first
         status = background.submit(main, [*sweep_words(path), "--scheduler", cluster.scheduler_address])
-        wait_for_rows(path, status.done)
-        os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
-        assert path.read_text().count("\n") <= POINTS
-        assert status.result(timeout=120) == 0
+        while not (status.done() or (path.exists() and path.read_text().count("\n") > 5)):
+            time.sleep(0.01)
+        was_running = not status.done()
+        os.kill(victim, signal.SIGKILL)
+        assert was_running and status.result(timeout=300) == 0
         with distributed.Client(cluster) as client:
             batch = posqp.solve_many(posqp.load(PAPER), [[1, 1], [2, 2]], executor=client.get_executor())
     assert_complete(path)
