@@ -236,5 +236,6 @@ def test_the_factor_on_U_from_the_switches_of_the_last_grid(monkeypatch):
     solution = solve(Problem(ContinuousSystem(A, "identity"), target, tf=1, U=1))
     assert solution.reason == "bound_too_low" and any(edges)
     R = np.hstack([expm(A * (k + 0.5) / count) / count for k in range(count)])
-    share = linprog(-np.eye(1, 3 * count + 1)[0], A_eq=np.c_[-target, R], b_eq=[0] * 3, bounds=(0, 1)).x[0]
+    rows = {"A_eq": np.c_[-target, R], "b_eq": [0] * 3}
+    share = linprog(-np.eye(1, 3 * count + 1)[0], **rows, bounds=(0, 1), options={"presolve": False}).x[0]
     assert solution.bound_needed == pytest.approx(1 / share, rel=2e-5)

@@ -49,7 +49,7 @@ def two_tanks(alpha, side, share):
 @pytest.mark.parametrize(("alpha", "side"), [(0.5, 1), (0.6, -1), (0.7, 1), (0.9, 1)])
 def test_a_target_just_beyond_what_a_limit_lets_through(alpha, side):
     problem, most = two_tanks(alpha, side, 1.02)
-    solution, near = posqp.solve(problem), posqp.nearest(problem)
+    solution, near = posqp.solve(problem, time_limit=300), posqp.nearest(problem, time_limit=300)
     assert (solution.status, solution.reason) == ("infeasible", "state_limit")
     assert near.status == "found"
     assert near.lower_bound <= 0.02 * most <= near.distance + 2e-6
@@ -71,7 +71,7 @@ def test_a_limit_on_a_state_that_the_input_reaches_through_another(alpha):
     last = (2 * fast - 6 * middle + 4 * slow)[-1] / 3
     most = -linprog(-last, middle - fast, np.ones(300)).fun
     problem = Problem(system, yf=[1.05 * most], tf=4, x_max=[np.inf, 1, np.inf])
-    solution, near = posqp.solve(problem), posqp.nearest(problem)
+    solution, near = posqp.solve(problem, time_limit=300), posqp.nearest(problem, time_limit=300)
     assert (solution.status, solution.reason, near.status) == ("infeasible", "state_limit", "found")
     assert near.distance == pytest.approx(0.05 * most, abs=2e-3 * most)
     assert posqp.verify(solution).ok and posqp.verify(near).ok

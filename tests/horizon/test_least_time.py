@@ -9,7 +9,7 @@ from posqp import ContinuousSystem, InputError, Problem, shortest_horizon
 
 
 def assert_least(problem, least):
-    found = shortest_horizon(problem)
+    found = shortest_horizon(problem, time_limit=300)
     assert found.status == "found" and found.solution.status == "optimal"
     assert least <= found.tf <= least * (1 + 2e-4)
 

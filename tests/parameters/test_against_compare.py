@@ -75,7 +75,7 @@ def rational_values(piece, rng):
 
 
 def check(family, rng):
-    found = posqp.where(family, a=(0, 1))
+    found = posqp.where(family, a=(0, 1), time_limit=300)
     first, last = found.pieces[0], found.pieces[-1]
     assert (first.low_exact, first.includes_low, last.high_exact, last.includes_high) == (0, True, 1, True)
     for one, two in pairwise(found.pieces):
@@ -100,7 +100,7 @@ def check(family, rng):
                 assert list(piece.at_zero) == [(k, j) for k, j in true.at_zero if lower[k, j] == 0], a
                 assert np.array(piece.at_u_min).tolist() == true.at_u_min.tolist(), a
                 assert np.array(piece.at_bound).tolist() == true.at_bound.tolist(), a
-    assert posqp.verify(found).ok
+    assert posqp.verify(found, time_limit=300).ok
     return found
 
 
