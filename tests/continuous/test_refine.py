@@ -1,11 +1,12 @@
 import math
 import re
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
 from scipy.linalg import expm
-from scipy.optimize import brentq, linprog
+from scipy.optimize import brentq
 from scipy.special import gammainc
 
 from posqp import ContinuousSystem, Problem, closed_form, compare, solve
@@ -236,6 +237,6 @@ def test_the_factor_on_U_from_the_switches_of_the_last_grid(monkeypatch):
     solution = solve(Problem(ContinuousSystem(A, "identity"), target, tf=1, U=1))
     assert solution.reason == "bound_too_low" and any(edges)
     R = np.hstack([expm(A * (k + 0.5) / count) / count for k in range(count)])
-    rows = {"A_eq": np.c_[-target, R], "b_eq": [0] * 3}
-    share = linprog(-np.eye(1, 3 * count + 1)[0], **rows, bounds=(0, 1), options={"presolve": False}).x[0]
-    assert solution.bound_needed == pytest.approx(1 / share, rel=2e-5)
+    u = cp.Variable(3 * count, nonneg=True)
+    needed = cp.Problem(cp.Minimize(cp.max(u)), [R @ u == target]).solve(solver="CLARABEL")
+    assert solution.bound_needed == pytest.approx(needed, rel=2e-5)

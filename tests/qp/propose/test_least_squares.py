@@ -8,6 +8,11 @@ import posqp
 from posqp.qp.propose import least_squares
 
 
+def assert_encloses(near, least):
+    """Where the input is the very nearest, the two distances differ by their rounding, to either side."""
+    assert near.status == "found" and near.lower_bound <= least <= near.distance * (1 + 1e-12)
+
+
 def test_the_interior_point_method_takes_over_where_inputs_keep_switching(monkeypatch):
     monkeypatch.setattr(least_squares, "_MANY_ENTRIES", 0)
     monkeypatch.setattr(least_squares, "_STEPS_ON_THE_WAY", 1)
@@ -25,7 +30,8 @@ def test_outputs_so_far_from_the_input_that_its_last_effects_are_rounding(n):
     system = posqp.ContinuousSystem(np.eye(n, k=-1) - np.eye(n), np.eye(n)[0], C=np.eye(n)[-3:])
     near, ray = posqp.nearest(posqp.Problem(system, yf=[1, 1, 1], tf=1)), 1 / np.cumprod([1, n - 2, n - 1])
     least = np.sqrt(3 - ray.sum() ** 2 / (ray @ ray))
-    assert near.status == "found" and near.lower_bound <= least <= near.distance <= least + 2e-3
+    assert_encloses(near, least)
+    assert near.distance <= least + 2e-3
 
 
 @pytest.mark.parametrize(("n", "intervals"), [(5, None), (6, None), (12, None), (12, 40)])
@@ -36,7 +42,8 @@ def test_a_narrow_cone_whose_edge_is_a_pulse_at_the_end(n, intervals):
     near = posqp.nearest(posqp.Problem(system, yf=[2, 1], tf=1, intervals=intervals))
     slope = 1 + (1 / intervals / n if intervals else 0)
     least = (2 * slope - 1) / np.hypot(1, slope)
-    assert near.status == "found" and near.lower_bound <= least <= near.distance <= least + 2e-3
+    assert_encloses(near, least)
+    assert near.distance <= least + 2e-3
     assert posqp.verify(near).ok
 
 
@@ -44,7 +51,7 @@ def test_a_narrow_cone_is_not_widened_by_the_cover_for_rounding():
     C = np.array([[1, 0], [1, 0.03]]) @ np.eye(4)[-2:]
     system = posqp.ContinuousSystem(np.eye(4, k=-1), np.eye(4)[0], C=C)
     near, slope = posqp.nearest(posqp.Problem(system, yf=[1, 2], tf=1)), 1 + 0.03 / 3
-    assert near.status == "found" and near.lower_bound <= (2 - slope) / np.hypot(1, slope) <= near.distance
+    assert_encloses(near, (2 - slope) / np.hypot(1, slope))
 
 
 def test_an_effect_so_faint_that_the_energy_overflows(tmp_path):
