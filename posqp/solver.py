@@ -12,7 +12,7 @@ from posqp.core.errors import InputError
 from posqp.core.settings import DEFAULT_MAX_STEPS, DEFAULT_TIME_LIMIT, OutOfTime, Settings
 from posqp.formulation.formulate import formulate
 from posqp.formulation.transfer import Transfer
-from posqp.papers.closed_form import formula, uncomputed
+from posqp.papers.closed_form import formula, uncomputed, with_states
 from posqp.papers.paper import paper_of
 from posqp.problem import Problem, refuse_rate, require_problem
 from posqp.qp.answer import describe
@@ -142,7 +142,7 @@ def closed_form_with(problem: Problem, settings: Settings, transfer: Transfer | 
     except OutOfTime as error:
         return uncomputed(problem, error)
     transfer = in_mode(transfer, settings)
-    found = formula(problem, transfer, settings)
+    found = with_states(formula(problem, transfer, settings), problem, transfer, settings.deadline)
     if parts := paper_of(problem).parts:
         with suppress(OutOfTime), np.errstate(all="ignore"):
             return replace(found, parts=parts(problem, settings))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
-from posqp.core.tolerances import ROUNDOFF, VISIBLE
-from posqp.formulation.stepped import arrives, has_precise_states, precise_states
+from posqp.formulation.stepped import arrives, has_precise_states, precise_states, stepped_dynamics
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, statement_of
+
+LEFT_OUT = " The states are left out: doubles lose them to rounding, and more precision ran out of time."
 
 
 def states_of(
@@ -39,6 +38,4 @@ def _is_stable(problem: Problem, u: Floats, x: Floats) -> bool:
     is_pinned = problem.yf is None and problem.tolerance is None and problem.aim == "exact"
     if is_pinned or not has_precise_states(problem):
         return True
-    up = 1 + 8 * ROUNDOFF
-    other = statement_of(problem).dynamics.states(u * up, statement_of(problem).x0.value * up, None)
-    return not np.any(np.abs(other - x) > VISIBLE / 10 * np.abs(x).max(axis=0))
+    return not stepped_dynamics(problem).loses_digits(u, statement_of(problem).x0.value, x)

@@ -12,7 +12,7 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES, Ball
-from posqp.arithmetic.signs import escalate, has_clear_rank
+from posqp.arithmetic.signs import has_clear_rank
 from posqp.core.data import Array, Data, Floats
 from posqp.core.settings import Deadline, OutOfTime, afford
 from posqp.core.tolerances import NOISE, VISIBLE
@@ -236,15 +236,8 @@ def arrives(
 
 
 def has_precise_states(problem: Problem) -> bool:
-    return problem.steps is not None and (
-        stepped_dynamics(problem).rational or stepped_dynamics(problem).enclosable
-    )
+    return problem.steps is not None and stepped_dynamics(problem).has_precise_states
 
 
 def precise_states(problem: Problem, u: Floats, deadline: Deadline) -> Floats | None:
-    """For a response in fractions or balls, in as many bits as it takes. None if time runs out."""
-    dynamics, x0 = stepped_dynamics(problem), statement_of(problem).x0
-    try:
-        return escalate(lambda field: dynamics.precise_states(field, u, x0), np.inf, deadline)
-    except OutOfTime:
-        return None
+    return stepped_dynamics(problem).precise_states(u, statement_of(problem).x0, deadline)

@@ -17,6 +17,8 @@ from posqp.core.settings import UNLIMITED, Deadline, OutOfTime, Settings, afford
 from posqp.core.tolerances import ENERGY, TARGET
 from posqp.core.witness import listing
 from posqp.formulation.formulate import formulate
+from posqp.formulation.states import LEFT_OUT, states_of
+from posqp.formulation.stepped import arrives
 from posqp.formulation.transfer import Transfer
 from posqp.papers import violations
 from posqp.problem import Problem, further_keys, statement_of
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 
 DEPENDENT_ROWS = "the rows of R are linearly dependent"
 _TOO_COARSE = "the response is known only to rounding, which is too coarse for this"
+_MAGNIFIED = " The system magnifies rounding, so that in doubles its inputs visibly miss the target."
 
 
 class Gramian:
@@ -272,6 +275,7 @@ def stops_after(problem: Problem, steps: int, settings: Settings) -> bool | None
 
 
 def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedForm:
+    """Without its states."""
     system, statement = problem.system, statement_of(problem)
     with np.errstate(all="ignore"):
         arrival = None if problem.xf is None else problem.steps or problem.intervals
@@ -282,18 +286,25 @@ def formula(problem: Problem, transfer: Transfer, settings: Settings) -> ClosedF
                 return replace(uncomputed(problem, found.obstacle), **common)
             message = f"There is no closed form, since the Gramian is singular: {found.obstacle}."
             return ClosedForm(defined=False, message=message, **common)
-        u = found.u.reshape(transfer.bound.shape)
         return ClosedForm(
             defined=True,
             decided=found.is_settled(any_breach=True),
             message=violations.tell(system, transfer, found.u, found.over, found.breaches, found.obstacle),
             energy=found.energy,
             violations=sorted(found.breaches.found),
-            u=u,
-            x=statement.states(u),
+            u=found.u.reshape(transfer.bound.shape),
             time_to_go=statement.edges(),
             **common,
         )
+
+
+def with_states(found: ClosedForm, problem: Problem, transfer: Transfer, deadline: Deadline) -> ClosedForm:
+    if found.u is None:
+        return found
+    with np.errstate(all="ignore"):
+        x = states_of(problem, transfer, found.u, deadline)
+        note = LEFT_OUT if x is None else "" if arrives(problem, transfer, x) else _MAGNIFIED
+    return replace(found, x=x, message=found.message + note)
 
 
 def uncomputed(problem: Problem, obstacle: object) -> ClosedForm:

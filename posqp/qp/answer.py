@@ -14,7 +14,7 @@ from posqp.core.digits import rounded_down, rounded_up
 from posqp.core.settings import Deadline
 from posqp.core.witness import counted, listing
 from posqp.formulation.constraints import ADDED, START, TARGET, U_MIN, X_MAX, Group
-from posqp.formulation.states import states_of
+from posqp.formulation.states import LEFT_OUT, states_of
 from posqp.formulation.transfer import Transfer
 from posqp.problem import Problem, further_keys, statement_of
 from posqp.qp.binding import binding
@@ -74,9 +74,7 @@ def describe(
     if further_keys(problem) or transfer.group(ADDED):
         notes.insert(0, what_binds(prices) if outcome.cost is None else what_binds(prices, "price"))
     if x is None:
-        notes.append(
-            " The states are left out: doubles lose them to rounding, and more precision ran out of time."
-        )
+        notes.append(LEFT_OUT)
     if not outcome.attained:
         notes.insert(
             0, " It is only approached, since the optimum lies on the strict bound: u stays just below U."

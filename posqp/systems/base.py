@@ -94,9 +94,9 @@ class Dynamics(ABC):
             matcher.axes[INPUTS].known.append(tuple(self.names[STATES][state] for state in driven))
         return matcher
 
-    def read_start(self, x0: object) -> Floats:
+    def read_start(self, x0: object) -> Data:
         x0 = self.matcher().by_name("x0", x0)
-        return np.zeros(self.n) if x0 is None else read_vector("x0", x0, self.n, "state").value
+        return Data(np.zeros(self.n)) if x0 is None else read_vector("x0", x0, self.n, "state")
 
     def read_inputs(self, u: object) -> Floats:
         inputs = read("u", self.matcher().by_name("u", u), tiny=True).value

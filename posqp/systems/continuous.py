@@ -78,8 +78,8 @@ class ContinuousDynamics(Dynamics):
     def consistent_start(self, x0: Data) -> Data:
         return self.with_E.slow_part(x0) if self.with_E and not self.refusal else x0
 
-    def read_start(self, x0: object) -> Floats:
-        return self.consistent_start(Data(super().read_start(x0))).value
+    def read_start(self, x0: object) -> Data:
+        return self.consistent_start(super().read_start(x0))
 
     @property
     def alpha(self) -> Floats:
@@ -250,7 +250,7 @@ class ContinuousSystem(System):
             >>> posqp.ContinuousSystem(0, 1).simulate([1, 3], tf=2).x.round(9).tolist()
             [[0.0], [1.0], [4.0]]
         """
-        inputs, start = self._dynamics.read_inputs(u), self._dynamics.read_start(x0)
+        inputs, start = self._dynamics.read_inputs(u), self._dynamics.read_start(x0).value
         limits.require_at_most("u", len(inputs) * self.B.size, limits.MAX_ENTRIES, "entries in the response")
         if (tf is None) == (time_to_go is None):
             raise InputError("tf: found both or neither of tf and time_to_go, expected one")

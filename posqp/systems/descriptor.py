@@ -198,10 +198,19 @@ class DescriptorDynamics(SteppedDynamics):
         return Ball.around(found.mid, 0.0, found.error() + each_entry)
 
     def run(self, u: Floats, x0: Floats) -> Floats:
-        form, steps = self.form, len(u) - self.lead
+        return self._run(self.form, u, x0)
+
+    def rerun(self, u: Floats, x0: Floats) -> Floats:
+        """A split in doubles has roundings of its own."""
+        rounding = self.form.rounding
+        return self._run(rounding.twins[0], u, x0) if rounding else super().rerun(u, x0)
+
+    def _run(self, form: Form, u: Floats, x0: Floats) -> Floats:
+        steps = len(u) - self.lead
         x = np.zeros((steps + 1, self.n))
         if form.n1:
-            slow = self.slow.run(np.vstack([form.slow_rows.value @ x0, u[:steps] @ form.B1.value.T]))
+            recursion = self.slow if form is self.form else self._slow_recursion(form)
+            slow = recursion.run(np.vstack([form.slow_rows.value @ x0, u[:steps] @ form.B1.value.T]))
             x += slow @ form.slow_columns.value.T
         for power, effect in enumerate(form.ahead.value):
             if power:
@@ -339,7 +348,7 @@ class DescriptorSystem(SteppedSystem):
             )
         trajectory = super().simulate(inputs, x0)
         if x0 is not None and start == "full":
-            self._require_consistent(self._dynamics.read_start(x0), trajectory.x[0], inputs)
+            self._require_consistent(self._dynamics.read_start(x0).value, trajectory.x[0], inputs)
         return trajectory
 
     def _require_consistent(self, x0: Floats, implied: Floats, u: Floats) -> None:

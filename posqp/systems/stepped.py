@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -9,12 +10,17 @@ import numpy as np
 
 from posqp.arithmetic import Arithmetic
 from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.signs import escalate
 from posqp.core import limits
 from posqp.core.data import Data, Floats, read_count
+from posqp.core.settings import Deadline, OutOfTime
+from posqp.core.tolerances import ROUNDOFF, VISIBLE
 from posqp.systems.base import Dynamics, System, Trajectory
 
 if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
+
+_SIMULATION_SECONDS = 5.0  # for more bits, where doubles lose the states
 
 
 class Recurrence(NamedTuple):
@@ -71,13 +77,39 @@ class SteppedDynamics(Dynamics):
         return self.run(u, x0)
 
     def simulate(self, u: object, x0: object) -> Trajectory:
-        inputs = self.read_inputs(u)
+        inputs, start = self.read_inputs(u), self.read_start(x0)
         limits.require_at_most("u", len(inputs) * self.n, limits.MAX_ENTRIES, "entries in the trajectory")
         with np.errstate(all="ignore"):
-            return self.trajectory(self.run(inputs, self.read_start(x0)), inputs)
+            x = self.run(inputs, start.value)
+            if self.has_precise_states and self.loses_digits(inputs, start.value, x):
+                precise = self.precise_states(inputs, start, Deadline.after(_SIMULATION_SECONDS))
+                if precise is None:
+                    lost = "simulate: some states are blurred by rounding, and more precision takes too long"
+                    warnings.warn(lost, stacklevel=3)
+                x = x if precise is None else precise
+            return self.trajectory(x, inputs)
 
-    def precise_states(self, field: Field, u: Floats, x0: Data) -> Floats:
-        """`states` in many bits or in fractions. Raises Ambiguous where the bits are too few."""
+    def rerun(self, u: Floats, x0: Floats) -> Floats:
+        """`run`, with other roundings."""
+        return self.run(u * (1 + 8 * ROUNDOFF), x0 * (1 + 8 * ROUNDOFF))
+
+    def loses_digits(self, u: Floats, x0: Floats, x: Floats) -> bool:
+        """Whether other roundings visibly change x, the states in doubles. It is an estimate."""
+        return bool(np.any(np.abs(self.rerun(u, x0) - x) > VISIBLE / 10 * np.abs(x).max(axis=0)))
+
+    @property
+    def has_precise_states(self) -> bool:
+        return self.rational or self.enclosable
+
+    def precise_states(self, u: Floats, x0: Data, deadline: Deadline) -> Floats | None:
+        """`run` in as many bits as it takes. None if time runs out."""
+        try:
+            return escalate(lambda field: self._run_in(field, u, x0), np.inf, deadline)
+        except OutOfTime:
+            return None
+
+    def _run_in(self, field: Field, u: Floats, x0: Data) -> Floats:
+        """Raises Ambiguous where the bits are too few."""
         from posqp.arithmetic.precise import Ambiguous, to_floats
 
         steps, inputs = len(u) - self.lead, field.array(u.ravel())

@@ -107,3 +107,13 @@ def test_a_stray_is_not_tiny_beside_inputs_that_cost_nothing():
     problem = Problem(system, yf=[1], steps=2, Q=Q, U=[0, 1], strict=False)
     found, exact = posqp.closed_form(problem), posqp.closed_form(problem, exact=True)
     assert 0 < exact.u_exact[0, 0] < 1e-12 * abs(exact.u_exact).max() and "bound" in found.violations
+
+
+def test_the_states_are_those_of_the_rounded_inputs_and_the_message_tells_of_their_miss():
+    problem = posqp.Problem(posqp.DiscreteSystem(3, 1), [1], 40, x0=[1], u_min=-np.inf)
+    found, x = posqp.closed_form(problem), [Fraction(1)]
+    for u in found.u.ravel():
+        x.append(3 * x[-1] + Fraction(u))
+    assert found.x.ravel() == pytest.approx(np.array(x, float), rel=1e-12) and abs(x[-1] - 1) > 1e-3
+    assert "miss the target" in found.message
+    assert posqp.closed_form(problem.replace(steps=10)).message == "The closed form is admissible."

@@ -1,6 +1,7 @@
 """Simulation and responses of the standard and fractional kinds, against their definitions."""
 
 import math
+from fractions import Fraction
 
 import mpmath
 import numpy as np
@@ -12,6 +13,7 @@ from posqp.arithmetic.precise import Field, to_floats
 from posqp.core.data import Data
 from posqp.core.settings import UNLIMITED
 from posqp.formulation.formulate import formulate
+from posqp.systems import stepped
 from posqp.systems.base import dynamics_of
 
 
@@ -102,3 +104,12 @@ def test_a_long_simulation_whose_powers_cancel():
     system = posqp.DiscreteSystem([[3.96, -5.8806, 3.881196, -0.96059601], *np.eye(4)[:3]], np.eye(4)[0])
     end = sum(math.comb(k + 3, 3) * 0.99**k for k in range(1000))
     assert system.simulate(np.ones((1000, 1))).x[-1, 0] == pytest.approx(end, rel=1e-6)
+
+
+def test_a_simulation_that_balances_an_unstable_state(monkeypatch):
+    # x = 1/3 is the equilibrium of x' = 2.5·x − 0.5. In doubles its rounding grows by 2.5 a step.
+    system, u = posqp.DiscreteSystem(2.5, 1), [-0.5] * 60
+    assert system.simulate(u, [Fraction(1, 3)]).x.ravel().tolist() == [1 / 3] * 61
+    monkeypatch.setattr(stepped, "_SIMULATION_SECONDS", 0)
+    with pytest.warns(UserWarning, match="blurred by rounding"):
+        assert len(system.simulate(u, [Fraction(1, 3)]).x) == 61

@@ -232,6 +232,7 @@ def test_the_states_arrive_where_doubles_would_lose_them():
     assert np.linalg.norm(near.x[-1] - 1.1 * x0) == pytest.approx(near.distance, abs=1e-5)
     assert found.status == "optimal" and posqp.verify(found).ok
     assert np.abs(found.x[-1] - 1.1 * x0).max() <= 1e-6 * 1.1 * x0.max()
+    assert np.abs(system.simulate(found.u, x0).x[-1] - 1.1 * x0).max() <= 1e-6 * 1.1 * x0.max()
 
 
 def test_balls_split_only_data_that_have_the_ranks_exactly():
