@@ -104,6 +104,8 @@ class Gramian:
             return f"no input moves {listing([transfer.names[i] for i in np.flatnonzero(~moved)])}"
         if len(self.root) < transfer.targets:
             return f"R has fewer columns ({len(self.root)}) than rows ({transfer.targets})"
+        if transfer.normals_for(np.ones(len(self.root), bool)):
+            return DEPENDENT_ROWS
         if rounded and self.relaxation is None:
             self.afford(10)
             strengths = np.linalg.svd(self.program.V / columns.size.max(axis=0), compute_uv=False)

@@ -10,6 +10,7 @@ from posqp.arithmetic.residues import PRIME
 from posqp.core.data import Data
 from posqp.core.settings import UNLIMITED
 from posqp.formulation.formulate import formulate
+from posqp.papers import closed_form, conditions
 from posqp.qp.prove.optimum import check_optimum
 from posqp.qp.prove.rows import Rows
 from posqp.systems.unreachable import unreachable
@@ -84,3 +85,11 @@ def test_a_row_that_asks_for_slightly_less_than_its_twins_is_not_implied(drivers
     with np.errstate(all="ignore"):
         assert check_optimum(Rows.of(formulate(problem)), found.u.ravel(), found.certificate.multiplier)
         assert check_optimum(rows, found.u.ravel(), found.certificate.multiplier) is None
+
+
+def test_a_symmetric_network_has_no_closed_form_and_more_bits_are_not_asked(monkeypatch):
+    for module in (closed_form, conditions):
+        monkeypatch.setattr(module, "precise_gramian", lambda *_: pytest.fail("the normals should settle it"))
+    report = posqp.compare(posqp.Problem(posqp.DiscreteSystem(RING, np.eye(12)[0]), np.ones(12), 20))
+    assert (report.closed_form.defined, report.closed_form.decided) == (False, True)
+    assert report.conditions["gramian_invertible"].holds is False
