@@ -20,21 +20,21 @@ _SAMPLES = 32  # on each panel, in the search for the worst value to report
 _ZOOMS = 4
 
 
-def check_formula(problem: Problem, multiplier: Floats, deadline: Deadline) -> dict[str, Finding]:
-    """For each kind of violation: that u = Q⁻¹Kᵀ·multiplier is free of it."""
+def check_formula(problem: Problem, law: Law, deadline: Deadline) -> dict[str, Finding]:
+    """For each kind of violation: that this input is free of it."""
     floor = NEGATIVE if problem.u_min is None else U_MIN
     return {
-        floor.violation: _inputs(problem, multiplier, -1, deadline),
-        BOUND.violation: _inputs(problem, multiplier, 1, deadline),
-        **{kind.violation: _states(problem, multiplier, kind, deadline) for kind in limited_states(problem)},
-        BUDGET.violation: _budget(problem, multiplier, deadline),
+        floor.violation: _inputs(problem, law, -1, deadline),
+        BOUND.violation: _inputs(problem, law, 1, deadline),
+        **{kind.violation: _states(problem, law, kind, deadline) for kind in limited_states(problem)},
+        BUDGET.violation: _budget(problem, law),
     }
 
 
 @failing_safe
-def _inputs(problem: Problem, multiplier: Floats, sign: int, deadline: Deadline) -> Finding:
+def _inputs(problem: Problem, law: Law, sign: int, deadline: Deadline) -> Finding:
     """That u ≤ U, or −u ≤ −u_min. Zero is met within a tie of the inputs' mean size, as Q weighs them."""
-    law, bounds = Law.of(problem, multiplier, deadline), input_bounds(problem)[sign > 0]
+    bounds = input_bounds(problem)[sign > 0]
     tf, key = float(law.table.edges[-1]), "U" if sign > 0 else "u_min"
     plain = sign < 0 and problem.u_min is None
     cuts = np.union1d(0, law.table.edges)
@@ -82,9 +82,9 @@ def _told(name: str, value: float, to_go: float, tf: float, fault: str) -> str:
 
 
 @failing_safe
-def _states(problem: Problem, multiplier: Floats, kind: Kind, deadline: Deadline) -> Finding:
+def _states(problem: Problem, law: Law, kind: Kind, deadline: Deadline) -> Finding:
     """That no state passes its limit of this kind by more than the allowance."""
-    response, law, settled = Response.of(problem, deadline), Law.of(problem, multiplier, deadline), True
+    response, settled = Response.of(problem, deadline), True
     halves = np.arange(2), np.zeros(2), np.full(2, response.tf / 2)
     for limit in (limit for limit in state_limits(problem) if limit.kind is kind):
         path = LawState(response, law, limit.state, state_bounds(response, limit.state))
@@ -105,11 +105,11 @@ def _states(problem: Problem, multiplier: Floats, kind: Kind, deadline: Deadline
 
 
 @failing_safe
-def _budget(problem: Problem, multiplier: Floats, deadline: Deadline) -> Finding:
+def _budget(problem: Problem, law: Law) -> Finding:
     """That no input's integral passes its budget by more than the rounding that a target may show."""
     if problem.budget is None:
         return Finding(True, "there is no budget")
-    table = Law.of(problem, multiplier, deadline).table
+    table = law.table
     cuts = np.union1d(0, table.edges)
     parts, error = table.integrals(cuts)[:, 0], table.integral_errors(cuts)[:, 0].sum(axis=0)
     over, size = parts.sum(axis=0) - problem.budget, np.abs(parts).sum(axis=0)

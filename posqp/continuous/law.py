@@ -29,8 +29,9 @@ class Law:
         self.table = table
 
     @classmethod
-    def of(cls, problem: Problem, multiplier: Floats, deadline: Deadline) -> Law:
-        z, inverse = _along(problem, multiplier, deadline), np.linalg.inv(problem.Q)
+    def of(cls, z: Table, Q: Floats) -> Law:
+        """From the table of yᵀK(τ)."""
+        inverse = np.linalg.inv(Q)
         terms = z.series.terms @ inverse
         terms[np.abs(terms) <= TIE * np.abs(z.series.terms) @ np.abs(inverse)] = 0
         series = Series(z.series.exponents, terms)
@@ -76,7 +77,7 @@ class Law:
         return Curve(at, sag)
 
 
-def _along(problem: Problem, y: Floats, deadline: Deadline) -> Table:
+def along(problem: Problem, y: Floats, deadline: Deadline) -> Table:
     """Of yᵀK(τ). With many inputs at order 1, one response of the adjoint spares one for each input."""
     dynamics = continuous_dynamics(problem)
     if dynamics.m < MANY_INPUTS or not dynamics.is_ordinary:

@@ -182,10 +182,11 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
     root_of = _gramian_root if dynamics.kernel.ordinary else partial(_sampled_root, dynamics.alpha)
     root = root_of(dynamics.A, dynamics.B, tf, deadline)
     largest = _LARGEST_GROWTH * np.abs(response.d).max() / np.abs(root).max()
+    T, S, resolved = _whitening(root, 0)
     # The directions that are resolved grow a little faster than the root of the digits.
-    rounds = math.ceil((n / _whitening(root, 0)[2]) ** 1.6) + 1
-    if rounds > _MOST_ROUNDS:
-        raise Ambiguous
+    rounds = math.ceil((n / resolved) ** 1.6) + 1
+    if rounds > _MOST_ROUNDS or np.any(np.abs(T @ response.d) - np.abs(T) @ response.d_error > 2 * largest):
+        raise Ambiguous  # before any work in many bits
     change, done = _Change(_LAST_BITS + rounds * _ROUND_BITS, [], []), 0
     system = _lifted(response, change.bits)
     while len(change.S) < min(2 * rounds, _MOST_ROUNDS):
@@ -194,7 +195,6 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
             system = _lifted(response, change.bits)
             for factors in zip(change.T, change.S, strict=True):
                 system = _applied(system, *factors, deadline)
-        T, S, resolved = _whitening(root, done)
         change.T.append(_factor(np.linalg.solve(E.T, T.T).T))  # this mends what the last round left of E − I
         change.S.append(_factor(S))
         system = _applied(system, change.T[-1], change.S[-1], deadline)
@@ -204,7 +204,7 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
             break
         if (done := done + resolved) == n:
             return system, change
-        root = root_of(A, B, tf, deadline)
+        T, S, resolved = _whitening(root_of(A, B, tf, deadline), done)
     raise Ambiguous
 
 

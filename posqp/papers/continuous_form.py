@@ -7,20 +7,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import expm
 
-from posqp.arithmetic.doubles import DOUBLES
+from posqp.arithmetic.doubles import DOUBLES, Ball
 from posqp.continuous.check_formula import check_formula
-from posqp.continuous.law import MANY_INPUTS, Law
+from posqp.continuous.law import MANY_INPUTS, Law, along
 from posqp.continuous.structure import lacks_a_direction
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline, Settings
 from posqp.core.tolerances import TIE
+from posqp.formulation.changed_states import input_normal
 from posqp.formulation.response import UNCOMPUTABLE, Response, continuous_dynamics, explained, refuse_exact
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import Gramian, uncomputed
 from posqp.papers.direct_gramian import DirectGramian
 from posqp.problem import Problem, statement_of
+from posqp.qp.prove.relaxed import Enclosure
 from posqp.results import ClosedForm
 from posqp.systems.kernel.contour import Unresolved
+from posqp.systems.kernel.table import Table
 
 _SHOWN_INTERVALS = 400
 
@@ -66,7 +69,8 @@ def _formula(problem: Problem, deadline: Deadline) -> ClosedForm:
         statement = statement_of(problem)
         d = DOUBLES.lift(statement.target) - direct.free(DOUBLES.lift(statement.x0))
         if (energy := float(direct.whitening.energies(d.reshape(1, -1))[0])) >= 0:
-            return _judged(problem, direct.W, direct.multiplier(d.mid), energy, deadline)
+            z = along(problem, _without_traces(direct.multiplier(d.mid), direct.W), deadline)
+            return _judged(problem, direct.W, z, energy, deadline)
     response = Response.of(problem, deadline)
     if why := divergence(response):
         message = f"There is no closed form, since the Gramian diverges: {why}."
@@ -74,22 +78,47 @@ def _formula(problem: Problem, deadline: Deadline) -> ClosedForm:
     gramian = Gramian(quadrature(response))
     W, found = gramian.gram.whole, gramian.enclosure(response.rhs)
     if found is not None:
-        return _judged(problem, W, found.multiplier.mid, found.energy, deadline)
-    if not (singular := singularity(response, gramian)):
-        return replace(uncomputed(problem, "the Gramian is too near singular for doubles"), gramian=W)
-    message = f"There is no closed form, since the Gramian is singular: {singular}."
-    return ClosedForm(defined=False, message=message, gramian=W, problem=problem)
+        z = along(problem, _without_traces(found.multiplier.mid, W), deadline)
+        return _judged(problem, W, z, found.energy, deadline)
+    if singular := singularity(response, gramian):
+        message = f"There is no closed form, since the Gramian is singular: {singular}."
+        return ClosedForm(defined=False, message=message, gramian=W, problem=problem)
+    if changed := in_changed_states(response):
+        table, found = changed
+        return _judged(problem, W, _enclosing(table, found.multiplier, problem.Q), found.energy, deadline)
+    return replace(uncomputed(problem, "the Gramian is too near singular for doubles"), gramian=W)
 
 
-def _judged(problem: Problem, W: Floats, multiplier: Floats, energy: float, deadline: Deadline) -> ClosedForm:
-    # A trace of rounding in a multiplier that should be 0 would pass for an input without limit.
+def in_changed_states(response: Response) -> tuple[Table, Enclosure] | None:
+    """The input does not depend on the choice of states, and in the input-normal form W is near I."""
+    if (rows := input_normal(response)) is None:
+        return None
+    found = Gramian(quadrature(rows), rows.deadline).enclosure(rows.rhs)
+    return None if found is None else (rows.table, found)
+
+
+def _enclosing(table: Table, y: Ball, Q: Floats) -> Table:
+    """The table of yᵀK(τ), with errors that cover all of the ball y."""
+    z, first, inverse = table.combined(y.mid[None]), table.series.terms[0], np.linalg.inv(Q)
+    # Below the floor the series counts as exact, so the term that leads it must have a sure sign.
+    if table.floor and np.any(np.abs(y.mid @ first @ inverse) < y.error() @ np.abs(first) @ np.abs(inverse)):
+        raise Unresolved("rounding hides whether its input rises or falls toward tf")
+    sizes = np.abs(table.coefficients).sum(axis=1) + table.errors[1:]  # no Legendre polynomial passes 1
+    return replace(z, errors=z.errors + y.error()[None] @ np.concatenate([sizes[:1], sizes]))
+
+
+def _without_traces(multiplier: Floats, W: Floats) -> Floats:
+    """A trace of rounding in a multiplier that should be 0 would pass for an input without limit."""
     shares = np.abs(multiplier) * np.sqrt(W.diagonal())
-    multiplier = np.where(shares > TIE * shares.max(), multiplier, 0.0)
-    law = Law.of(problem, multiplier, deadline)
+    return np.where(shares > TIE * shares.max(), multiplier, 0.0)
+
+
+def _judged(problem: Problem, W: Floats, z: Table, energy: float, deadline: Deadline) -> ClosedForm:
+    law = Law.of(z, problem.Q)
     if not (np.isfinite(law.table.coefficients).all() and energy < np.inf):
         raise Unresolved("its input or its energy lies beyond the range of doubles")
     u, x = _sampled(problem, law, deadline)
-    findings = check_formula(problem, multiplier, deadline)
+    findings = check_formula(problem, law, deadline)
     faults = {kind: found.reason for kind, found in findings.items() if found.holds is False}
     doubts = [found.reason for found in findings.values() if found.holds is None]
     message = "The closed form is admissible."

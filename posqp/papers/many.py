@@ -11,14 +11,14 @@ import numpy as np
 from posqp.arithmetic.doubles import DOUBLES, FAINT, Ball
 from posqp.arithmetic.precise import Ambiguous, Field, is_sharp, to_fraction
 from posqp.arithmetic.signs import precisions
-from posqp.core.data import Array, Data, nearest_float
+from posqp.core.data import Array, Data, Floats, nearest_float
 from posqp.core.settings import Deadline
 from posqp.core.tolerances import TIE
 from posqp.formulation.formulate import formulate
 from posqp.formulation.response import UNCOMPUTABLE, Response, explained
 from posqp.formulation.transfer import Transfer
 from posqp.papers.closed_form import DEPENDENT_ROWS, Gramian, precise_gramian, solve_unless_singular
-from posqp.papers.continuous_form import divergence, quadrature, singularity
+from posqp.papers.continuous_form import divergence, in_changed_states, quadrature, singularity
 from posqp.papers.direct_gramian import DirectGramian
 from posqp.problem import Problem, statement_of
 from posqp.qp.prove.energies import Whitening
@@ -67,11 +67,12 @@ class Energies:
     def _open(self) -> Array:
         return np.flatnonzero(np.isnan(self.values))
 
+    def _transition(self, origin: int, target: Data | Floats) -> Problem:
+        return self.problem.replace(x0=self.starts[origin], **{statement_of(self.problem).target_key: target})
+
     def _to_zero(self, origin: int) -> Problem:
         """Its right side is minus the free response."""
-        statement = statement_of(self.problem)
-        zero = {statement.target_key: np.zeros(len(statement.target_names))}
-        return self.problem.replace(x0=self.starts[origin], **zero)
+        return self._transition(origin, np.zeros(len(statement_of(self.problem).target_names)))
 
     def _refuse(self, why: str) -> None:
         self.undefined, self.obstacle = True, why
@@ -90,6 +91,18 @@ class Energies:
             self._refuse(f"the Gramian is singular: {singular}")
             return
         self._in_doubles(gramian, lambda origin: Response.of(self._to_zero(origin), self.deadline).rhs)
+        self._in_changed_states()
+
+    def _in_changed_states(self) -> None:
+        """Each transition takes its own change. A target that defeats one is not tried again."""
+        defeated = set()
+        for k in self._open[~self.ties[self._open]]:
+            if (goal := self.goals[k]) not in defeated:
+                transition = self._transition(self.origins[k], self.targets[goal])
+                if changed := in_changed_states(Response.of(transition, self.deadline)):
+                    self.values[k] = changed[1].energy
+                else:
+                    defeated.add(goal)
 
     def _of_steps(self) -> None:
         like = formulate(self.problem, self.deadline)

@@ -7,10 +7,13 @@ from scipy.linalg import expm
 
 import posqp
 from posqp import ContinuousSystem, Problem
+from posqp.arithmetic.doubles import Ball
 from posqp.continuous import check
 from posqp.formulation import changed_states
 from posqp.formulation.changed_states import input_normal
 from posqp.formulation.response import Response
+from posqp.papers.continuous_form import _enclosing
+from posqp.systems.kernel.contour import Unresolved
 
 
 def rod(n, drift=0.0, **keys):
@@ -27,16 +30,55 @@ def solved_in_normal_form(problem):
     return solution
 
 
-@pytest.mark.parametrize(("n", "start"), [(16, 0), (24, 0.5), (38, 0), (60, 0)])
-def test_a_rod_against_its_gramian_in_many_bits(n, start):
-    # With inputs of any sign the least energy is dᵀW⁻¹d, and W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ) by modes.
+def by_modes(n, start, times_to_go=()):
+    """The energy dᵀW⁻¹d of a uniform target, and its input. W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ)."""
     with flint.ctx.workprec(1200):
         angles = [flint.arb(2 * i + 1) / (2 * n + 1) for i in range(n)]
         rates = [(n + 1) ** 2 * (2 - 2 * angle.cos_pi()) for angle in angles]
         W = flint.arb_mat([[(1 - (-(a + b) / 2).exp()) / (a + b) for a in rates] for b in rates])
         # The steady state under u = 1 is 1 / rate beside each gain.
         d = flint.arb_mat([[(1 - start * (-rate / 2).exp()) / rate] for rate in rates])
-        least = float((d.transpose() * W.solve(d))[0, 0])
+        y = W.solve(d)
+        u = [float(sum(y[i, 0] * (-rates[i] * float(time)).exp() for i in range(n))) for time in times_to_go]
+        return float((d.transpose() * y)[0, 0]), np.array(u)
+
+
+@pytest.mark.parametrize(("n", "start", "violations"), [(16, 0.5, []), (30, 0, ["bound", "negative"])])
+def test_the_closed_form_of_a_rod(n, start, violations):
+    times = 0.5 - np.append(0, np.geomspace(1e-6, 0.5, 200))
+    energy, u = by_modes(n, start, 0.5 - times)
+    assert (u.max() > 2, u.min() < 0) == (bool(violations),) * 2
+    report = posqp.compare(Problem(rod(n), np.ones(n), x0=[start] * n, tf=0.5, U=2), time_limit=300)
+    assert (report.verdict, report.closed_form.violations) == (
+        "differ" if violations else "agree",
+        violations,
+    )
+    assert report.closed_form.energy == pytest.approx(energy, rel=1e-9)
+    assert report.closed_form.input_at(times).ravel() == pytest.approx(u, abs=1e-9)
+    assert posqp.verify(report, time_limit=300).ok
+
+
+def test_the_transition_energies_of_a_rod_beside_a_target_out_of_reach():
+    targets, starts = [np.eye(24)[9], np.ones(24), np.ones(24)], [[0] * 24, [0] * 24, [0.5] * 24]
+    found = posqp.closed_form_many(Problem(rod(24), np.ones(24), tf=0.5), targets, starts)
+    assert [row["status"] for row in found.rows] == ["undecided", "defined", "defined"]
+    assert found.energies[1:] == pytest.approx([by_modes(24, 0)[0], by_modes(24, 0.5)[0]], rel=1e-9)
+
+
+def test_the_error_of_a_multiplier_enters_its_input():
+    table, y = Response.of(Problem(rod(3, alpha=0.8), np.ones(3), tf=0.5)).table, np.array([1e-3, 1, 1])
+    z, times = (
+        _enclosing(table, Ball.around(y, 0.0, np.full(3, 1e-4)), np.eye(1)),
+        np.geomspace(1e-6, 0.5, 50),
+    )
+    assert np.all(np.abs((y + 1e-4) @ table.at(times) - z.at(times)[:, 0]) <= z.errors_at(times)[:, 0])
+    with pytest.raises(Unresolved, match="rises or falls"):
+        _enclosing(table, Ball.around(y, 0.0, np.full(3, 1e-2)), np.eye(1))
+
+
+@pytest.mark.parametrize(("n", "start"), [(16, 0), (24, 0.5), (38, 0), (60, 0)])
+def test_a_rod_against_its_gramian_in_many_bits(n, start):
+    least = by_modes(n, start)[0]
     solution = solved_in_normal_form(Problem(rod(n), np.ones(n), x0=[start] * n, tf=0.5, u_min=-np.inf))
     assert solution.certificate.lower_bound <= least <= solution.energy * (1 + 1e-6)
     assert solution.energy == pytest.approx(least, rel=1e-4)
@@ -173,6 +215,7 @@ def test_a_fractional_rod_against_its_gramian_in_many_bits(n, start):
         )
         least = float((d.transpose() * W.solve(d))[0, 0])
     problem = Problem(rod(n, alpha=0.8), np.ones(n), x0=[start] * n, tf=0.5, u_min=-np.inf)
+    assert posqp.closed_form(problem, time_limit=300).energy == pytest.approx(least, rel=1e-6)
     solution = solved_in_normal_form(problem)
     assert solution.certificate.lower_bound <= least
     assert solution.energy == pytest.approx(least, rel=1e-4)
