@@ -21,7 +21,6 @@ AIMED_GAP = 0.8 * DISTANCE_GAP
 LEAST_RIDGES = (1e-10, 1e-13)
 _SPARED = 0.3 * DISTANCE_GAP  # of the target's length: the most distance that is given up to save energy
 _DEARER = 1.1  # the factor on the energy that the rest of the distance may cost
-_STEEPEST = 1e-2  # tilt of a column
 _TRACE = 1e-7
 _PRICES = 24
 _FINER_SECONDS = 1.0
@@ -81,11 +80,9 @@ class Search:
             self._prove(y)
         elif self.distance > self.lean_cost * self.size:
             lean = self.lean_cost * self.size / max(solver.unbounded_effort(u), self.size)
-            for steepest in (_STEEPEST, lean):  # the first covers more rounding, but widens a narrow cone
-                self._prove(solver.closest(self.least_ridge, y[: transfer.targets], lean, steepest)[1])
-                if self.gap <= AIMED_GAP:
-                    return
-            self._prove_unleaned(y)
+            self._prove(solver.closest(self.least_ridge, y[: transfer.targets], lean)[1])
+            if self.gap > AIMED_GAP:
+                self._prove_unleaned(y)
 
     def save_energy(self) -> None:
         """Lower the price of energy until the input comes near enough, and then while that costs little."""

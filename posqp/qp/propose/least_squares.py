@@ -27,6 +27,7 @@ _TRUSTED = 1e7  # a column counts as at least this many times its error, so that
 _SHORTEST = 1e-290  # of a column that an input in doubles can still make count
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
 _DECADES, _LEAST_OF_ALL, _ALL_BUT_GONE = 40, 1e-13, 1e-5  # of the price, a ridge, and a share of the target
+_STEEPEST = 1e-2  # tilt of a column
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
 
 
@@ -80,14 +81,12 @@ class LeastSquares:
                 return np.asarray(self.residual * self.size / price)
         return None
 
-    def closest(
-        self, least: float, along: Floats | None = None, lean: float = 0.0, steepest: float = 0.0
-    ) -> tuple[Floats, Floats]:
+    def closest(self, least: float, along: Floats | None = None, lean: float = 0.0) -> tuple[Floats, Floats]:
         """The inputs and the multiplier, with the least ridge alone.
 
         Each column of an unbounded input is first tilted by `lean` toward `along`. The true column then moves
         backward along the new multiplier, with a margin that a proof can use. It is tilted by its rounding
-        too, up to `steepest`.
+        too, within a limit.
         """
         columns, transfer = self.columns, self.transfer
         if along is not None:
@@ -96,7 +95,7 @@ class LeastSquares:
             margins = lean * self.lengths + 4 * self.errors @ np.abs(along)
             # A column that is mostly rounding would turn into `along` itself, and seem to reach the target.
             margins = np.minimum(
-                margins * self.per_input / self.size, steepest * _lengths(columns[: len(side)])
+                margins * self.per_input / self.size, _STEEPEST * _lengths(columns[: len(side)])
             )
             columns[: len(side)] += np.outer(side * margins, along)
         first = _FIRST_RIDGE * (10 if along is None else 0.1)
