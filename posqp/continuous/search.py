@@ -47,6 +47,7 @@ _FINE_GRID = 200  # intervals
 _MAX_INTERVALS = 20_000
 _MAX_ENTRIES = 20_000_000
 _CLEARANCE_COST = 0.25 * REFINED_ENERGY
+_CLEAR_MISS = 1e-4  # of the target's length: by so much the nearest input of an undecided grid falls short
 _MOST_PARTS = 6  # of an interval within which a state passes its limit
 
 
@@ -319,6 +320,10 @@ class Search:
             return self._give_up(_MAGNIFIED)
         if outcome.reason not in (None, "outside_range", "outside_cone") and y is not None:
             return self._beyond_bounds(outcome, y)
+        held = self._nearest_held("state_limit") if y is None and self._watched else None
+        if held and np.abs(held[1].target).max() > _CLEAR_MISS:
+            # An earlier grid reached the target, or no limit would be watched.
+            return self._beyond_limits(Outcome("infeasible", reason="state_limit", first_reason=True), *held)
         if (proof := self._beyond_any_bound(outcome)) is not None:
             return proof
         if y is None or outcome.reason != "outside_cone":
@@ -371,14 +376,14 @@ class Search:
         return self._beyond_this_bound(dual.target) if dual else None
 
     def _beyond_bounds(self, outcome: Outcome, separator: Floats) -> Outcome | None:
-        assert outcome.reason is not None
-        response = self.response
-        if outcome.reason == "input_limit" and state_limits(self.problem):
+        response, reason = self.response, str(outcome.reason)
+        if reason == "input_limit" and state_limits(self.problem):
             outcome = replace(outcome, first_reason=False)  # a grid has the limits at some times only
-        if (held := self._nearest_held(outcome, separator)) is not None:
+        is_limited = reason != "touches_bound" and len(self._dual(separator).times)
+        if is_limited and (held := self._nearest_held(reason)):
             return self._beyond_limits(outcome, *held)
         for y in separators.nudged(response, self.edges, separator, response.U):
-            claim = self._dual(y), str(outcome.reason), self.deadline, outcome.bound_needed
+            claim = self._dual(y), reason, self.deadline, outcome.bound_needed
             found = check_grid_separator(self.problem, self.time_to_go, *claim, hasty=True)
             if found.holds:
                 return replace(outcome, multiplier=y, conflict=found.conflict)
@@ -395,14 +400,13 @@ class Search:
         self._doubt_if_free(wrong)
         return None
 
-    def _nearest_held(self, outcome: Outcome, separator: Floats) -> tuple[Floats, Dual] | None:
+    def _nearest_held(self, reason: str) -> tuple[Floats, Dual] | None:
         """With their multiplier, where inputs that have a bound may ride a limit that can itself be kept."""
-        free = np.isinf(self.response.u_min) & np.isinf(self.response.U)
-        if free.any() or outcome.reason == "touches_bound" or not len(self._dual(separator).times):
+        if np.any(np.isinf(self.response.u_min) & np.isinf(self.response.U)):
             return None
         watched = {limit for _, limit in self._watched}
         transfer = self._transfer(self.edges, set(product(self.edges[:-1].tolist(), watched)))
-        transfer = transfer.only(transfer.rows_of(str(outcome.reason)))
+        transfer = transfer.only(transfer.rows_of(reason))
         u, y = LeastSquares(transfer, self.deadline).closest(RIDGE)
         is_kept = (transfer.misses(u) <= REFINED_TARGET * transfer.row_scales(u))[transfer.targets :].all()
         return (u, Dual.of_rows(transfer, self.time_to_go, y)) if is_kept else None

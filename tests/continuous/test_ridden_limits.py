@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from pymittagleffler import mittag_leffler
+from scipy.linalg import expm
 from scipy.optimize import linprog
 
 import posqp
@@ -75,6 +76,19 @@ def test_a_limit_on_a_state_that_the_input_reaches_through_another(alpha):
     assert (solution.status, solution.reason, near.status) == ("infeasible", "state_limit", "found")
     assert near.distance == pytest.approx(0.05 * most, abs=2e-3 * most)
     assert posqp.verify(solution).ok and posqp.verify(near).ok
+
+
+@pytest.mark.parametrize(("n", "limit"), [(24, 3), (34, 5), (44, 5)])
+def test_a_long_chain_whose_grids_are_themselves_undecided(n, limit):
+    # In a positive system no input does better than to hold the first compartment at its limit from t = 0.
+    A = np.eye(n, k=-1) + 0.3 * np.eye(n, k=1)
+    A -= np.diag(A.sum(axis=0) + 0.1)
+    held = A * (np.arange(n) > 0)[:, None]
+    assert limit * expm(held * 2 * n)[-1, 0] < 0.95
+    system = ContinuousSystem(A, np.eye(n)[0], C=np.eye(n)[-1])
+    solution = posqp.solve(Problem(system, yf=[1], tf=2 * n, x_max=limit), time_limit=300)
+    assert (solution.status, solution.reason, solution.first_reason) == ("infeasible", "state_limit", True)
+    assert posqp.verify(solution).ok
 
 
 def test_a_bounded_input_does_not_get_past_the_limit_either():
