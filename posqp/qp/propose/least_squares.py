@@ -27,6 +27,7 @@ _TRUSTED = 1e7  # a column counts as at least this many times its error, so that
 _SHORTEST = 1e-290  # of a column that an input in doubles can still make count
 _FAINTEST = 1e-3  # of an input's longest column, where other rows may see what the target does not
 _DECADES, _LEAST_OF_ALL, _ALL_BUT_GONE = 40, 1e-13, 1e-5  # of the price, a ridge, and a share of the target
+_MOST_SLACK = 1e4
 _STEEPEST = 1e-2  # tilt of a column
 _LEAST_WITH_ROWS = 1e-10  # the ridge that the interior-point method still resolves
 
@@ -152,7 +153,9 @@ class LeastSquares:
         others = transfer.columns.mid[:, rows[rows < transfer.columns.shape[1]]] * per_variable[:, None]
         differences = Differences(transfer.pairs, per_variable[transfer.pairs])
         norms = np.append(_lengths(others.T), differences.lengths)
-        factors, dense = 1 / np.where(norms > 0, norms, np.inf), others.shape[1]
+        # A limit that the inputs hardly move would get a slack so large that all steps go into reaching it.
+        units = np.maximum(norms, np.abs(transfer.rhs.mid[rows]) / _MOST_SLACK)
+        factors, dense = 1 / np.where(norms > 0, units, np.inf), others.shape[1]
         others = np.pad(others * factors[:dense], ((0, len(columns) - inputs), (0, 0)))
         d, none = np.append(self.d, transfer.rhs.mid[rows] * factors), np.zeros(count)
         below, above = (np.where(norms > 0, margin[rows] * factors, 1) for margin in transfer.margins)

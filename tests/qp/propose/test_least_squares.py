@@ -13,6 +13,13 @@ def assert_encloses(near, least):
     assert near.status == "found" and near.lower_bound <= least <= near.distance * (1 + 1e-12)
 
 
+def test_a_limit_that_the_inputs_hardly_move_does_not_stall_the_interior_point_method():
+    # With x1 ≤ 1, x2 = Σ x1 ends at most at 5.
+    system = posqp.DiscreteSystem([[0.5, 0, 0], [1, 1, 0], [1e-40, 0, 0]], [1, 0, 0], C=[0, 1, 0])
+    near = posqp.nearest(posqp.Problem(system, yf=[8], steps=6, x_max=[1, np.inf, 1]))
+    assert near.status == "found" and near.lower_bound <= 3 == pytest.approx(near.distance, abs=8e-3)
+
+
 def test_the_interior_point_method_takes_over_where_inputs_keep_switching(monkeypatch):
     monkeypatch.setattr(least_squares, "_MANY_ENTRIES", 0)
     monkeypatch.setattr(least_squares, "_STEPS_ON_THE_WAY", 1)
