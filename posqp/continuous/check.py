@@ -260,7 +260,8 @@ def _miss(
 
 def _within_limits(response: Response, time_to_go: Floats, u: Floats, found: Finding) -> Finding:
     problem = response.problem
-    passes = {limit: held_crossings(response, time_to_go, u, limit) for limit in near_limits(response, u)}
+    near = near_limits(response, time_to_go, u)
+    passes = {limit: held_crossings(response, time_to_go, u, limit) for limit in near}
     if breaches := {limit: passed for limit, passed in passes.items() if len(passed[0].values)}:
         first = next(iter(breaches))
         reason = f"{problem.system.state_names[first.state]} {first.kind.breach}"

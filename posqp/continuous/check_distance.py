@@ -76,7 +76,7 @@ def past_limits(response: Response, edges: Floats, u: Floats) -> dict[Limit, Arr
 
     Plain breaches at the edges spare the search between them, and come worst first.
     """
-    if not (limits := near_limits(response, u)):
+    if not (limits := near_limits(response, edges[::-1], u)):
         return {}
     problem, past = response.problem, {}
     x = continuous_dynamics(problem).run(u, problem.x0, edges[::-1], response.deadline)[:0:-1]

@@ -20,6 +20,7 @@ from posqp.systems.kernel.series import Series
 _MAX_HALVINGS = 400
 _MAX_CELLS = 200_000
 _ENTRIES_AT_ONCE = 200_000
+_CUTS = np.arange(1, 10) / 10  # quantiles of an input, above which it counts as a pulse
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,20 +107,38 @@ def state_limits(problem: Problem) -> list[Limit]:
 
 def swings(response: Response, u: Floats) -> Floats:
     """For each state, a crude bound on how far inputs up to the largest of u move it from x0."""
+    return np.asarray(_areas_and_heights(response)[0] @ np.append(np.abs(u).max(axis=0), 1))
+
+
+def _areas_and_heights(response: Response) -> tuple[Floats, Floats]:
+    """Bounds on ∫ |K| and on max |K|, for each state's response to each input, and last to A x0."""
     problem = response.problem
     table = continuous_dynamics(problem).table(response.tf, response.deadline, problem.x0)
-    sizes = Series(table.series.exponents, np.abs(table.series.terms)).integrals(table.edges[:1])[0]
-    sizes += np.tensordot(np.diff(table.edges), np.abs(table.coefficients).sum(axis=1), 1)
-    sizes += table.integral_errors(np.array([0, response.tf]))[0]
-    return np.asarray(sizes @ np.append(np.abs(u).max(axis=0), 1))
+    series = Series(table.series.exponents, np.abs(table.series.terms))
+    panels = np.abs(table.coefficients).sum(axis=1)  # no Legendre polynomial passes 1
+    areas = series.integrals(table.edges[:1])[0] + np.tensordot(np.diff(table.edges), panels, 1)
+    areas += table.integral_errors(np.array([0, response.tf]))[0]
+    heights = (np.concatenate([series.at(table.edges[:1]), panels]) + table.errors).max(axis=0)
+    return areas, np.where(series.terms[series.exponents < 1].any(axis=0), np.inf, heights)
 
 
-def near_limits(response: Response, u: Floats) -> list[Limit]:
-    """The limits that neither this crude bound nor the signs of the data keep the states from."""
+def _pulsed_swings(response: Response, widths: Floats, u: Floats) -> Floats:
+    """`swings`, but sharper for tall, brief pulses. For any c, ∫ |K·u| ≤ c·∫ |K| + max |K|·∫ (|u| − c)⁺."""
+    (areas, heights), sizes = _areas_and_heights(response), np.abs(u)
+    least = areas * np.append(sizes.max(axis=0), 1)
+    for cut in np.quantile(sizes, _CUTS, axis=0):
+        above = widths @ (sizes - cut).clip(0)
+        bounds = areas[:, :-1] * cut + np.where(above > 0, heights[:, :-1], 0) * above
+        least[:, :-1] = np.minimum(least[:, :-1], bounds)
+    return np.asarray(least.sum(axis=1))
+
+
+def near_limits(response: Response, time_to_go: Floats, u: Floats) -> list[Limit]:
+    """The limits that neither that bound nor the signs of the data keep the states from."""
     problem, dynamics = response.problem, continuous_dynamics(response.problem)
     if not (limits := state_limits(problem)):
         return []
-    reach = swings(response, u)
+    reach = _pulsed_swings(response, -np.diff(time_to_go), u)
     signs = np.column_stack([dynamics.signs(False), dynamics.signs(False, problem.x0[:, None])])
     pushes = np.append(u.max(axis=0) > 0, True), np.append(u.min(axis=0) < 0, False)
 

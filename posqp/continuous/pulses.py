@@ -101,7 +101,7 @@ def _clear_of_limits(response: Response, directions: Floats, edges: Floats, u: F
     if problem.xf is None or directions.min() < 0 or not np.all(problem.xf < lowered):
         return False
     tighter = replace(response, problem=problem.replace(x_max=lowered))
-    near = near_limits(tighter, u)
+    near = near_limits(tighter, edges[::-1], u[::-1])
     return all(held_crossings(tighter, edges[::-1], u[::-1], limit)[0].below for limit in near)
 
 

@@ -255,7 +255,7 @@ class Search:
 
     def _watch_edges(self, u: Floats) -> bool:
         """Limits join the QP only at the points where an optimum breaks them."""
-        if not (near := near_limits(self.response, u)):
+        if not (near := near_limits(self.response, self.time_to_go, u)):
             return False
         count, drives = len(self._watched), np.column_stack([u, np.ones(len(u))])
         for limit in near:

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 import posqp
 from posqp import ContinuousSystem, Problem
 from posqp.continuous.dual import Dual
+from posqp.continuous.peaks import near_limits
 from posqp.continuous.switching import Switching
 from posqp.core.settings import UNLIMITED
 from posqp.formulation.response import Response
@@ -38,6 +39,23 @@ def test_the_samples_of_a_spread_multiplier_enclose_it(alpha):
     assert np.all(np.abs(z - chords) <= samples.margins + 1e-10)
     assert not samples.masses[1].any() and not samples.masses[-1].any()
     assert samples.margins[-1, 0] < 1e-3 * abs(z[-1, -1])  # the two ramps of the first term cancel
+
+
+@pytest.mark.parametrize("alpha", [0.4, 0.7, 1])
+@pytest.mark.parametrize("level", [0, 1])
+def test_only_a_limit_that_a_pulse_cannot_reach_is_spared_the_search(alpha, level):
+    system = ContinuousSystem([[-2, 0], [1, -1]], [1, 0], alpha)
+    edges, u = np.append(0, np.geomspace(1e-3, 4, 20)), np.append(1e3, np.full(19, level))
+    lags = np.geomspace(1e-4, 4, 2000)[:, None] - edges
+    first, slow = (-np.diff(rise(lags, alpha, rate)) @ u for rate in (2, 1))
+    peaks = np.array([first.max(), (slow - first).max()])
+
+    def near(factor):
+        response = Response.of(Problem(system, [0, 0], tf=4, x_max=factor * peaks), UNLIMITED)
+        return [limit.state for limit in near_limits(response, 4 - edges, u[:, None])]
+
+    assert near(0.999) == [0, 1]
+    assert near(5) == {0.4: [0, 1], 0.7: [0], 1: []}[alpha]  # K has a bound where its orders sum to 1 or more
 
 
 def two_tanks(alpha, side, share):
@@ -78,8 +96,8 @@ def test_a_limit_on_a_state_that_the_input_reaches_through_another(alpha):
     assert posqp.verify(solution).ok and posqp.verify(near).ok
 
 
-@pytest.mark.parametrize(("n", "limit"), [(24, 3), (34, 5), (44, 5)])
-def test_a_long_chain_whose_grids_are_themselves_undecided(n, limit):
+@pytest.mark.parametrize(("n", "limit"), [(24, 3), (32, 8), (34, 5), (44, 5)])
+def test_a_long_chain_that_its_first_limit_keeps_from_the_target(n, limit):
     # In a positive system no input does better than to hold the first compartment at its limit from t = 0.
     A = np.eye(n, k=-1) + 0.3 * np.eye(n, k=1)
     A -= np.diag(A.sum(axis=0) + 0.1)
