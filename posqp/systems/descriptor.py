@@ -205,6 +205,13 @@ class DescriptorDynamics(SteppedDynamics):
         rounding = self.form.rounding
         return self._run(rounding.twins[0], u, x0) if rounding else super().rerun(u, x0)
 
+    def terms_of_a_step(self, states: Floats, inputs: Floats) -> Floats:
+        form = self.form
+        slow = np.abs(form.A1.value) @ np.abs(form.slow_rows.value) @ states + np.abs(form.B1.value) @ inputs
+        return np.asarray(
+            np.abs(form.slow_columns.value) @ slow + inputs @ np.abs(form.ahead.value).sum(axis=0)
+        )
+
     def _run(self, form: Form, u: Floats, x0: Floats) -> Floats:
         steps = len(u) - self.lead
         x = np.zeros((steps + 1, self.n))

@@ -14,7 +14,7 @@ from posqp.arithmetic.signs import escalate
 from posqp.core import limits
 from posqp.core.data import Data, Floats, read_count
 from posqp.core.settings import Deadline, OutOfTime
-from posqp.core.tolerances import ROUNDOFF, VISIBLE
+from posqp.core.tolerances import ROUNDOFF, TIE, VISIBLE
 from posqp.systems.base import Dynamics, System, Trajectory
 
 if TYPE_CHECKING:
@@ -94,8 +94,22 @@ class SteppedDynamics(Dynamics):
         return self.run(u * (1 + 8 * ROUNDOFF), x0 * (1 + 8 * ROUNDOFF))
 
     def loses_digits(self, u: Floats, x0: Floats, x: Floats) -> bool:
-        """Whether other roundings visibly change x, the states in doubles. It is an estimate."""
-        return bool(np.any(np.abs(self.rerun(u, x0) - x) > VISIBLE / 10 * np.abs(x).max(axis=0)))
+        """Whether other roundings visibly change x, the states in doubles. It is an estimate.
+
+        A state that cancels to 0 counts with the size of its terms, as then do those that only it feeds.
+        """
+        moved, sizes = np.abs(self.rerun(u, x0) - x).max(axis=0), np.abs(x).max(axis=0)
+        blurred, inputs = moved > VISIBLE / 10 * sizes, np.abs(u).max(axis=0, initial=0)
+        while blurred.any():
+            terms = self.terms_of_a_step(sizes, inputs)
+            if not (cancelled := blurred & (moved <= TIE * terms)).any():
+                return True
+            sizes, blurred = np.where(cancelled, terms, sizes), blurred & ~cancelled
+        return False
+
+    def terms_of_a_step(self, states: Floats, inputs: Floats) -> Floats:
+        """About the size of what adds up to each state, from the sizes of the states and the inputs."""
+        return np.asarray(np.abs(self.A) @ states + np.abs(self.B) @ inputs)
 
     @property
     def has_precise_states(self) -> bool:

@@ -113,3 +113,12 @@ def test_a_simulation_that_balances_an_unstable_state(monkeypatch):
     monkeypatch.setattr(stepped, "_SIMULATION_SECONDS", 0)
     with pytest.warns(UserWarning, match="blurred by rounding"):
         assert len(system.simulate(u, [Fraction(1, 3)]).x) == 61
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("E", [None, np.diag([1, 1, 1, 0])])
+def test_states_that_cancel_to_zero_have_lost_nothing(E, monkeypatch):
+    monkeypatch.setattr(stepped, "_SIMULATION_SECONDS", 0)
+    A, B = [[0.3, 0.1, 0, 0], [0.2, 0.2, 0, 0], [1, -1, 0.5, 0], [0, 0, 1, -0.5]], [1, 1, 0, 0]
+    system = posqp.DiscreteSystem(A, B) if E is None else posqp.DescriptorSystem(E, A, B)
+    assert system.simulate(np.ones(3000)).x[-1] == pytest.approx([5 / 3, 5 / 3, 0, 0], abs=1e-12)
