@@ -53,7 +53,7 @@ class Law:
         return Law(self.table.of_inputs(np.array([j])).combined(np.array([[sign]], float)))
 
     def curve(self, excused: float) -> Curve:
-        """A law of one input, against a level of 0 or more. Rounding up to `excused` counts as below it."""
+        """A law of one input, against a level of 0 or more. An error up to `excused` does not raise it."""
         table, bounds = self.table, Bounds(self.table)
         exponents, terms = table.series.exponents, table.series.terms[:, 0, 0]
 
@@ -61,7 +61,7 @@ class Law:
             errors = table.errors_at(times)[:, 0, 0]
             # A singular input's rounding grows with it, by less than 1/√τ.
             growth = np.sqrt(table.edges[-1] / np.maximum(times, table.floor)) if table.floor else 1
-            forgiven = np.minimum(errors, excused * growth)
+            forgiven = np.minimum(errors, excused * growth) / 2  # this keeps the lower end where it is
             return self(times)[:, 0] - forgiven, errors - forgiven
 
         def sag(_: Array, low: Floats, high: Floats) -> Floats:

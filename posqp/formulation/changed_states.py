@@ -16,7 +16,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -33,6 +32,7 @@ from posqp.core.tolerances import ROUNDOFF
 from posqp.formulation.enclosed import can_enclose, right_side_in_balls
 from posqp.formulation.response import Response, continuous_dynamics, target_margins
 from posqp.problem import Problem, statement_of
+from posqp.systems.continuous import ContinuousDynamics
 from posqp.systems.kernel.contour import Unresolved, gauss
 from posqp.systems.kernel.functions import Kernel, PoleFreeKernel
 from posqp.systems.kernel.table import Table
@@ -177,12 +177,8 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
     """The changed system, and what gave it. Raises Ambiguous if it stalls."""
     dynamics, deadline, tf = continuous_dynamics(response.problem), response.deadline, response.tf
     n, E = dynamics.n, np.eye(dynamics.n)
-    if not dynamics.kernel.ordinary and dynamics.kernel.has_poles(deadline):
-        raise Ambiguous  # the change could raise a pole that has faded to any size
-    root_of = _gramian_root if dynamics.kernel.ordinary else partial(_sampled_root, dynamics.alpha)
-    root = root_of(dynamics.A, dynamics.B, tf, deadline)
-    largest = _LARGEST_GROWTH * np.abs(response.d).max() / np.abs(root).max()
-    T, S, resolved = _whitening(root, 0)
+    size, (T, S, resolved) = _first_round(dynamics, tf, deadline=deadline)
+    largest = _LARGEST_GROWTH * np.abs(response.d).max() / size
     # The directions that are resolved grow a little faster than the root of the digits.
     rounds = math.ceil((n / resolved) ** 1.6) + 1
     if rounds > _MOST_ROUNDS or np.any(np.abs(T @ response.d) - np.abs(T) @ response.d_error > 2 * largest):
@@ -204,8 +200,25 @@ def _to_input_normal(response: Response) -> tuple[_System, _Change]:
             break
         if (done := done + resolved) == n:
             return system, change
-        T, S, resolved = _whitening(root_of(A, B, tf, deadline), done)
+        T, S, resolved = _whitening(_root(dynamics, A, B, tf, deadline), done)
     raise Ambiguous
+
+
+@cached_by_position(2)
+def _first_round(
+    dynamics: ContinuousDynamics, tf: float, *, deadline: Deadline
+) -> tuple[float, tuple[Floats, Floats, int]]:
+    """The size of the Gramian's root, and its whitening. All targets of a batch share them."""
+    if not dynamics.kernel.ordinary and dynamics.kernel.has_poles(deadline):
+        raise Ambiguous  # the change could raise a pole that has faded to any size
+    root = _root(dynamics, dynamics.A, dynamics.B, tf, deadline)
+    return float(np.abs(root).max()), _whitening(root, 0)
+
+
+def _root(dynamics: ContinuousDynamics, A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats:
+    if dynamics.kernel.ordinary:
+        return _gramian_root(A, B, tf, deadline)
+    return _sampled_root(dynamics.alpha, A, B, tf, deadline)
 
 
 def _rounded(response: Response, system: _System, change: _Change) -> ChangedStates:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from posqp.arithmetic.precise import Field
 
 DEPENDENT_ROWS = "the rows of R are linearly dependent"
+_TRUSTED = 1e9  # a column counts as at least this many times its error
 _TOO_COARSE = "the response is known only to rounding, which is too coarse for this"
 _MAGNIFIED = " The system magnifies rounding, so that in doubles its inputs visibly miss the target."
 
@@ -108,7 +109,10 @@ class Gramian:
             return DEPENDENT_ROWS
         if rounded and self.relaxation is None:
             self.afford(10)
-            strengths = np.linalg.svd(self.program.V / columns.size.max(axis=0), compute_uv=False)
+            # Each column counts alike, as far as its error allows: growth must not pass for dependence.
+            each, errors = (part / columns.size.max(axis=0) for part in (columns.mid, columns.error()))
+            lengths = np.maximum(np.abs(each), _TRUSTED * errors).max(axis=1, keepdims=True)
+            strengths = np.linalg.svd(each / np.maximum(lengths, 1e-300), compute_uv=False)
             if strengths[-1] < 1e-7 * strengths[0] and has_clear_rank(self.program.V):
                 return "the rows of R are dependent to within rounding"
         return None

@@ -26,6 +26,10 @@ from posqp.systems.kernel.contour import Unresolved
 from posqp.systems.kernel.table import Table
 
 _SHOWN_INTERVALS = 400
+_FAR_OFF = (
+    0.2  # of the largest state: by so much, half as many intervals may change the states that are shown
+)
+_LEFT_OUT = " The states are left out: the system magnifies the step from its input to that input's means."
 
 
 def quadrature_transfer(problem: Problem, deadline: Deadline) -> Transfer | None:
@@ -85,7 +89,8 @@ def _formula(problem: Problem, deadline: Deadline) -> ClosedForm:
         return ClosedForm(defined=False, message=message, gramian=W, problem=problem)
     if changed := in_changed_states(response):
         table, found = changed
-        return _judged(problem, W, _enclosing(table, found.multiplier, problem.Q), found.energy, deadline)
+        z, is_sure = _enclosing(table, found.multiplier), _has_sure_end(table, found.multiplier, problem.Q)
+        return _judged(problem, W, z, found.energy, deadline, is_sure)
     return replace(uncomputed(problem, "the Gramian is too near singular for doubles"), gramian=W)
 
 
@@ -97,14 +102,18 @@ def in_changed_states(response: Response) -> tuple[Table, Enclosure] | None:
     return None if found is None else (rows.table, found)
 
 
-def _enclosing(table: Table, y: Ball, Q: Floats) -> Table:
+def _enclosing(table: Table, y: Ball) -> Table:
     """The table of yᵀK(τ), with errors that cover all of the ball y."""
-    z, first, inverse = table.combined(y.mid[None]), table.series.terms[0], np.linalg.inv(Q)
-    # Below the floor the series counts as exact, so the term that leads it must have a sure sign.
-    if table.floor and np.any(np.abs(y.mid @ first @ inverse) < y.error() @ np.abs(first) @ np.abs(inverse)):
-        raise Unresolved("rounding hides whether its input rises or falls toward tf")
+    z = table.combined(y.mid[None])
     sizes = np.abs(table.coefficients).sum(axis=1) + table.errors[1:]  # no Legendre polynomial passes 1
     return replace(z, errors=z.errors + y.error()[None] @ np.concatenate([sizes[:1], sizes]))
+
+
+def _has_sure_end(table: Table, y: Ball, Q: Floats) -> bool:
+    """Below the floor the series counts as exact, so the term that leads it must have a sure sign."""
+    first, inverse = table.series.terms[0], np.linalg.inv(Q)
+    doubt = y.error() @ np.abs(first) @ np.abs(inverse)
+    return not table.floor or bool(np.all(np.abs(y.mid @ first @ inverse) >= doubt))
 
 
 def _without_traces(multiplier: Floats, W: Floats) -> Floats:
@@ -113,14 +122,18 @@ def _without_traces(multiplier: Floats, W: Floats) -> Floats:
     return np.where(shares > TIE * shares.max(), multiplier, 0.0)
 
 
-def _judged(problem: Problem, W: Floats, z: Table, energy: float, deadline: Deadline) -> ClosedForm:
+def _judged(
+    problem: Problem, W: Floats, z: Table, energy: float, deadline: Deadline, has_sure_end: bool = True
+) -> ClosedForm:
     law = Law.of(z, problem.Q)
     if not (np.isfinite(law.table.coefficients).all() and energy < np.inf):
         raise Unresolved("its input or its energy lies beyond the range of doubles")
     u, x = _sampled(problem, law, deadline)
-    findings = check_formula(problem, law, deadline)
+    findings = check_formula(problem, law, deadline) if has_sure_end else {}
     faults = {kind: found.reason for kind, found in findings.items() if found.holds is False}
     doubts = [found.reason for found in findings.values() if found.holds is None]
+    if not has_sure_end:
+        doubts = ["rounding hides whether its input rises or falls toward tf"]
     message = "The closed form is admissible."
     if faults:
         message = f"The closed form is not admissible. {'. '.join(faults.values())}."
@@ -129,7 +142,7 @@ def _judged(problem: Problem, W: Floats, z: Table, energy: float, deadline: Dead
     return ClosedForm(
         defined=True,
         decided=bool(faults) or not doubts,
-        message=message,
+        message=message + (_LEFT_OUT if x is None else ""),
         energy=energy,
         violations=sorted(faults),
         u=u,
@@ -151,17 +164,26 @@ def singularity(response: Response, gramian: Gramian) -> str | None:
     return None
 
 
-def _sampled(problem: Problem, law: Law, deadline: Deadline) -> tuple[Floats, Floats]:
-    """For display: the input's means on equal intervals, and the states that they give."""
-    dynamics, edges = continuous_dynamics(problem), np.linspace(0, law.table.edges[-1], _SHOWN_INTERVALS + 1)
-    u = law.table.integrals(edges)[::-1, 0] / edges[1]
-    if dynamics.m >= MANY_INPUTS and dynamics.is_ordinary and edges[1] * dynamics.kernel.fastest < 1e3:
-        x = _step_by_step(dynamics.A, dynamics.B, problem.x0, u, float(edges[1]))
-    else:
-        x = dynamics.run_evenly(u, problem.x0, float(edges[-1]), deadline)
+def _sampled(problem: Problem, law: Law, deadline: Deadline) -> tuple[Floats, Floats | None]:
+    """For display: the input's means on equal intervals, and the states that they give, unless far off."""
+    tf = float(law.table.edges[-1])
+    u = law.table.integrals(np.linspace(0, tf, _SHOWN_INTERVALS + 1))[::-1, 0] * (_SHOWN_INTERVALS / tf)
+    x = _run(problem, u, tf, deadline)
+    ends = x if problem.yf is None else x @ problem.system.C.T
+    if not np.abs(ends[-1] - statement_of(problem).target.value).max() <= _FAR_OFF / 4 * np.abs(ends).max():
+        coarser = _run(problem, (u[::2] + u[1::2]) / 2, tf, deadline)
+        if not np.abs(coarser - x[::2])[:-1].max() <= _FAR_OFF * np.abs(x).max():
+            return u, None
     if problem.xf is not None:
         x[-1] = problem.xf  # means cannot stand for the last, steepest stretch
     return u, x
+
+
+def _run(problem: Problem, u: Floats, tf: float, deadline: Deadline) -> Floats:
+    dynamics, step = continuous_dynamics(problem), tf / len(u)
+    if dynamics.m >= MANY_INPUTS and dynamics.is_ordinary and step * dynamics.kernel.fastest < 1e3:
+        return _step_by_step(dynamics.A, dynamics.B, problem.x0, u, step)
+    return dynamics.run_evenly(u, problem.x0, tf, deadline)
 
 
 def _step_by_step(A: Floats, B: Floats, x0: Floats, u: Floats, step: float) -> Floats:

@@ -91,18 +91,11 @@ class Energies:
             self._refuse(f"the Gramian is singular: {singular}")
             return
         self._in_doubles(gramian, lambda origin: Response.of(self._to_zero(origin), self.deadline).rhs)
-        self._in_changed_states()
-
-    def _in_changed_states(self) -> None:
-        """Each transition takes its own change. A target that defeats one is not tried again."""
-        defeated = set()
         for k in self._open[~self.ties[self._open]]:
-            if (goal := self.goals[k]) not in defeated:
-                transition = self._transition(self.origins[k], self.targets[goal])
-                if changed := in_changed_states(Response.of(transition, self.deadline)):
-                    self.values[k] = changed[1].energy
-                else:
-                    defeated.add(goal)
+            self.deadline.spend()
+            transition = self._transition(self.origins[k], self.targets[self.goals[k]])
+            if changed := in_changed_states(Response.of(transition, self.deadline)):
+                self.values[k] = changed[1].energy
 
     def _of_steps(self) -> None:
         like = formulate(self.problem, self.deadline)

@@ -3,7 +3,7 @@
 import flint
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 import posqp
 from posqp import ContinuousSystem, Problem
@@ -12,8 +12,7 @@ from posqp.continuous import check
 from posqp.formulation import changed_states
 from posqp.formulation.changed_states import input_normal
 from posqp.formulation.response import Response
-from posqp.papers.continuous_form import _enclosing
-from posqp.systems.kernel.contour import Unresolved
+from posqp.papers.continuous_form import _enclosing, _has_sure_end
 
 
 def rod(n, drift=0.0, **keys):
@@ -30,14 +29,14 @@ def solved_in_normal_form(problem):
     return solution
 
 
-def by_modes(n, start, times_to_go=()):
+def by_modes(n, start, times_to_go=(), tf=0.5):
     """The energy dᵀW⁻¹d of a uniform target, and its input. W = Σ bᵢbⱼ(1 − e^−(λᵢ+λⱼ)tf) / (λᵢ+λⱼ)."""
     with flint.ctx.workprec(1200):
         angles = [flint.arb(2 * i + 1) / (2 * n + 1) for i in range(n)]
         rates = [(n + 1) ** 2 * (2 - 2 * angle.cos_pi()) for angle in angles]
-        W = flint.arb_mat([[(1 - (-(a + b) / 2).exp()) / (a + b) for a in rates] for b in rates])
+        W = flint.arb_mat([[(1 - (-(a + b) * tf).exp()) / (a + b) for a in rates] for b in rates])
         # The steady state under u = 1 is 1 / rate beside each gain.
-        d = flint.arb_mat([[(1 - start * (-rate / 2).exp()) / rate] for rate in rates])
+        d = flint.arb_mat([[(1 - start * (-rate * tf).exp()) / rate] for rate in rates])
         y = W.solve(d)
         u = [float(sum(y[i, 0] * (-rates[i] * float(time)).exp() for i in range(n))) for time in times_to_go]
         return float((d.transpose() * y)[0, 0]), np.array(u)
@@ -68,12 +67,34 @@ def test_the_transition_energies_of_a_rod_beside_a_target_out_of_reach():
 def test_the_error_of_a_multiplier_enters_its_input():
     table, y = Response.of(Problem(rod(3, alpha=0.8), np.ones(3), tf=0.5)).table, np.array([1e-3, 1, 1])
     z, times = (
-        _enclosing(table, Ball.around(y, 0.0, np.full(3, 1e-4)), np.eye(1)),
+        _enclosing(table, Ball.around(y, 0.0, np.full(3, 1e-4))),
         np.geomspace(1e-6, 0.5, 50),
     )
     assert np.all(np.abs((y + 1e-4) @ table.at(times) - z.at(times)[:, 0]) <= z.errors_at(times)[:, 0])
-    with pytest.raises(Unresolved, match="rises or falls"):
-        _enclosing(table, Ball.around(y, 0.0, np.full(3, 1e-2)), np.eye(1))
+    for error, is_sure in (1e-4, True), (1e-2, False):
+        assert _has_sure_end(table, Ball.around(y, 0.0, np.full(3, error)), np.eye(1)) == is_sure
+
+
+def test_a_dip_within_the_error_of_the_multiplier_is_not_called_admissible():
+    assert by_modes(16, 0, [0], tf=4.2)[1][0] < -1e-9
+    found = posqp.closed_form(Problem(rod(16), np.ones(16), tf=4.2), time_limit=300)
+    assert found.defined and (found.violations == ["negative"] or not found.decided)
+
+
+def test_a_rod_at_rest_beside_another_leaves_the_energy_as_it_is():
+    A, B = (block_diag(*(getattr(rod(n), key) / (n + 1) ** 2 for n in (11, 9))) for key in "AB")
+    ends = 1.0 * (np.arange(20) < 11)
+    both, alone = (
+        posqp.closed_form(Problem(ContinuousSystem(A[:n, :n], B[:n, :m], 0.8), ends[:n], x0=ends[:n], tf=12))
+        for n, m in ((20, 2), (11, 1))
+    )
+    assert both.energy == pytest.approx(alone.energy, rel=1e-6) and not both.violations
+
+
+def test_a_transition_does_not_depend_on_those_before_it():
+    problem, cold, warm = Problem(rod(24), np.ones(24), tf=0.03), np.zeros(24), np.ones(24)
+    energies = posqp.closed_form_many(problem, [warm], [cold, warm], pairs=True).energies
+    assert energies[1, 0] == pytest.approx(by_modes(24, 1, tf=0.03)[0], rel=1e-9)
 
 
 @pytest.mark.parametrize(("n", "start"), [(16, 0), (24, 0.5), (38, 0), (60, 0)])

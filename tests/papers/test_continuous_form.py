@@ -96,3 +96,16 @@ def test_times_are_read_like_any_other_numbers():
         for times in ([], "soon", [[0], [1, 2]]):
             with pytest.raises(posqp.InputError, match=f"^{key}"):
                 formula.input_at(**{key: times})
+
+
+def test_states_that_the_means_of_the_input_would_lose_are_left_out():
+    # From 1 to 0 with x' = 6x + u, x is sinh 6(tf − t) / sinh 6tf.
+    short, long = (closed_form(Problem(ContinuousSystem(6, 1), [0], x0=[1], tf=tf)) for tf in (0.5, 4))
+    assert short.x.ravel() == pytest.approx(np.sinh(6 * short.time_to_go) / np.sinh(3), abs=1e-3)
+    assert long.x is None and "left out" in long.message and long.energy == pytest.approx(12)
+
+
+def test_a_growing_mode_does_not_pass_for_a_singular_gramian():
+    # Beside the mode that grows, which costs nothing, x2 − x1 / 2 decays at the rate 1 with the gain −1/2.
+    found = closed_form(Problem(ContinuousSystem([[1, 0], [1, -1]], [1, 0]), [1, 1], tf=40, intervals=40))
+    assert found.defined and found.energy == pytest.approx((1 + np.exp(-1)) / (1 - np.exp(-1)), rel=1e-6)
