@@ -10,7 +10,7 @@ from posqp.continuous.law import Law, LawState
 from posqp.continuous.peaks import crossings, state_bounds, state_limits
 from posqp.core.data import Floats
 from posqp.core.settings import Deadline
-from posqp.core.tolerances import REFINED_TARGET, TARGET, TIE
+from posqp.core.tolerances import TARGET, TIE
 from posqp.formulation.constraints import BOUND, BUDGET, NEGATIVE, U_MIN, Kind
 from posqp.formulation.response import Response, input_bounds
 from posqp.formulation.stepped import limited_states
@@ -50,7 +50,7 @@ def _inputs(problem: Problem, law: Law, sign: int, deadline: Deadline) -> Findin
         level = sign * bound + room or TIE * typical[j]
         lifted = Law(one.table.plus(-level)) if level < 0 else one
         curve, stretches = (
-            lifted.curve(0.0 if bound else REFINED_TARGET * typical[j]),
+            lifted.curve(0.0 if bound else typical[j]),
             np.zeros(len(cuts) - 1, int),
         )
         found = crossings(curve, max(level, 0), stretches, cuts[:-1], cuts[1:], deadline)

@@ -9,7 +9,7 @@ import numpy as np
 from posqp.continuous.peaks import Curve
 from posqp.core.data import Array, Floats
 from posqp.core.settings import Deadline
-from posqp.core.tolerances import TIE
+from posqp.core.tolerances import REFINED_TARGET, TIE
 from posqp.formulation.response import Response, continuous_dynamics
 from posqp.problem import Problem
 from posqp.systems.kernel.bounds import Bounds
@@ -52,8 +52,11 @@ class Law:
         """sign·u[j] alone."""
         return Law(self.table.of_inputs(np.array([j])).combined(np.array([[sign]], float)))
 
-    def curve(self, excused: float) -> Curve:
-        """A law of one input, against a level of 0 or more. An error up to `excused` does not raise it."""
+    def curve(self, size: float) -> Curve:
+        """A law of one input, against a level of 0 or more.
+
+        An error up to REFINED_TARGET of `size` does not raise it, and one up to a tie of that lowers it.
+        """
         table, bounds = self.table, Bounds(self.table)
         exponents, terms = table.series.exponents, table.series.terms[:, 0, 0]
 
@@ -61,7 +64,11 @@ class Law:
             errors = table.errors_at(times)[:, 0, 0]
             # A singular input's rounding grows with it, by less than 1/√τ.
             growth = np.sqrt(table.edges[-1] / np.maximum(times, table.floor)) if table.floor else 1
-            forgiven = np.minimum(errors, excused * growth) / 2  # this keeps the lower end where it is
+            shares = (
+                np.minimum(errors, REFINED_TARGET * size * growth),
+                np.minimum(errors, TIE * size * growth),
+            )
+            forgiven = sum(shares) / 2  # the upper end falls by both, and the lower end stays
             return self(times)[:, 0] - forgiven, errors - forgiven
 
         def sag(_: Array, low: Floats, high: Floats) -> Floats:

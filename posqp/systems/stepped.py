@@ -97,11 +97,13 @@ class SteppedDynamics(Dynamics):
         """Whether other roundings visibly change x, the states in doubles. It is an estimate.
 
         A state that cancels to 0 counts with the size of its terms, as then do those that only it feeds.
+        None counts as larger than the largest, or else a chain of gains would excuse any rounding.
         """
         moved, sizes = np.abs(self.rerun(u, x0) - x).max(axis=0), np.abs(x).max(axis=0)
         blurred, inputs = moved > VISIBLE / 10 * sizes, np.abs(u).max(axis=0, initial=0)
+        largest = max(sizes.max(), self.terms_of_a_step(0 * sizes, inputs).max())
         while blurred.any():
-            terms = self.terms_of_a_step(sizes, inputs)
+            terms = np.minimum(self.terms_of_a_step(sizes, inputs), largest)
             if not (cancelled := blurred & (moved <= TIE * terms)).any():
                 return True
             sizes, blurred = np.where(cancelled, terms, sizes), blurred & ~cancelled

@@ -109,3 +109,12 @@ def test_a_growing_mode_does_not_pass_for_a_singular_gramian():
     # Beside the mode that grows, which costs nothing, x2 − x1 / 2 decays at the rate 1 with the gain −1/2.
     found = closed_form(Problem(ContinuousSystem([[1, 0], [1, -1]], [1, 0]), [1, 1], tf=40, intervals=40))
     assert found.defined and found.energy == pytest.approx((1 + np.exp(-1)) / (1 - np.exp(-1)), rel=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0.55, 0.6, 0.7, 0.75, 1])
+@pytest.mark.parametrize("tf", [1, 5])
+def test_an_input_that_is_zero_by_symmetry_is_admissible(alpha, tf):
+    found = closed_form(
+        Problem(ContinuousSystem([[-2, 1], [1, -2]], [[1, 1], [1, -1]], alpha), [1, 1], tf=tf)
+    )
+    assert found.decided and not found.violations

@@ -122,3 +122,9 @@ def test_states_that_cancel_to_zero_have_lost_nothing(E, monkeypatch):
     A, B = [[0.3, 0.1, 0, 0], [0.2, 0.2, 0, 0], [1, -1, 0.5, 0], [0, 0, 1, -0.5]], [1, 1, 0, 0]
     system = posqp.DiscreteSystem(A, B) if E is None else posqp.DescriptorSystem(E, A, B)
     assert system.simulate(np.ones(3000)).x[-1] == pytest.approx([5 / 3, 5 / 3, 0, 0], abs=1e-12)
+
+
+def test_a_chain_of_gains_does_not_magnify_a_state_that_cancels():
+    A = 100 * np.eye(11, k=-1)
+    A[:3, :2] = [[0.3, 0.1], [0.2, 0.2], [1, -1]]  # x1 = x2 throughout
+    assert np.abs(posqp.DiscreteSystem(A, [1, 1] + [0] * 9).simulate(np.ones(40)).x[:, 2:]).max() < 1e-11
