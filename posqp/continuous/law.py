@@ -55,7 +55,8 @@ class Law:
     def curve(self, size: float) -> Curve:
         """A law of one input, against a level of 0 or more.
 
-        An error up to REFINED_TARGET of `size` does not raise it, and one up to a tie of that lowers it.
+        The input counts as computed, unless its error passes REFINED_TARGET times `size`. Up to a tie of
+        `size`, the error also excuses an input that is computed above the level, as a true 0 may be.
         """
         table, bounds = self.table, Bounds(self.table)
         exponents, terms = table.series.exponents, table.series.terms[:, 0, 0]
