@@ -15,7 +15,7 @@ from posqp.formulation.response import Response, continuous_dynamics, largest_da
 from posqp.formulation.stepped import limited_states
 from posqp.problem import Problem
 from posqp.systems.kernel.bounds import Bounds
-from posqp.systems.kernel.series import Series
+from posqp.systems.kernel.table import Table
 
 _MAX_HALVINGS = 400
 _MAX_CELLS = 200_000
@@ -75,9 +75,7 @@ def crossings(
 
 def state_bounds(response: Response, state: int) -> Bounds:
     """Of one state's response to each input, and last to A x0."""
-    dynamics = continuous_dynamics(response.problem)
-    table = dynamics.table(response.tf, response.deadline, response.problem.x0)
-    return Bounds(table.combined(np.eye(1, dynamics.n, state)))
+    return Bounds(_with_start(response).combined(np.eye(1, response.problem.system.n, state)))
 
 
 @dataclass(frozen=True)
@@ -107,24 +105,32 @@ def state_limits(problem: Problem) -> list[Limit]:
 
 def swings(response: Response, u: Floats) -> Floats:
     """For each state, a crude bound on how far inputs up to the largest of u move it from x0."""
-    return np.asarray(_areas_and_heights(response)[0] @ np.append(np.abs(u).max(axis=0), 1))
+    return np.asarray(_areas(_with_start(response)) @ np.append(np.abs(u).max(axis=0), 1))
 
 
-def _areas_and_heights(response: Response) -> tuple[Floats, Floats]:
-    """Bounds on ∫ |K| and on max |K|, for each state's response to each input, and last to A x0."""
-    problem = response.problem
-    table = continuous_dynamics(problem).table(response.tf, response.deadline, problem.x0)
-    series = Series(table.series.exponents, np.abs(table.series.terms))
-    panels = np.abs(table.coefficients).sum(axis=1)  # no Legendre polynomial passes 1
-    areas = series.integrals(table.edges[:1])[0] + np.tensordot(np.diff(table.edges), panels, 1)
-    areas += table.integral_errors(np.array([0, response.tf]))[0]
-    heights = (np.concatenate([series.at(table.edges[:1]), panels]) + table.errors).max(axis=0)
-    return areas, np.where(series.terms[series.exponents < 1].any(axis=0), np.inf, heights)
+def _with_start(response: Response) -> Table:
+    """Each state's response to each input, and last to A x0."""
+    return continuous_dynamics(response.problem).table(response.tf, response.deadline, response.problem.x0)
+
+
+def _areas(table: Table) -> Floats:
+    """Bounds on ∫ |K|."""
+    areas = table.series.unsigned().integrals(table.edges[:1])[0]
+    areas += np.tensordot(np.diff(table.edges), table.sizes, 1)
+    return np.asarray(areas + table.integral_errors(np.array([0, table.edges[-1]]))[0])
+
+
+def _heights(table: Table) -> Floats:
+    """Bounds on max |K|, which has none where a power below 0 is present."""
+    series = table.series.unsigned()
+    heights = (np.concatenate([series.at(table.edges[:1]), table.sizes]) + table.errors).max(axis=0)
+    return np.where(series.terms[series.exponents < 1].any(axis=0), np.inf, heights)
 
 
 def _pulsed_swings(response: Response, widths: Floats, u: Floats) -> Floats:
     """`swings`, but sharper for tall, brief pulses. For any c, ∫ |K·u| ≤ c·∫ |K| + max |K|·∫ (|u| − c)⁺."""
-    (areas, heights), sizes = _areas_and_heights(response), np.abs(u)
+    table, sizes = _with_start(response), np.abs(u)
+    areas, heights = _areas(table), _heights(table)
     least = areas * np.append(sizes.max(axis=0), 1)
     for cut in np.quantile(sizes, _CUTS, axis=0):
         above = widths @ (sizes - cut).clip(0)

@@ -217,8 +217,10 @@ def _first_round(
 
 def _root(dynamics: ContinuousDynamics, A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats:
     if dynamics.kernel.ordinary:
-        return _gramian_root(A, B, tf, deadline)
-    return _sampled_root(dynamics.alpha, A, B, tf, deadline)
+        root = _gramian_root(A, B, tf, deadline)
+    else:
+        root = _sampled_root(dynamics.alpha, A, B, tf, deadline)
+    return np.pad(root, ((0, len(A) - len(root)), (0, 0)))
 
 
 def _rounded(response: Response, system: _System, change: _Change) -> ChangedStates:
@@ -282,7 +284,7 @@ def _gramian_root(A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats
     for _ in range(doublings):
         root = np.asarray(np.linalg.qr(np.vstack([root, root @ transition]), mode="r"))
         transition = transition @ transition
-    return np.pad(root, ((0, n - len(root)), (0, 0)))
+    return root
 
 
 def _sampled_root(orders: Floats, A: Floats, B: Floats, tf: float, deadline: Deadline) -> Floats:
@@ -291,5 +293,4 @@ def _sampled_root(orders: Floats, A: Floats, B: Floats, tf: float, deadline: Dea
     starts = np.ldexp(tf, -np.arange(1, math.log2(max(tf * kernel.fastest, 1)) + _BELOW_FASTEST, dtype=int))
     samples = kernel.apply(B, np.outer(starts, 1 + nodes).ravel(), deadline=deadline)[0]
     weighed = samples * np.sqrt(np.outer(starts, weights)).reshape(-1, 1, 1)
-    root = np.asarray(np.linalg.qr(weighed.transpose(0, 2, 1).reshape(-1, len(A)), mode="r"))
-    return np.pad(root, ((0, len(A) - len(root)), (0, 0)))
+    return np.asarray(np.linalg.qr(weighed.transpose(0, 2, 1).reshape(-1, len(A)), mode="r"))

@@ -26,9 +26,8 @@ from posqp.systems.kernel.contour import Unresolved
 from posqp.systems.kernel.table import Table
 
 _SHOWN_INTERVALS = 400
-_FAR_OFF = (
-    0.2  # of the largest state: by so much, half as many intervals may change the states that are shown
-)
+_SUSPECT_MISS = 0.05  # of the largest state or output, from which on the states are run again
+_FAR_OFF = 0.2  # of the largest state: the most that half as many intervals may change them
 _LEFT_OUT = " The states are left out: the system magnifies the step from its input to that input's means."
 
 
@@ -73,7 +72,7 @@ def _formula(problem: Problem, deadline: Deadline) -> ClosedForm:
         statement = statement_of(problem)
         d = DOUBLES.lift(statement.target) - direct.free(DOUBLES.lift(statement.x0))
         if (energy := float(direct.whitening.energies(d.reshape(1, -1))[0])) >= 0:
-            z = along(problem, _without_traces(direct.multiplier(d.mid), direct.W), deadline)
+            z = _without_traces(problem, direct.multiplier(d.mid), direct.W, deadline)
             return _judged(problem, direct.W, z, energy, deadline)
     response = Response.of(problem, deadline)
     if why := divergence(response):
@@ -82,7 +81,7 @@ def _formula(problem: Problem, deadline: Deadline) -> ClosedForm:
     gramian = Gramian(quadrature(response))
     W, found = gramian.gram.whole, gramian.enclosure(response.rhs)
     if found is not None:
-        z = along(problem, _without_traces(found.multiplier.mid, W), deadline)
+        z = _without_traces(problem, found.multiplier.mid, W, deadline)
         return _judged(problem, W, z, found.energy, deadline)
     if singular := singularity(response, gramian):
         message = f"There is no closed form, since the Gramian is singular: {singular}."
@@ -105,7 +104,7 @@ def in_changed_states(response: Response) -> tuple[Table, Enclosure] | None:
 def _enclosing(table: Table, y: Ball) -> Table:
     """The table of yᵀK(τ), with errors that cover all of the ball y."""
     z = table.combined(y.mid[None])
-    sizes = np.abs(table.coefficients).sum(axis=1) + table.errors[1:]  # no Legendre polynomial passes 1
+    sizes = table.sizes + table.errors[1:]
     return replace(z, errors=z.errors + y.error()[None] @ np.concatenate([sizes[:1], sizes]))
 
 
@@ -116,10 +115,10 @@ def _has_sure_end(table: Table, y: Ball, Q: Floats) -> bool:
     return not table.floor or bool(np.all(np.abs(y.mid @ first @ inverse) >= doubt))
 
 
-def _without_traces(multiplier: Floats, W: Floats) -> Floats:
-    """A trace of rounding in a multiplier that should be 0 would pass for an input without limit."""
-    shares = np.abs(multiplier) * np.sqrt(W.diagonal())
-    return np.where(shares > TIE * shares.max(), multiplier, 0.0)
+def _without_traces(problem: Problem, y: Floats, W: Floats, deadline: Deadline) -> Table:
+    """The table of yᵀK(τ). A trace of rounding where y should be 0 would pass for an input without limit."""
+    shares = np.abs(y) * np.sqrt(W.diagonal())
+    return along(problem, np.where(shares > TIE * shares.max(), y, 0.0), deadline)
 
 
 def _judged(
@@ -170,7 +169,7 @@ def _sampled(problem: Problem, law: Law, deadline: Deadline) -> tuple[Floats, Fl
     u = law.table.integrals(np.linspace(0, tf, _SHOWN_INTERVALS + 1))[::-1, 0] * (_SHOWN_INTERVALS / tf)
     x = _run(problem, u, tf, deadline)
     ends = x if problem.yf is None else x @ problem.system.C.T
-    if not np.abs(ends[-1] - statement_of(problem).target.value).max() <= _FAR_OFF / 4 * np.abs(ends).max():
+    if not np.abs(ends[-1] - statement_of(problem).target.value).max() <= _SUSPECT_MISS * np.abs(ends).max():
         coarser = _run(problem, (u[::2] + u[1::2]) / 2, tf, deadline)
         if not np.abs(coarser - x[::2])[:-1].max() <= _FAR_OFF * np.abs(x).max():
             return u, None

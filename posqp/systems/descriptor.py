@@ -68,6 +68,10 @@ class DescriptorDynamics(SteppedDynamics):
     def slow(self) -> Recursion:
         return self._slow_recursion(self.form)
 
+    def _slow_of(self, form: Form) -> Recursion:
+        """Only the system's own is kept, and not a twin's."""
+        return self.slow if form is self.form else self._slow_recursion(form)
+
     def _slow_recursion(self, form: Form) -> Recursion:
         if self.order is None:
             return Recursion({1: form.A1})
@@ -173,8 +177,9 @@ class DescriptorDynamics(SteppedDynamics):
                 step = step + np.diag(alpha)
             states = respond_precisely(arithmetic, {1: step}, alpha, drive, count)
         else:  # the twins gauge the error
-            recursion = self.slow if form is self.form else self._slow_recursion(form)
-            return Ball.around(recursion.in_doubles.run(drive.mid, count) @ form.slow_columns.value.T)
+            return Ball.around(
+                self._slow_of(form).in_doubles.run(drive.mid, count) @ form.slow_columns.value.T
+            )
         return arithmetic.apply(self._block(arithmetic, form, "P2", lambda a: a[:, : form.n1]), states)
 
     def _block(
@@ -216,8 +221,9 @@ class DescriptorDynamics(SteppedDynamics):
         steps = len(u) - self.lead
         x = np.zeros((steps + 1, self.n))
         if form.n1:
-            recursion = self.slow if form is self.form else self._slow_recursion(form)
-            slow = recursion.run(np.vstack([form.slow_rows.value @ x0, u[:steps] @ form.B1.value.T]))
+            slow = self._slow_of(form).run(
+                np.vstack([form.slow_rows.value @ x0, u[:steps] @ form.B1.value.T])
+            )
             x += slow @ form.slow_columns.value.T
         for power, effect in enumerate(form.ahead.value):
             if power:

@@ -100,7 +100,9 @@ class SteppedDynamics(Dynamics):
         None counts as larger than the largest, or else a chain of gains would excuse any rounding.
         """
         moved, sizes = np.abs(self.rerun(u, x0) - x).max(axis=0), np.abs(x).max(axis=0)
-        blurred, inputs = moved > VISIBLE / 10 * sizes, np.abs(u).max(axis=0, initial=0)
+        if not (blurred := moved > VISIBLE / 10 * sizes).any():
+            return False
+        inputs = np.abs(u).max(axis=0, initial=0)
         largest = max(sizes.max(), self.terms_of_a_step(0 * sizes, inputs).max())
         while blurred.any():
             terms = np.minimum(self.terms_of_a_step(sizes, inputs), largest)

@@ -49,6 +49,9 @@ class Series:
             raise Unresolved("A: found a response whose series passes 1e300, expected smaller rates")
         return cls(np.array(exponents), np.array(terms))
 
+    def unsigned(self) -> Series:
+        return Series(self.exponents, np.abs(self.terms))
+
     def combined(self, matrix: Floats) -> Series:
         return Series(self.exponents, _product(matrix, self.terms))
 

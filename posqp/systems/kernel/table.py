@@ -77,6 +77,11 @@ class Table:
     def floor(self) -> float:
         return float(self.edges[0])
 
+    @cached_property
+    def sizes(self) -> Floats:
+        """A bound on each panel's polynomial, since no Legendre polynomial passes 1."""
+        return np.asarray(np.abs(self.coefficients).sum(axis=1))
+
     def starts_late(self, C: Floats) -> bool:
         """Whether, at order 1, some input's effect on all of these outputs starts from 0."""
         if self.floor:
@@ -108,7 +113,7 @@ class Table:
     def integrated(self) -> Table:
         """The table of the step response. Below the floor that counts as 0, with all of it as its error."""
         steps, widths = self._steps, np.diff(self.edges)[:, None, None]
-        sizes = Series(self.series.exponents, np.abs(self.series.terms)).integrals(self.edges[:1])
+        sizes = self.series.unsigned().integrals(self.edges[:1])
         errors = np.cumsum(np.concatenate([self.errors[:1] * self.floor, self.errors[1:] * widths]), axis=0)
         errors += np.concatenate([sizes, np.abs(steps[:, -1]) + NODES * ROUNDOFF * np.abs(steps).sum(axis=1)])
         return Table(self.edges, steps[:, :-1], errors, Series(np.ones(1), 0 * self.series.terms[:1]))
